@@ -1,0 +1,89 @@
+"""The base of models, components and priors: immutable, checked when built, and known by name."""
+
+import dataclasses
+import re
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbeta.errors import InputError
+
+Numbers = Any
+"""A float, nested tuples of floats, or a traced array."""
+
+
+class Spec(eqx.Module):
+    """A subclass is known in configs and saved fits by its `kind`, which is its name in snake case.
+
+    Its constructor takes exactly its fields, so a table of those fields rebuilds it.
+    """
+
+    kind: ClassVar[str]
+    kinds: ClassVar[dict[str, type["Spec"]]] = {}
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.kind = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", cls.__name__).lower()
+        Spec.kinds[cls.kind] = cls
+
+    def __repr__(self) -> str:
+        given = [f for f in dataclasses.fields(self) if repr(getattr(self, f.name)) != repr(f.default)]
+        return f"{type(self).__name__}({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in given)})"
+
+    def with_defaults(self, **defaults: Any) -> Self:
+        """A copy in which these values stand for the fields that are None."""
+        return dataclasses.replace(self, **{k: v for k, v in defaults.items() if getattr(self, k) is None})
+
+    def require(self, field: str, holds: Any, wanted: str) -> None:
+        """Refuse a field, unless it is None or traced, if the function `holds` is not true of all its values."""
+        value = getattr(self, field)
+        if value is None or is_traced(value):
+            return
+        try:
+            good = bool(np.all(holds(value if isinstance(value, Spec | str) else np.asarray(value))))
+        except (TypeError, ValueError):
+            good = False
+        if not good:
+            raise InputError(f"{type(self).__name__}: {field} must be {wanted}, not {value!r}.")
+
+    def require_count(self, field: str, least: int) -> None:
+        """Refuse a field that is not one whole number from `least` on."""
+        self.require(
+            field, lambda n: n.ndim == 0 and n.dtype.kind == "i" and n >= least, f"a whole number of at least {least}"
+        )
+
+    def require_positive(self, field: str) -> None:
+        """Refuse a field with a value that is not finite and above zero."""
+        self.require(field, lambda x: np.isfinite(x) & (x > 0), "positive")
+
+
+def is_traced(value: Any) -> bool:
+    """Whether a JAX transformation is following any number in `value`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def numbers(value: Any) -> Numbers:
+    """Numbers as floats and tuples of floats, which are pytree leaves. Anything else passes, to be checked later."""
+    if isinstance(value, jax.core.Tracer | bool):
+        return value
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return tuple(numbers(item) for item in value)
+    return float(value) if isinstance(value, int) else value
+
+
+def as_array(value: Numbers) -> Any:
+    """A NumPy array, or a JAX one if `value` is traced."""
+    return jnp.asarray(value) if is_traced(value) else np.asarray(value, dtype=float)
+
+
+def one_each(value: Numbers, count: int, place: str) -> Any:
+    """One number, or `count` of them, as a vector of length `count`."""
+    array = as_array(value)
+    if array.shape not in ((), (1,), (count,)):
+        raise InputError(f"{place} has {array.size} values. Give one" + (f" or {count}." if count > 1 else "."))
+    return array * np.ones(count)

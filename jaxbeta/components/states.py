@@ -1,0 +1,147 @@
+"""Components that are states of a dynamic linear model. A prior left as None takes the model's default."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from scipy.linalg import block_diag
+
+from jaxbeta.components.base import Block, Component
+from jaxbeta.components.evolution import Evolution
+from jaxbeta.components.spec import Numbers, as_array, numbers, one_each
+from jaxbeta.data.rates import Rates
+from jaxbeta.errors import InputError
+
+
+class StateComponent(Component):
+    """A component with states, a normal prior for them one step before the data, and an evolution."""
+
+    initial_mean: Numbers = eqx.field(default=None, converter=numbers, kw_only=True)
+    initial_sd: Numbers = eqx.field(default=None, converter=numbers, kw_only=True)
+    evolution: Evolution | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        self.require("initial_mean", np.isfinite, "finite")
+        self.require("initial_sd", lambda sd: np.isfinite(sd) & (sd >= 0), "zero or positive")
+        self.require("evolution", lambda e: isinstance(e, Evolution), "HalfNormal, Wishart, Discount or Fixed")
+
+    @abc.abstractmethod
+    def block(self, rates: Rates) -> Block:
+        """The state-space form over the times of `rates`. `initial_sd` must be set; no `initial_mean` means 0."""
+
+    def _block(self, transition: Any, loading: Any, outputs: dict[str, np.ndarray], shocks: tuple[str, ...]) -> Block:
+        """The block in which the first states take one shock each and all start independent."""
+        size, name = len(transition), type(self).__name__
+        mean = one_each(0.0 if self.initial_mean is None else self.initial_mean, size, f"{name}: initial_mean")
+        factor = np.eye(size) * one_each(self.initial_sd, size, f"{name}: initial_sd")
+        return Block(transition, loading, np.eye(size, len(shocks)), mean, factor, outputs, shocks)
+
+
+def _constant(loading: np.ndarray, rates: Rates) -> np.ndarray:
+    return np.tile(loading, (len(rates.index), 1, 1))
+
+
+class Trend(StateComponent):
+    """A polynomial trend: a level (order 1), with a slope (order 2), and so on. Lists of priors follow that order.
+
+    Each step multiplies the last state by `damping`: below 1, the slope (or at order 1 the level) decays to zero.
+    """
+
+    order: int = eqx.field(default=2, static=True)
+    damping: Numbers = eqx.field(default=1.0, converter=numbers, kw_only=True)
+
+    def __check_init__(self) -> None:
+        self.require_count("order", 1)
+        self.require("damping", lambda d: d.ndim == 0 and 0 <= d <= 1, "one number from 0 to 1")
+
+    def block(self, rates: Rates) -> Block:
+        names = ("level", "slope", *(f"trend{n}" for n in range(3, self.order + 1)))[: self.order]
+        unit = np.eye(self.order)
+        transition = unit + np.eye(self.order, k=1) + np.diag(unit[-1]) * (as_array(self.damping) - 1)
+        return self._block(transition, _constant(unit[0], rates), dict(zip(names, unit, strict=True)), names)
+
+
+class Seasonal(StateComponent):
+    """A free-form season. Each new effect is minus the sum of the last `period` − 1, plus one shock.
+
+    The states are those last effects, newest first. They start with covariance `initial_sd`² (I − 11′ / period).
+    """
+
+    period: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        self.require_count("period", 2)
+
+    def block(self, rates: Rates) -> Block:
+        size = self.period - 1
+        transition, first = np.eye(size, k=-1), np.eye(size)[0]
+        transition[0] = -1
+        block = self._block(transition, _constant(first, rates), {"seasonal": first}, ("seasonal",))
+        centring = np.linalg.cholesky(np.eye(size) - 1 / self.period)
+        return block._replace(initial_factor=block.initial_factor @ centring)
+
+
+def _tuple(value: Any) -> Any:
+    return tuple(np.atleast_1d(value).tolist()) if np.ndim(value) == 1 or isinstance(value, str) else value
+
+
+class Fourier(StateComponent):
+    """A season of sines and cosines, whose `period` need not be whole. `harmonics` is a count, or a list of them.
+
+    Each harmonic is a pair of states that rotates; the one at half the period is a single state that changes sign.
+    """
+
+    period: float = eqx.field(static=True)
+    harmonics: int | tuple[int, ...] = eqx.field(default=2, static=True, converter=_tuple)
+
+    def __check_init__(self) -> None:
+        self.require("period", lambda p: p.ndim == 0 and 2 <= p < np.inf, "one number of at least 2")
+        self.require(
+            "harmonics",
+            lambda h: h.dtype.kind == "i" and len(np.unique(h)) == h.size and (h >= 1) & (2 * h <= self.period),
+            f"a count or a list of distinct whole numbers, from 1 to {int(self.period // 2)}",
+        )
+
+    @property
+    def multiples(self) -> tuple[int, ...]:
+        """Each harmonic's cycles in one period."""
+        return self.harmonics if isinstance(self.harmonics, tuple) else tuple(range(1, self.harmonics + 1))
+
+    def block(self, rates: Rates) -> Block:
+        rotations = []
+        for multiple in self.multiples:
+            cos, sin = (wave(2 * np.pi * multiple / self.period) for wave in (np.cos, np.sin))
+            rotations.append([[-1.0]] if 2 * multiple == self.period else [[cos, sin], [-sin, cos]])
+        effect = np.concatenate([np.eye(len(rotation))[0] for rotation in rotations])
+        shocks = ("seasonal",) * len(effect)
+        return self._block(block_diag(*rotations), _constant(effect, rates), {"seasonal": effect}, shocks)
+
+
+class Regression(StateComponent):
+    """Coefficients on `columns` of the covariates, `lag` steps back. They are static unless given an `evolution`."""
+
+    columns: tuple[str, ...] = eqx.field(static=True, converter=_tuple)
+    lag: int = eqx.field(default=0, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        self.require("columns", lambda c: c.dtype.kind == "U" and len(set(c)) == c.size, "distinct column names")
+        self.require_count("lag", 0)
+
+    def block(self, rates: Rates) -> Block:
+        """Its loading is NaN where a covariate is missing; see `require_covariates`."""
+        loading = np.stack([rates.covariate(name, self.lag) for name in self.columns], axis=-1)
+        names = tuple(f"{name}_lag{self.lag}" if self.lag else name for name in self.columns)
+        unit = np.eye(len(names))
+        return self._block(unit, loading, dict(zip(names, unit, strict=True)), names)
+
+    def require_covariates(self, rates: Rates, needed: np.ndarray) -> None:
+        """Refuse a covariate that is missing where `needed`, of shape (time, series), is true."""
+        for name in self.columns:
+            absent = (~np.isfinite(rates.covariate(name, self.lag)) & needed).any(axis=1)
+            if absent.any():
+                first = rates.index[absent].astype(str)[0]
+                raise InputError(
+                    f"Covariate {name!r} has no value for {absent.sum()} of the times that need one, the first being "
+                    f"{first}. Fill them in, narrow start and end, or for a forecast give future values as covariates."
+                )

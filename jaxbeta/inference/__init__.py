@@ -1,0 +1,1 @@
+"""What a model must provide, and the machinery that runs it."""

@@ -1,0 +1,1 @@
+"""The numerical core of jaxbeta: pure JAX functions that follow the dtype of their inputs."""

@@ -1,0 +1,57 @@
+"""The shape that every MCMC sampler has, and the BlackJAX algorithm that follows from it."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+from blackjax.base import SamplingAlgorithm
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+
+
+class Sampler(eqx.Module):
+    """One chain's moves, as pure functions of a *problem*: a pytree of arrays that holds the data and the priors.
+
+    A sampler has only static fields, so equal samplers share a compilation and a batch of problems is one `vmap`.
+    The *state* holds nothing computed from the problem's data unless `step` computes it anew. The *tuning* holds
+    step sizes and the like: `adapt` changes it during warm-up, and `step` is exact for any fixed value of it.
+    """
+
+    @abc.abstractmethod
+    def init(self, key: PRNGKeyArray, problem: Any) -> tuple[PyTree, PyTree]:
+        """A dispersed starting state, and the tuning that warm-up starts from."""
+
+    @abc.abstractmethod
+    def step(self, key: PRNGKeyArray, state: Any, problem: Any, tuning: Any) -> tuple[PyTree, Any]:
+        """One sweep: the new state, and a named tuple of scalar statistics such as acceptance rates."""
+
+    @abc.abstractmethod
+    def adapt(
+        self, tuning: Any, state: Any, info: Any, problem: Any, iteration: Int[Array, ""], warmup: Int[Array, ""]
+    ) -> PyTree:
+        """The tuning after sweep `iteration`, counted from 0, of `warmup`. Both counts may be traced."""
+
+    @abc.abstractmethod
+    def record(self, state: Any, problem: Any) -> dict[str, Array]:
+        """The named quantities of one draw."""
+
+    def warm_up(self, key: PRNGKeyArray, problem: Any, sweeps: int) -> tuple[PyTree, PyTree]:
+        """The state and the tuning after `sweeps` adaptive sweeps."""
+        init_key, key = jax.random.split(key)
+
+        def sweep(iteration: Int[Array, ""], carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            state, info = self.step(jax.random.fold_in(key, iteration), carry[0], problem, carry[1])
+            return state, self.adapt(carry[1], state, info, problem, iteration, jax.numpy.asarray(sweeps))
+
+        return jax.lax.fori_loop(0, sweeps, sweep, self.init(init_key, problem))
+
+    def algorithm(self, problem: Any, tuning: Any) -> SamplingAlgorithm:
+        """The sampler at a fixed tuning, as BlackJAX runs it. Its position is a state."""
+
+        def init(position: Any, rng_key: PRNGKeyArray | None = None) -> PyTree:
+            return position
+
+        def step(rng_key: PRNGKeyArray, state: Any) -> tuple[PyTree, Any]:
+            return self.step(rng_key, state, problem, tuning)
+
+        return SamplingAlgorithm(init, step)
