@@ -26,9 +26,8 @@ def log_shares(logit: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[A
 
 
 @jax.custom_jvp
-def _divergence(logit_y: Float[Array, "..."], gap: Float[Array, "..."]) -> Float[Array, "..."]:
-    """KL(μ ‖ y) between two coins, where logit μ = logit y + gap."""
-    logit_mean = logit_y + gap
+def _divergence(logit_y: Array, gap: Array, logit_mean: Array) -> Array:
+    """KL(μ ‖ y) between two coins. It is a function of the first two arguments; the third is their sum."""
     (log_mu, log_nu), (log_y, log_z) = log_shares(logit_mean), log_shares(logit_y)
     mu, nu = jnp.exp(log_mu), jnp.exp(log_nu)
     far = mu * (log_mu - log_y) + nu * (log_nu - log_z)
@@ -42,44 +41,38 @@ def _divergence(logit_y: Float[Array, "..."], gap: Float[Array, "..."]) -> Float
     return jnp.where(jnp.abs(gap) < _NEAR, near, far)
 
 
-def _divergence_by_gap(tangent: Array, _: Array, logit_y: Array, gap: Array) -> Array:
-    return tangent * (jnp.exp(sum(log_shares(logit_y + gap))) * gap)
+def _divergence_by_gap(tangent: Array, _: Array, logit_y: Array, gap: Array, logit_mean: Array) -> Array:
+    return tangent * (jnp.exp(sum(log_shares(logit_mean))) * gap)
 
 
-def _divergence_by_y(tangent: Array, value: Array, logit_y: Array, gap: Array) -> Array:
+def _divergence_by_y(tangent: Array, value: Array, logit_y: Array, gap: Array, logit_mean: Array) -> Array:
     sign = jnp.where(gap < 0, -1, 1).astype(gap.dtype)
-    y_less_mu = sign * sigmoid(sign * (logit_y + gap)) * sigmoid(-sign * logit_y) * jnp.expm1(-sign * gap)
-    return _divergence_by_gap(tangent, value, logit_y, gap) + tangent * y_less_mu
+    y_less_mu = sign * sigmoid(sign * logit_mean) * sigmoid(-sign * logit_y) * jnp.expm1(-sign * gap)
+    return _divergence_by_gap(tangent, value, logit_y, gap, logit_mean) + tangent * y_less_mu
 
 
-_divergence.defjvps(_divergence_by_y, _divergence_by_gap)
+_divergence.defjvps(_divergence_by_y, _divergence_by_gap, None)
 
 
-def log_density_at_gap(
-    logit_y: Float[Array, "..."], gap: Float[Array, "..."], log_precision: Float[Array, "..."]
+def logit_log_density(
+    logit_y: Float[Array, "..."],
+    logit_mean: Float[Array, "..."],
+    log_precision: Float[Array, "..."],
+    gap: Float[Array, "..."] | None = None,
 ) -> Float[Array, "..."]:
-    """`log_density` at logit μ = logit y + gap, for gaps that may be below the rounding error of logit y."""
-    log_mu, log_nu = log_shares(logit_y + gap)
+    """The log density of logit y. Give `gap`, logit μ − logit y, where you know it better than by subtraction."""
+    gap = logit_mean - logit_y if gap is None else gap
+    log_mu, log_nu = log_shares(logit_mean)
     remainder = stirling(log_precision) - stirling(log_precision + log_mu) - stirling(log_precision + log_nu)
-    normal = 0.5 * (log_precision + log_mu + log_nu - math.log(2 * math.pi)) - sum(log_shares(logit_y))
-    return normal + remainder - jnp.exp(log_precision) * _divergence(*jnp.broadcast_arrays(logit_y, gap))
+    normal = 0.5 * (log_precision + log_mu + log_nu - math.log(2 * math.pi))
+    return normal + remainder - jnp.exp(log_precision) * _divergence(*jnp.broadcast_arrays(logit_y, gap, logit_mean))
 
 
 def log_density(
     logit_y: Float[Array, "..."], logit_mean: Float[Array, "..."], log_precision: Float[Array, "..."]
 ) -> Float[Array, "..."]:
     """The log density of y (not of its logit) under Beta(μζ, (1 − μ)ζ). Differentiable in every argument."""
-    return log_density_at_gap(logit_y, logit_mean - logit_y, log_precision)
-
-
-def mean_score(
-    logit_y: Float[Array, "..."], gap: Float[Array, "..."], log_precision: Float[Array, "..."]
-) -> Float[Array, "..."]:
-    """The derivative of the log density in logit μ, at logit μ = logit y + gap."""
-    log_mu, log_nu = log_shares(logit_y + gap)
-    first = jnp.exp(log_nu) * (0.5 - stirling_slope(log_precision + log_mu))
-    second = jnp.exp(log_mu) * (0.5 - stirling_slope(log_precision + log_nu))
-    return first - second - jnp.exp(log_precision + log_mu + log_nu) * gap
+    return logit_log_density(logit_y, logit_mean, log_precision) - sum(log_shares(logit_y))
 
 
 def mean_information(logit_mean: Float[Array, "..."], log_precision: Float[Array, "..."]) -> Float[Array, "..."]:
