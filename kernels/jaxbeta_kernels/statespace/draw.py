@@ -1,0 +1,65 @@
+"""A joint draw of the states given the observations."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxbeta_kernels.statespace import start
+from jaxbeta_kernels.statespace.gains import gains
+from jaxbeta_kernels.statespace.passes import Passes
+from jaxbeta_kernels.statespace.system import Steps, System, unfold
+from jaxbeta_kernels.statespace.transition import matmul, retreat
+
+
+class StateDraw(NamedTuple):
+    """The states θ₀, …, θ_T, and the standardised ε and w₁, …, w_T that give rise to them."""
+
+    states: Float[Array, "time+1 state"]
+    initial: Float[Array, " initial"]
+    shocks: Float[Array, "time shock"]
+
+
+@functools.partial(jax.jit, static_argnames="parallel")
+def draw_states(
+    key: PRNGKeyArray, system: System, observations: Float[Array, "time series"], *, parallel: bool = False
+) -> StateDraw:
+    """A draw from the distribution that forward filtering, backward sampling draws from. NaN means missing.
+
+    No covariance is factorised, so any may be singular. A key gives the same draw with and without `parallel`.
+    """
+    steps = unfold(system, observations)
+    (times, series), size = steps.values.shape, steps.system.initial_factor.shape[1]
+    normals = jax.random.normal(key, (size + times * (steps.shocks + series),), steps.values.dtype)
+    shocks, noise = jnp.hsplit(normals[size:].reshape(times, -1), [steps.shocks])
+    return condition(steps, normals[:size], shocks, noise, parallel)
+
+
+def condition(
+    steps: Steps,
+    initial: Float[Array, " initial"],
+    shocks: Float[Array, "time shock"],
+    noise: Float[Array, "time series"],
+    parallel: bool,
+) -> StateDraw:
+    """Turn a draw of ε, w and e from the prior into one from the posterior: Durbin and Koopman's simulation smoother.
+
+    The prior draw enters the filter as known pushes, so its path, which may stray far from the data, is never formed.
+    """
+    mean, factor = steps.system.initial_mean, steps.system.initial_factor
+    passes = Passes(steps, gains(steps, known_start=steps.separate_start, parallel=parallel), parallel)
+    push = jax.vmap(lambda time, shock: matmul(steps.shock_factor(time), shock))
+    pull = jax.vmap(lambda time, score: matmul(score, steps.shock_factor(time)))
+    pushes = push(steps.times, shocks)
+    values = steps.values - jnp.where(steps.observed, jnp.sqrt(steps.noise_variance) * noise, 0)
+
+    if steps.separate_start:
+        prior = jnp.eye(len(initial) + 1, dtype=mean.dtype).at[:-1, -1].set(-initial)
+        initial = start.mean(start.absorb(passes.forward_by_start(values, pushes)[1], prior))
+    scores = passes.backward(passes.forward(mean + matmul(factor, initial), values, pushes)[1])
+    if not steps.separate_start:
+        initial += matmul(retreat(steps.transition(steps.times[0]), scores[0]), factor)
+    shocks += pull(steps.times, scores)
+    return StateDraw(passes.propagate(mean + matmul(factor, initial), push(steps.times, shocks)), initial, shocks)

@@ -1,0 +1,85 @@
+"""The passes over the data that are linear once the gains are known."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbeta_kernels.statespace.gains import Gains
+from jaxbeta_kernels.statespace.recursion import over_series, over_time
+from jaxbeta_kernels.statespace.system import Steps
+from jaxbeta_kernels.statespace.transition import advance, retreat
+
+Vector = Float[Array, " state"]
+Path = Float[Array, "time state"]
+Panel = Float[Array, "time series"]
+
+
+class Passes(NamedTuple):
+    """A system with its gains. `pushes`, where a pass takes them, are known terms added to each transition."""
+
+    steps: Steps
+    gains: Gains
+    parallel: bool
+
+    def forward(self, start: Vector, values: Panel, pushes: Path | None = None) -> tuple[Path, Panel]:
+        """The filtered means, and each observation's error of prediction in units of its standard deviation."""
+
+        def observe(mean: Vector, observation: tuple[Array, ...]) -> tuple[Vector, Array]:
+            loading, gain, value = observation
+            error = value - (loading * mean).sum()
+            return mean + gain * error, error
+
+        def step(mean: Vector, now: tuple) -> tuple[Vector, tuple[Vector, Array]]:
+            time, push, observations = now
+            mean = advance(self.steps.transition(time), mean)
+            mean, errors = over_series(observe, mean if push is None else mean + push, observations)
+            return mean, (mean, errors)
+
+        inputs = self.steps.times, pushes, (self.steps.loading, self.gains.gain, values)
+        means, errors = over_time(step, start, inputs, parallel=self.parallel)
+        return means, errors * jax.lax.rsqrt(self.gains.variance)
+
+    def backward(self, errors: Panel) -> Path:
+        """Durbin and Koopman's r: the gradient of the log-likelihood in each time's push."""
+
+        def observe(score: Vector, observation: tuple[Array, ...]) -> tuple[Vector, None]:
+            loading, gain, weighted = observation
+            return score + loading * (weighted - (gain * score).sum()), None
+
+        def step(score: Vector, now: tuple) -> tuple[Vector, Vector]:
+            time, observations = now
+            score, _ = over_series(observe, score, observations, reverse=True)
+            return retreat(self.steps.transition(time), score), score
+
+        inputs = self.steps.times, (self.steps.loading, self.gains.gain, errors * jax.lax.rsqrt(self.gains.variance))
+        end = jnp.zeros_like(self.steps.system.initial_mean)
+        return over_time(step, end, inputs, parallel=self.parallel, reverse=True)
+
+    def propagate(self, start: Vector, pushes: Path) -> Float[Array, "time+1 state"]:
+        """The states θ₀, …, θ_T that follow from a start and from every push."""
+
+        def step(state: Vector, now: tuple[Array, Vector]) -> tuple[Vector, Vector]:
+            state = advance(self.steps.transition(now[0]), state) + now[1]
+            return state, state
+
+        return jnp.concatenate(
+            [start[None], over_time(step, start, (self.steps.times, pushes), parallel=self.parallel)]
+        )
+
+    def forward_by_start(
+        self, values: Panel, pushes: Path | None = None
+    ) -> tuple[Float[Array, "time state initial+1"], Float[Array, "time series initial+1"]]:
+        """`forward` from θ₀ as an affine function of ε: the last axis holds the coefficients, then the constant.
+
+        With the gains given θ₀, this is de Jong's augmented filter, and ε is the coefficient of a regression.
+        """
+        system = self.steps.system
+        starts = jnp.column_stack([system.initial_factor, system.initial_mean])
+        weights = jnp.zeros_like(starts[0]).at[-1].set(1)
+
+        def column(start: Vector, weight: Array) -> tuple[Path, Panel]:
+            return self.forward(start, weight * values, None if pushes is None else weight * pushes)
+
+        return jax.vmap(column, -1, -1)(starts, weights)
