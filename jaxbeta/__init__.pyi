@@ -10,6 +10,7 @@ from .components.states import Fourier as Fourier
 from .components.states import Regression as Regression
 from .components.states import Seasonal as Seasonal
 from .components.states import Trend as Trend
+from .data.example import example_data as example_data
 from .data.rates import Rates as Rates
 from .data.reader import read as read
 from .errors import ConvergenceWarning as ConvergenceWarning

@@ -1,0 +1,101 @@
+"""Regular grids of times: finding the one that dates lie on, and continuing it."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+from pandas.tseries import offsets
+from pandas.tseries.frequencies import to_offset
+
+from jaxbeta.errors import InputError
+
+_MONTHS_A_STEP = {offsets.MonthBegin: 1, offsets.QuarterBegin: 3, offsets.YearBegin: 12}
+_WEEKS_A_YEAR = 52.18
+
+
+def period(frequency: str | None) -> float | None:
+    """The steps in a year, or in a week for daily data. None if there are fewer than two."""
+    if frequency is None:
+        return None
+    step = to_offset(frequency)
+    cycles = {kind: 12 / months for kind, months in _MONTHS_A_STEP.items()}
+    cycles |= {offsets.Week: _WEEKS_A_YEAR, offsets.Day: 7, offsets.BusinessDay: 5}
+    steps = cycles.get(type(step), 0) / step.n
+    if steps < 2:
+        return None
+    return int(steps) if steps.is_integer() else steps
+
+
+def regular(start: str | pd.Timestamp, length: int, frequency: str | None) -> pd.Index:
+    """`length` periods from `start`, or positions if there is no frequency."""
+    if frequency is None:
+        return pd.RangeIndex(length, name="time")
+    words = {"daily": "D", "weekly": "W", "monthly": "MS", "quarterly": "QS", "yearly": "YS"}
+    try:
+        return pd.date_range(start, periods=length, freq=words.get(frequency, frequency), name="time", unit="us")
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(
+            f"Cannot lay out {length} periods of frequency {frequency!r} from {start!r}. Give a start such as "
+            f"2000-01-01, and one of {', '.join(words)} or a pandas frequency such as MS."
+        ) from error
+
+
+def continued(index: pd.Index, length: int, frequency: str | None) -> pd.Index:
+    """The first `length` labels of `index`, continued by its frequency, its median step, or +1, +2, …"""
+    more = length - len(index)
+    if more <= 0:
+        return index[:length]
+    if frequency is not None:
+        return regular(index[0], length, frequency).rename(index.name)
+    if not pd.api.types.is_numeric_dtype(index):
+        return index.append(pd.Index([f"+{ahead + 1}" for ahead in range(more)], name=index.name))
+    step = (np.median(np.diff(index)) if len(index) > 1 else 0) or 1
+    if pd.api.types.is_integer_dtype(index):
+        step = round(step) or 1
+    return index.append(pd.Index(np.round(index[-1] + step * np.arange(1, more + 1), 12), name=index.name))
+
+
+def period_starts(dates: pd.DatetimeIndex, frequency: str | None) -> pd.DatetimeIndex:
+    """Each date moved to the first day of its month, quarter or year. Days and weeks stay."""
+    step = None if frequency is None else to_offset(frequency)
+    if type(step) not in _MONTHS_A_STEP:
+        return dates
+    return pd.DatetimeIndex([step.base.rollback(date) for date in dates.normalize()])  # type: ignore[union-attr]
+
+
+def join(earlier: pd.Index, later: pd.Index, frequency: str | None) -> tuple[pd.Index, Int[np.ndarray, " later"]]:
+    """The grid through both indexes, and the positions of `later` on it."""
+    if frequency is None or not isinstance(later, pd.DatetimeIndex):
+        length = len(earlier) + len(later)
+        restarts = isinstance(later, pd.RangeIndex) and later[0] == 0
+        index = continued(earlier, length, frequency) if restarts or frequency else earlier.append(later)
+        return index, np.arange(len(earlier), length)
+    later = period_starts(later, frequency)
+    if later[0] <= earlier[-1]:
+        raise InputError(
+            f"The new data start at {later[0]:%Y-%m-%d}, but the earlier ones run to {earlier[-1]:%Y-%m-%d}. "
+            "Give only the periods after that."
+        )
+    index = pd.date_range(earlier[0], later[-1], freq=frequency, name=earlier.name, unit="us")
+    rows = index.get_indexer(later)
+    if (rows < 0).any() or later.has_duplicates:
+        raise InputError(f"The new dates do not lie on the grid of the earlier ones, whose frequency is {frequency}.")
+    return index, rows
+
+
+def align(table: pd.DataFrame, times: pd.Index, frequency: str | None) -> pd.DataFrame:
+    """The rows of `table` at `times`: by date if both have dates, and otherwise in order."""
+    table = table.rename(columns=str)
+    dated = [name for name in table if name.lower() in ("time", "date")]
+    if dated and frequency is not None:
+        try:
+            table = table.set_index(pd.to_datetime(table[dated[0]], format="ISO8601")).drop(columns=dated)
+        except ValueError as error:
+            raise InputError(f"Write the dates in the covariates' column {dated[0]!r} as YYYY-MM-DD.") from error
+    if isinstance(table.index, pd.PeriodIndex):
+        table = table.to_timestamp()
+    if isinstance(table.index, pd.DatetimeIndex) and frequency is not None:
+        table = table.set_axis(period_starts(table.index.tz_localize(None), frequency))
+        if table.index.has_duplicates:
+            raise InputError("The future covariates have two rows for one period. Give one row a period.")
+        table = table.reindex(times)
+    return table.drop(columns=dated, errors="ignore").iloc[: len(times)]
