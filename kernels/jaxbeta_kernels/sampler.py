@@ -1,7 +1,7 @@
 """The shape that every MCMC sampler has, and the BlackJAX algorithm that follows from it."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -16,6 +16,9 @@ class Sampler(eqx.Module):
     The *state* holds nothing computed from the problem's data unless `step` computes it anew. The *tuning* holds
     step sizes and the like: `adapt` changes it during warm-up, and `step` is exact for any fixed value of it.
     """
+
+    lanes: ClassVar[int] = 1
+    """How many chains to `vmap` on one CPU thread when there are many. Cheap sweeps gain from a batch."""
 
     @abc.abstractmethod
     def init(self, key: PRNGKeyArray, problem: Any) -> tuple[PyTree, PyTree]:
