@@ -1,0 +1,1 @@
+"""The models. Importing a module here makes its kind known to configs and saved fits."""
