@@ -1,6 +1,7 @@
 """The errors and warnings that a user is meant to read."""
 
 import difflib
+import logging
 from collections.abc import Iterable
 
 
@@ -19,3 +20,8 @@ def unknown(what: str, name: object, known: Iterable[object]) -> InputError:
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     choices = ", ".join(names[:20]) + (", …" if len(names) > 20 else "")
     return InputError(f"Unknown {what} {name!r}.{hint} " + (f"Choose from: {choices}." if names else "There is none."))
+
+
+def note(text: str) -> None:
+    """Tell the user one line. It goes to standard error unless the logger "jaxbeta" is set up otherwise."""
+    logging.getLogger("jaxbeta").warning("%s", text)

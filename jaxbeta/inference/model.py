@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from jaxbeta.components.spec import Spec
 from jaxbeta.data.rates import Rates, Support
 from jaxbeta.inference.predictive import Predictive
 from jaxbeta.inference.settings import Settings
+from jaxbeta.inference.streams import IN_SAMPLE, stream
 
 Groups = dict[str, xr.Dataset]
 """What inference found, as the groups of `fit.nc`: "posterior", "log_likelihood", "sample_stats" and so on."""
@@ -20,6 +21,9 @@ Groups = dict[str, xr.Dataset]
 
 class Model(Spec):
     """The base of every model. Its methods run inside the precision context of the fit's dtype."""
+
+    sequential: ClassVar[bool] = False
+    """Whether the model is a filter: `in_sample` is then one step ahead, and `update` takes new data."""
 
     @property
     def support(self) -> Support:
@@ -66,3 +70,21 @@ class Model(Spec):
 
         `parameters` fixes some of those values; the rest come from the prior.
         """
+
+    def components(self, groups: Groups, rates: Rates, level: float) -> dict[str, xr.DataArray]:
+        """Each quantity that moves, with dims band (mean, median, lower, upper), time and perhaps series."""
+        return {}
+
+    def scores(self, groups: Groups, rates: Rates, learning: int | None) -> pd.DataFrame:
+        """A row a series: the errors of `in_sample`'s mean after the first `learning` times, on the model's scale."""
+        errors = rates.values - self.in_sample(stream(0, IN_SAMPLE), groups, rates).mean()
+        frame = pd.DataFrame(errors[learning or 0 :], columns=pd.Index(rates.names, name="series"))
+        return pd.DataFrame({"mse": (frame**2).mean(), "mad": frame.abs().mean()})
+
+    def update(self, groups: Groups, rates: Rates, appended: Rates, settings: Settings) -> Groups:
+        """A filter's fit of `appended`, which is `rates` and later times, with the defaults that `rates` gave."""
+        return self.infer([(self, appended)], settings)[0]
+
+    def tables(self, groups: Groups, rates: Rates) -> dict[str, pd.DataFrame]:
+        """The model's own tables, which the command line writes as CSV files of these names."""
+        return {}

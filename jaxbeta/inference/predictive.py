@@ -29,3 +29,16 @@ class Predictive(abc.ABC):
     @abc.abstractmethod
     def cdf(self, values: Float[np.ndarray, "time series"]) -> Float[np.ndarray, "time series"]:
         """The probability of an observation at or below `values`, NaN where they are missing."""
+
+    def hpd(self, level: float) -> tuple[Float[np.ndarray, "time series"], Float[np.ndarray, "time series"]]:
+        """The limits of the shortest interval with this probability."""
+        ordered = np.sort(self.draws, axis=0)
+        inside = min(int(level * len(ordered)), len(ordered) - 1)
+        start = (ordered[inside:] - ordered[: len(ordered) - inside]).argmin(axis=0)[None]
+        return np.take_along_axis(ordered, start, 0)[0], np.take_along_axis(ordered, start + inside, 0)[0]
+
+    def mode(self) -> Float[np.ndarray, "time series"]:
+        """The densest of 49 evenly spaced quantiles."""
+        candidates = np.stack([self.quantile(probability) for probability in np.linspace(0.02, 0.98, 49)])
+        best = np.stack([self.log_density(values) for values in candidates]).argmax(axis=0)
+        return np.take_along_axis(candidates, best[None], 0)[0]

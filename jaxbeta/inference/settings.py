@@ -1,11 +1,28 @@
 """How a fit is run, as opposed to what is fitted."""
 
+import contextlib
 import dataclasses
+import math
+import numbers
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxbeta.errors import InputError, unknown
+
+DTYPES = ("float64", "float32")
+LARGEST_COUNT = 2**31 - 1
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The keyword arguments of `jaxbeta.fit`, which are also the keys of a config's `[fit]` table."""
+    """The keyword arguments of `jaxbeta.fit`, which are also the keys of a config's `[fit]` table.
+
+    `streams` is the exception: in a batch it numbers each job's random stream, and it is None for a lone fit.
+    """
 
     seed: int = 0
     chains: int = 4
@@ -14,3 +31,83 @@ class Settings:
     thin: int | None = None
     sampler: str | None = None
     dtype: str = "float64"
+    max_draws: int = 20_000
+    target_r_hat: float = 1.01
+    target_ess: float = 400.0
+    keep: tuple[str, ...] | None = None
+    memory: float = 2.0
+    checkpoint: str | None = None
+    progress: bool | None = None
+    streams: tuple[int, ...] | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in {"seed": 0, "chains": 1, "max_draws": 1, "draws": 1, "warmup": 0, "thin": 1}.items():
+            if getattr(self, name) is not None or name not in ("draws", "warmup", "thin"):
+                self._set(name, count(name, getattr(self, name), least))
+        for name, bound in {"target_r_hat": 1, "target_ess": 0, "memory": 0}.items():
+            self._set(name, between(name, getattr(self, name), bound, math.inf))
+        with contextlib.suppress(TypeError):
+            self._set("dtype", self.dtype if isinstance(self.dtype, str | None) else np.dtype(self.dtype).name)
+        if self.dtype not in DTYPES:
+            raise unknown("dtype", self.dtype, DTYPES)
+        if isinstance(self.checkpoint, os.PathLike):
+            self._set("checkpoint", os.fspath(self.checkpoint))
+        for name, kind, wanted in [
+            ("sampler", str, "a name"),
+            ("checkpoint", str, "a folder"),
+            ("progress", bool, "true or false"),
+        ]:
+            if not isinstance(getattr(self, name), kind | None):
+                raise InputError(f"{name} must be {wanted}, not {getattr(self, name)!r}.")
+        if self.keep is not None:
+            self._set("keep", tuple(self.keep) if isinstance(self.keep, list | tuple | set) else (self.keep,))
+            if not all(isinstance(name, str) for name in self.keep):
+                raise InputError(f"keep must be a list of the names of variables, not {self.keep!r}.")
+        if self.streams is not None:
+            self._set("streams", tuple(count("A stream", stream, 0, 2**63 - 1) for stream in self.streams))
+        if (self.warmup or 0) + (self.draws or self.max_draws) * (self.thin or 1) > LARGEST_COUNT // 2:
+            raise InputError("A chain can have a billion sweeps at most. Lower warmup, draws, max_draws or thin.")
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def for_jobs(self, numbers: Iterable[int]) -> Self:
+        """The settings of some of a batch's jobs."""
+        return (
+            self if self.streams is None else dataclasses.replace(self, streams=tuple(self.streams[n] for n in numbers))
+        )
+
+    @classmethod
+    def keywords(cls) -> list[str]:
+        """The names that a user may give."""
+        return [field.name for field in dataclasses.fields(cls) if field.name != "streams"]
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Self:
+        """The settings from a user's table, in which an unknown name is an error."""
+        for name in given:
+            if name not in cls.keywords():
+                raise unknown("setting", name, cls.keywords())
+        return cls(**given)
+
+
+def count(name: str, value: Any, least: int, most: int = 2**32 - 1) -> int:
+    """`value` as a whole number from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def between(name: str, value: Any, lower: float, upper: float) -> float:
+    """`value` as a number strictly between the two limits."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not lower < float(value) < upper:
+        limits = f"above {lower}" if upper == math.inf else f"between {lower} and {upper}"
+        raise InputError(f"{name} must be a number {limits}, not {value!r}.")
+    return float(value)
+
+
+@contextlib.contextmanager
+def arithmetic(dtype: str) -> Iterator[None]:
+    """Compute in `dtype` with full-precision matrix products, in this thread and for this block alone."""
+    with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
+        yield

@@ -1,0 +1,65 @@
+"""The `jaxbeta` command. A command's module is imported when it is named, and JAX only when it runs."""
+
+import contextlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from importlib.metadata import version
+from typing import Any
+
+from cyclopts import App, CycloptsError, Parameter
+
+from jaxbeta.cli.process import own_process
+from jaxbeta.errors import ConvergenceWarning, InputError
+
+COMMANDS = {
+    "fit": "Fit a model to a file of rates, and write forecasts and a report.",
+    "forecast": "Forecast from a saved fit.",
+    "read": "Show what is understood of a data file.",
+    "backtest": "Score a model's forecasts from rolling origins.",
+    "simulate": "Simulate data from a config's model.",
+    "study": "Run a simulation study.",
+}
+
+app = App(
+    name="jaxbeta",
+    help="Bayesian inference for time series of rates and proportions.",
+    version=lambda: version("jaxbeta"),
+    default_parameter=Parameter(negative_iterable=(), negative_none=()),
+    result_action="return_value",
+    suppress_keyboard_interrupt=False,
+    help_format="plaintext",
+)
+for order, (name, summary) in enumerate(COMMANDS.items()):
+    app.command(f"jaxbeta.cli.{name}:{name}", name=name, help=summary, sort_key=order)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. Without `arguments` it takes the process's own, and sets it up."""
+    if arguments is None:
+        own_process()
+    try:
+        with _plain_warnings():
+            app(arguments, exit_on_error=False, print_error=False)
+            sys.stdout.flush()
+    except (InputError, CycloptsError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # The reader has left, as `head` does. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0
+
+
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        print(f"Warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ConvergenceWarning)
+        warnings.showwarning = show
+        yield

@@ -1,0 +1,33 @@
+"""What the command line sets for its own process, before JAX is imported. A user's own settings stand."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+# Compiles a whole loop of small steps as one function, which makes a Kalman filter several times faster on a CPU.
+_SMALL_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+
+
+def own_process() -> None:
+    """Set XLA's flags and the compilation cache."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_backend_extra_options" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {_SMALL_LOOPS}".strip()
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _cache_folder()):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _cache_folder() -> Path | None:
+    """The user's own folder for compiled programs, or None if there is none to write in."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxbeta"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def given(**flags: Any) -> dict[str, Any]:
+    """The flags that were typed, to lay over a config's table."""
+    return {name: value for name, value in flags.items() if value is not None}

@@ -1,0 +1,43 @@
+"""`jaxbeta simulate`."""
+
+from pathlib import Path
+
+from jaxbeta.cli.process import given
+
+
+def simulate(
+    *,
+    config: Path,
+    length: int | None = None,
+    series: int | None = None,
+    seed: int | None = None,
+    out: Path | None = None,
+    truth: Path | None = None,
+) -> None:
+    """Simulate data from a config's model, as a CSV table that `jaxbeta fit` reads.
+
+    Args:
+        config: A TOML file with the tables [model] and [simulate]. If no length or series is set, and [data] has a
+            path, the simulation takes the times and series of those data.
+        length: The number of times.
+        series: The number of series.
+        seed: The same seed gives the same data.
+        out: The file to write, in place of standard output.
+        truth: A netCDF file for the true states and parameters.
+    """
+    from jaxbeta import verbs
+    from jaxbeta.config import load_config
+    from jaxbeta.files import atomic, write_csv
+
+    settings = load_config(config)
+    options = settings.simulate | given(length=length, series=series, seed=seed)
+    if "path" in settings.data and not options.keys() & {"length", "series", "start", "frequency"}:
+        options["like"] = settings.rates()
+    simulation = verbs.simulate(settings.model, **options)
+    if truth is not None:
+        with atomic(truth) as scratch:
+            simulation.truth.to_netcdf(scratch, engine="h5netcdf")
+    table = simulation.data.to_frame()
+    if (covariates := simulation.data.covariates) is not None:
+        table = table.assign(**{name: column.to_numpy()[: len(table)] for name, column in covariates.items()})
+    write_csv(table.rename_axis("time").reset_index(allow_duplicates=True), out)

@@ -1,0 +1,150 @@
+"""Spreading chains over the hardware. A lane is one chain of one problem."""
+
+import concurrent.futures
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Int, PyTree, UInt32
+
+from jaxbeta.inference.compilation import compiled
+from jaxbeta.inference.program import Layout, Leg, advance_function, start_function
+from jaxbeta.inference.settings import arithmetic
+from jaxbeta_kernels.sampler import Sampler
+
+_MOST_LANES = 4096  # On one device in one call.
+_BUFFER_BYTES = {True: 2**22, False: 2**28}  # For the draws of one call, on a CPU thread and on another device.
+
+Store = Callable[[Int[np.ndarray, " lane"], dict[str, np.ndarray], dict[str, np.ndarray]], None]
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _devices() -> tuple[Any, ...]:
+    chosen = jax.config.jax_default_device
+    if chosen is None or isinstance(chosen, str):
+        return tuple(jax.local_devices(backend=chosen))
+    return (chosen,)
+
+
+class Tile(NamedTuple):
+    """The lanes of one call: `lanes` themselves, the `rows` that pad them to the width, and their inputs."""
+
+    lanes: Int[np.ndarray, " lane"]
+    rows: Any
+    words: Any
+    problem: PyTree
+
+
+class Lanes:
+    """Runs lane k, chain k % chains of problem k // chains. Between calls the chains wait on the host.
+
+    One CPU device runs a call on each core, from threads, because XLA keeps a loop of small steps on one thread.
+    Anything else runs one call over all the lanes, sharded between the devices.
+    """
+
+    def __init__(
+        self, sampler: Sampler, problems: PyTree, words: UInt32[np.ndarray, "lane 2"], dtype: str, batch: bool
+    ) -> None:
+        self.sampler, self.problems, self.words, self.dtype = sampler, problems, words, dtype
+        count = len(jax.tree.leaves(problems)[0])
+        self.chains, devices = len(words) // count, _devices()
+        self.threaded = len(devices) == 1 and devices[0].platform == "cpu"
+        if self.threaded:
+            # The width never depends on the size of a batch, so a job has the same rounding in any batch.
+            width = getattr(sampler, "lanes", 1) if batch else 1
+            self.layout = Layout(width if width > 1 else 0)
+        else:
+            devices = devices[: len(words)]
+            calls = math.ceil(len(words) / (_MOST_LANES * len(devices)))
+            self.layout = Layout(math.ceil(len(words) / calls / len(devices)) * len(devices), devices, count == 1)
+        self.workers = cores() if self.threaded else 1
+        self.pool = concurrent.futures.ThreadPoolExecutor(self.workers, "jaxbeta")
+        self.tiles: list[Tile] = []
+        self.select(np.arange(len(words)))
+
+    def close(self) -> None:
+        """Drop the calls that have not begun."""
+        self.pool.shutdown(wait=False, cancel_futures=True)
+
+    def select(self, lanes: Int[np.ndarray, " lane"]) -> None:
+        """Run only these lanes from now on."""
+        width = max(self.layout.width, 1)
+        self.tiles = [self._tile(lanes[start : start + width]) for start in range(0, len(lanes), width)]
+
+    def _tile(self, lanes: Int[np.ndarray, " lane"]) -> Tile:
+        rows = np.resize(lanes, self.layout.width) if self.layout.width else lanes[0]
+        problem = jax.tree.map(lambda leaf: leaf[0 if self.layout.shared else rows // self.chains], self.problems)
+        if len(self.layout.devices) > 1:
+            spec = PartitionSpec() if self.layout.shared else PartitionSpec("chains")
+            problem = jax.device_put(problem, NamedSharding(Mesh(np.array(self.layout.devices), ("chains",)), spec))
+        elif not self.threaded:
+            problem = jax.device_put(problem, self.layout.devices[0])
+        return Tile(lanes, rows, self.words[rows], problem)
+
+    def compile(self, names: tuple[str, ...], draw_bytes: int) -> None:
+        """Compile for draws of `names`. The start compiles on another core while the sweep is traced."""
+        on_device = max(self.layout.width // max(len(self.layout.devices), 1), 1)
+        self.slots = int(np.clip(_BUFFER_BYTES[self.threaded] // (on_device * max(draw_bytes, 1)), 1, 512))
+        inputs = self.tiles[0].words, self.tiles[0].problem
+        self._start = compiled(start_function, (self.sampler, self.layout), inputs)
+        pending = self._submit(lambda: self._start.executable)
+        options = self.sampler, self.layout, names, self.slots
+        self._advance = compiled(advance_function, options, (*inputs, self._start.shapes, np.zeros(4, np.int32)))
+        self.statistics = list(self._advance.shapes[2])
+        for future in (pending, self._submit(lambda: self._advance.executable)):
+            future.result()
+
+    def empty(self) -> list[np.ndarray]:
+        """Room for the leaves of every lane's state and tuning."""
+        skipped = 1 if self.layout.width else 0
+        return [np.zeros((len(self.words), *leaf.shape[skipped:]), leaf.dtype) for leaf in self._start.shapes]
+
+    def start(self, leaves: Sequence[np.ndarray]) -> None:
+        """Fill `leaves` with each lane's first state and tuning."""
+        self._each(lambda tile: _write(leaves, tile, self._fetch(tile, self._start(tile.words, tile.problem))))
+
+    def advance(self, leaves: Sequence[np.ndarray], leg: Leg, store: Store | None) -> None:
+        """Move `leaves` along a leg in place, and hand its records and statistics to `store`."""
+
+        def call(tile: Tile) -> None:
+            held = [leaf[tile.rows] for leaf in leaves]
+            moved, *found = self._advance(tile.words, tile.problem, held, np.array(leg, np.int32))
+            _write(leaves, tile, self._fetch(tile, moved))
+            if store:
+                store(tile.lanes, *jax.tree.map(lambda leaf: leaf[:, : leg.draws], self._fetch(tile, found)))
+
+        self._each(call)
+
+    def _fetch(self, tile: Tile, results: PyTree) -> PyTree:
+        """Results on the host, with a row for each real lane."""
+        rows = slice(len(tile.lanes)) if self.layout.width else None
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], results)
+
+    def _submit(self, work: Callable[..., Any], *arguments: Any) -> concurrent.futures.Future[Any]:
+        device = jax.config.jax_default_device
+
+        def within() -> Any:
+            with arithmetic(self.dtype), jax.default_device(device):  # JAX's contexts belong to one thread.
+                return work(*arguments)
+
+        return self.pool.submit(within)
+
+    def map(self, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """`work` on each item, over the cores."""
+        return [future.result() for future in [self._submit(work, item) for item in items]]
+
+    def _each(self, work: Callable[[Tile], None]) -> None:
+        self.map(work, self.tiles)
+
+
+def _write(leaves: Sequence[np.ndarray], tile: Tile, values: Sequence[np.ndarray]) -> None:
+    for leaf, value in zip(leaves, values, strict=True):
+        leaf[tile.lanes] = value

@@ -1,0 +1,111 @@
+"""The predictive distribution of a sampled model: an equal mixture of betas, one for each posterior draw."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.special import betainc, expit, logit, logsumexp, ndtr
+
+from jaxbeta.inference.predictive import Predictive
+from jaxbeta.inference.settings import arithmetic
+from jaxbeta_kernels import beta
+
+_BLOCK = 2**14  # Every array goes through in blocks of this size, so no new shape needs a compilation.
+_QUANTILE_DRAWS = 8000
+_NEARLY_NORMAL = 1e10  # With both shapes beyond this the skew of logit y is below 1e-5, and betainc is slow.
+
+
+@jax.jit
+def _sample(key: PRNGKeyArray, block: Any, logit_mean: Array, log_precision: Array) -> Array:
+    return beta.sample_logit(jax.random.fold_in(key, block), logit_mean, log_precision)
+
+
+_log_density = jax.jit(beta.log_density)
+
+
+def _blockwise(function: Callable[..., Array], *arrays: np.ndarray) -> np.ndarray:
+    """`function(number of the block, *arrays)` element by element, in the dtype of the last array."""
+    dtype = np.dtype(np.float32 if arrays[-1].dtype == np.float32 else np.float64)
+    arrays = tuple(np.broadcast_arrays(*arrays))
+    found, rows = np.empty(arrays[0].shape, dtype), max(1, 16 * _BLOCK // max(arrays[0][0].size, 1))
+    number = 0
+    with arithmetic(dtype.name):
+        for first in range(0, len(found), rows):
+            target = found[first : first + rows].reshape(-1)
+            padded = np.zeros((len(arrays), math.ceil(target.size / _BLOCK) * _BLOCK), dtype)
+            for row, array in zip(padded, arrays, strict=True):
+                row[: target.size] = array[first : first + rows].ravel()
+            for start in range(0, target.size, _BLOCK):
+                part = target[start : start + _BLOCK]
+                part[:] = np.asarray(function(np.uint32(number), *padded[:, start : start + _BLOCK]))[: part.size]
+                number += 1
+    return found
+
+
+def beta_log_density(
+    logits: Float[np.ndarray, "time series"],
+    logit_mean: Float[np.ndarray, "sample time series"],
+    log_precision: Float[np.ndarray, "sample time series"],
+) -> Float[np.ndarray, "sample time series"]:
+    """The log density of each observation, given as a logit, under each draw. NaN where it is missing."""
+    return _blockwise(lambda _, *block: _log_density(*block), logits, logit_mean, log_precision)
+
+
+class BetaMixture(Predictive):
+    """Betas with these logit means and log precisions, which broadcast to (sample, time, series)."""
+
+    def __init__(self, key: PRNGKeyArray, logit_mean: Any, log_precision: Any) -> None:
+        self.key = key
+        self.logit_mean, self.log_precision = np.broadcast_arrays(np.asarray(logit_mean), np.asarray(log_precision))
+
+    def _logits(self, repeats: int) -> Float[np.ndarray, "sample time series"]:
+        arrays = (np.concatenate([array] * repeats) for array in (self.logit_mean, self.log_precision))
+        return _blockwise(functools.partial(_sample, self.key), *arrays).astype(float, copy=False)
+
+    @functools.cached_property
+    def draws(self) -> Float[np.ndarray, "sample time series"]:
+        """One observation from each component, so that paths keep their dependence over time and series."""
+        return expit(self._logits(1))
+
+    @functools.cached_property
+    def _ordered(self) -> Float[np.ndarray, "sample time series"]:
+        """Sorted logits for the quantiles, several from each component where those are few."""
+        repeats = min(math.ceil(_QUANTILE_DRAWS / len(self.logit_mean)), 2**22 // max(self.logit_mean.size, 1))
+        return np.sort(self._logits(max(repeats, 1)), axis=0)
+
+    def _spans(self) -> Iterator[slice]:
+        """A few times at once, which bounds the memory of a large panel."""
+        samples, length, series = self.logit_mean.shape
+        step = max(1, 2**20 // (samples * series))
+        return (slice(start, start + step) for start in range(0, length, step))
+
+    def mean(self) -> Float[np.ndarray, "time series"]:
+        return np.concatenate([expit(self.logit_mean[:, span], dtype=float).mean(axis=0) for span in self._spans()])
+
+    def quantile(self, probability: float) -> Float[np.ndarray, "time series"]:
+        below, share = divmod(probability * (len(self._ordered) - 1), 1)
+        lower, upper = expit(self._ordered[[int(below), min(int(below) + 1, len(self._ordered) - 1)]])
+        return np.where(np.isnan(self._ordered[-1]), np.nan, lower + share * (upper - lower))
+
+    def log_density(self, values: Float[np.ndarray, "time series"]) -> Float[np.ndarray, "time series"]:
+        logits = np.broadcast_to(logit(values), self.logit_mean.shape[1:])
+        parts = (beta_log_density(logits[s], self.logit_mean[:, s], self.log_precision[:, s]) for s in self._spans())
+        return np.concatenate([logsumexp(part.astype(float), axis=0) for part in parts]) - np.log(len(self.logit_mean))
+
+    def cdf(self, values: Float[np.ndarray, "time series"]) -> Float[np.ndarray, "time series"]:
+        values = np.broadcast_to(values, self.logit_mean.shape[1:])
+        parts = (_beta_cdf(values[s], self.logit_mean[:, s], self.log_precision[:, s]) for s in self._spans())
+        return np.concatenate([part.mean(axis=0) for part in parts])
+
+
+def _beta_cdf(values: np.ndarray, logit_mean: np.ndarray, log_precision: np.ndarray) -> np.ndarray:
+    logit_mean, precision = logit_mean.astype(float), np.exp(np.minimum(log_precision, 700), dtype=float)
+    first, second = precision * expit(logit_mean), precision * expit(-logit_mean)
+    normal = np.minimum(first, second) > _NEARLY_NORMAL
+    found = betainc(np.where(normal, 1, first), np.where(normal, 1, second), values)
+    found[normal] = ndtr((logit(values) - logit_mean)[normal] / np.sqrt(1 / first[normal] + 1 / second[normal]))
+    return found

@@ -1,0 +1,82 @@
+"""What a run stores, and when it asks whether it may stop. Neither depends on the other jobs of a batch."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from fnmatch import fnmatchcase
+
+from jaxbeta.errors import InputError, unknown
+from jaxbeta.inference.settings import Settings
+
+_GROWTH = 1.25
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The storage of one job.
+
+    Attributes:
+        names: The recorded quantities that are stored.
+        draw_bytes: Their size in one draw of one chain of one problem.
+        capacity: The draws that a chain stores. An open-ended run that reaches it keeps every other one.
+        first_check: The draws a chain has when convergence is first judged.
+        gigabytes: The size of the job's draws at capacity.
+    """
+
+    names: tuple[str, ...]
+    draw_bytes: int
+    capacity: int
+    first_check: int
+    gigabytes: float
+    notes: tuple[str, ...] = ()
+
+    def next_check(self, stored: int) -> int:
+        """The draws at the next check. Geometric growth keeps the cost of all checks near that of the last."""
+        return min(self.capacity, _round_up(stored * _GROWTH))
+
+
+def matches(name: str, patterns: Iterable[str]) -> bool:
+    """Whether `name` fits one of the patterns, in which * stands for anything."""
+    return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def plan(sizes: Mapping[str, int], essential: Iterable[str], problems: int, fewest: int, settings: Settings) -> Plan:
+    """Fit the draws of a job, with `sizes` bytes for each quantity, into the memory that the settings allow."""
+    for pattern in settings.keep or ():
+        if not any(matches(name, [pattern]) for name in sizes):
+            raise unknown("variable in keep", pattern, sizes)
+    required = [name for name in sizes if matches(name, [*essential, *(settings.keep or ())])]
+    names = list(sizes) if settings.keep is None else required
+
+    def gigabytes(draws: int, stored: Iterable[str]) -> float:
+        return draws * settings.chains * problems * sum(sizes[name] for name in stored) / 1e9
+
+    # Nearly independent draws must number several times the target for the worst of many rows to pass.
+    least = settings.draws or min(_round_up(max(5 * settings.target_ess / settings.chains, 200)), settings.max_draws)
+    if gigabytes(least, required if settings.draws is None else names) > settings.memory:
+        raise InputError(
+            f"{settings.chains:,} chains of {least:,} draws need {gigabytes(least, names):.3g} GB, and memory allows "
+            f"{settings.memory:g} GB. Store fewer draws and raise thin, run fewer chains, name the variables to keep "
+            f"(those that must stay need {gigabytes(least, required):.3g} GB), or raise memory."
+        )
+    whole, dropped = gigabytes(least, names), []
+    optional = sorted((name for name in reversed(names) if name not in required), key=lambda name: -sizes[name])
+    while gigabytes(least, names) > settings.memory:
+        dropped.append(optional.pop(0))
+        names.remove(dropped[-1])
+    notes = [
+        f"Not storing {', '.join(dropped)}: all variables would need {whole:.3g} GB, and memory allows "
+        f"{settings.memory:g} GB. Raise memory, or choose with keep."
+    ] * bool(dropped)
+
+    capacity = first_check = least
+    if settings.draws is None:
+        room = int(settings.memory / max(gigabytes(1, names), 1e-12))
+        capacity = max(least, min(max(4 * least, 2 * fewest), room, settings.max_draws) // 2 * 2)
+        first_check = min(capacity, _round_up(max(2.5 * settings.target_ess / settings.chains, fewest)))
+    draw_bytes = sum(sizes[name] for name in names)
+    return Plan(tuple(names), draw_bytes, capacity, first_check, gigabytes(capacity, names), tuple(notes))
+
+
+def _round_up(draws: float) -> int:
+    return 50 * math.ceil(draws / 50)

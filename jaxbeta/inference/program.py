@@ -1,0 +1,135 @@
+"""The two compiled programs of a run: one starts a chain, and one moves it through warm-up and sampling alike."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Int, PyTree, UInt32
+
+from jaxbeta.inference.compilation import compiled
+from jaxbeta.inference.streams import as_key
+from jaxbeta_kernels.sampler import Sampler
+
+
+class Leg(NamedTuple):
+    """A stretch of a chain: from sweep `first`, `draws` times `stride` sweeps. All are traced, so none recompiles."""
+
+    first: int
+    draws: int
+    stride: int
+    warmup: int
+
+
+class Layout(NamedTuple):
+    """A call runs `width` chains (0 is one, unbatched) over `devices`, perhaps on one `shared` problem."""
+
+    width: int = 0
+    devices: tuple[Any, ...] = ()
+    shared: bool = False
+
+
+def start(sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree) -> list[Array]:
+    """The leaves of a chain's first state and tuning."""
+    return jax.tree.leaves(_init(sampler, words, problem))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _init(sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree) -> tuple[PyTree, PyTree]:
+    return sampler.init(jax.random.split(as_key(words))[0], problem)
+
+
+def first_record(sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree) -> dict[str, Array]:
+    """The record of the first state, which shows what a draw holds."""
+    return sampler.record(_init(sampler, words, problem)[0], problem)
+
+
+def advance(
+    sampler: Sampler,
+    names: tuple[str, ...],
+    slots: int,
+    words: UInt32[Array, "2"],
+    problem: PyTree,
+    leaves: list[Array],
+    leg: Int[Array, "4"],
+) -> tuple[list[Array], dict[str, Array], dict[str, Array]]:
+    """The chain after a leg, and its records of `names` and mean statistics in the first `leg.draws` slots."""
+    first, draws, stride, warmup = leg
+    key = jax.random.split(as_key(words))[1]
+    carry = jax.tree.structure(jax.eval_shape(functools.partial(_init, sampler), words, problem)).unflatten(leaves)
+
+    @jax.jit  # Asking for its shapes and then calling it traces the sweep once.
+    def sweep(iteration: Array, state: PyTree, tuning: PyTree) -> tuple[tuple[PyTree, PyTree], dict[str, Array]]:
+        state, info = sampler.step(jax.random.fold_in(key, iteration), state, problem, tuning)
+        adapt = lambda: sampler.adapt(tuning, state, info, problem, iteration, warmup)  # noqa: E731
+        return (state, jax.lax.cond(iteration < warmup, adapt, lambda: tuning)), _statistics(info)
+
+    @jax.jit
+    def record(state: PyTree) -> dict[str, Array]:
+        return {name: value for name, value in sampler.record(state, problem).items() if name in names}
+
+    def zeros(shapes: PyTree, *axes: int) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), shapes)
+
+    def draw(slot: Array, held: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        def move(iteration: Array, moving: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            carry, found = sweep(iteration, *moving[0])
+            return carry, jax.tree.map(jnp.add, moving[1], found)
+
+        begin = first + slot * stride
+        carry, sums = jax.lax.fori_loop(begin, begin + stride, move, (held[0], zeros(statistics)))
+        found = record(carry[0]), jax.tree.map(lambda total: total / stride.astype(total.dtype), sums)
+        return carry, jax.tree.map(
+            lambda all_, one: jax.lax.dynamic_update_index_in_dim(all_, one, slot, 0), held[1], found
+        )
+
+    statistics = sweep.eval_shape(first, *carry)[1]
+    carry, found = jax.lax.fori_loop(0, draws, draw, (carry, zeros((record.eval_shape(carry[0]), statistics), slots)))
+    return jax.tree.leaves(carry), *found
+
+
+def _statistics(info: PyTree) -> dict[str, Array]:
+    """Each leaf of a sweep's information as one number."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="_"): jnp.mean(jnp.asarray(leaf, float))
+        for path, leaf in jax.tree.leaves_with_path(info)
+        if np.size(leaf)
+    }
+
+
+def _batched(function: Callable[..., Any], layout: Layout, axes: tuple[int | None, ...]) -> Callable[..., Any]:
+    """`function` over the chains of a call. Each device runs its share with no word to the others."""
+    if layout.width:
+        function = jax.vmap(function, axes)
+    if len(layout.devices) < 2:
+        return function
+    split = PartitionSpec("chains")
+    specs = tuple(PartitionSpec() if axis is None else split for axis in axes)
+    mesh = Mesh(np.array(layout.devices), ("chains",))
+    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+
+
+def start_function(sampler: Sampler, layout: Layout) -> Callable[..., Any]:
+    """`start` for the chains of one call."""
+    return _batched(functools.partial(start, sampler), layout, (0, None if layout.shared else 0))
+
+
+def advance_function(sampler: Sampler, layout: Layout, names: tuple[str, ...], slots: int) -> Callable[..., Any]:
+    """`advance` for the chains of one call, which all take the same leg."""
+    return _batched(
+        functools.partial(advance, sampler, names, slots), layout, (0, None if layout.shared else 0, 0, None)
+    )
+
+
+def record_function(sampler: Sampler) -> Callable[..., Any]:
+    """`first_record`, with the names in the sampler's order, which a pytree's dict would lose."""
+    return lambda words, problem: [{name: value} for name, value in first_record(sampler, words, problem).items()]
+
+
+def recorded(sampler: Sampler, problem: PyTree) -> dict[str, jax.ShapeDtypeStruct]:
+    """The shape of each quantity in a draw."""
+    shapes = compiled(record_function, (sampler,), (np.zeros(2, np.uint32), problem)).shapes
+    return {name: shape for entry in shapes for name, shape in entry.items()}

@@ -1,0 +1,92 @@
+"""All that a run has done so far, which is also what a checkpoint holds."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+Draws = dict[str, Float[np.ndarray, "chain draw ..."]]
+"""What `Sampler.record` gave for one problem."""
+
+Arrays = dict[str, Float[np.ndarray, "lane draw ..."]]
+
+
+@dataclasses.dataclass
+class Job:
+    """One job's draws and statistics. The first `stored` of each lane are real, and `thin` sweeps apart."""
+
+    records: Arrays
+    statistics: Arrays
+    thin: int
+    stored: int = 0
+    sweeps: int = 0
+    seconds: float = 0.0
+    done: bool = False
+
+    @classmethod
+    def empty(cls, shapes: Mapping[str, Any], statistics: list[str], lanes: int, capacity: int, thin: int) -> "Job":
+        """Room for the draws. The system backs a page only once it is written, so spare capacity is free."""
+        records = {name: np.empty((lanes, capacity, *shape.shape), shape.dtype) for name, shape in shapes.items()}
+        return cls(records, {name: np.empty((lanes, capacity)) for name in statistics}, thin)
+
+    def draws(self, chains: int) -> list[Draws]:
+        """Views of the draws of each problem."""
+        lanes = len(next(iter(self.records.values())))
+        return [
+            {name: values[start : start + chains, : self.stored] for name, values in self.records.items()}
+            for start in range(0, lanes, chains)
+        ]
+
+    def halve(self) -> None:
+        """Keep every other draw, which leaves what twice the thinning would have stored."""
+        half = self.stored // 2
+        for values in self.records.values():
+            for lane in values:
+                lane[:half] = lane[1 : self.stored : 2]
+        for values in self.statistics.values():
+            values[:, :half] = (values[:, : self.stored : 2] + values[:, 1 : self.stored : 2]) / 2
+        self.stored, self.thin = half, 2 * self.thin
+
+    def finish(self) -> None:
+        """Give back the spare capacity, one variable at a time."""
+        for arrays in (self.records, self.statistics):
+            for name, values in arrays.items():
+                arrays[name] = values if values.shape[1] == self.stored else values[:, : self.stored].copy()
+        self.done = True
+
+
+@dataclasses.dataclass
+class Run:
+    """The jobs, and the leaves of every lane's state and tuning. The unfinished jobs move in step."""
+
+    jobs: list[Job]
+    leaves: list[np.ndarray]
+    goal: int
+    """The stored draws at which the unfinished jobs are next judged."""
+
+    @property
+    def width(self) -> int:
+        """The lanes of one job."""
+        return len(self.leaves[0]) // len(self.jobs)
+
+    @property
+    def active(self) -> list[int]:
+        """The numbers of the unfinished jobs."""
+        return [number for number, job in enumerate(self.jobs) if not job.done]
+
+    def lanes(self) -> Int[np.ndarray, " lane"]:
+        """The lanes of the unfinished jobs."""
+        return (np.array(self.active, int)[:, None] * self.width + np.arange(self.width)).ravel()
+
+    def store(self, lanes: Int[np.ndarray, " lane"], records: Arrays, statistics: Arrays) -> None:
+        """Write new draws of some lanes after the stored ones."""
+        numbers, places = np.divmod(lanes, self.width)
+        for number in np.unique(numbers):
+            job, rows = self.jobs[number], np.flatnonzero(numbers == number)
+            for arrays, found in ((job.records, records), (job.statistics, statistics)):
+                for name, values in found.items():
+                    arrays[name][places[rows], job.stored : job.stored + values.shape[1]] = values[
+                        rows[0] : rows[-1] + 1
+                    ]

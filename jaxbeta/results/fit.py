@@ -1,0 +1,267 @@
+"""What fitting any model returns."""
+
+import dataclasses
+import functools
+import importlib
+import warnings
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from jaxbeta.data.rates import Rates
+from jaxbeta.errors import ConvergenceWarning, InputError
+from jaxbeta.inference import streams
+from jaxbeta.inference.model import Groups, Model
+from jaxbeta.inference.plan import matches
+from jaxbeta.inference.predictive import Predictive
+from jaxbeta.inference.sampled import SampledModel
+from jaxbeta.inference.settings import Settings, arithmetic, count
+from jaxbeta.inference.summary import BAND
+from jaxbeta.results import display, frames, storage
+from jaxbeta.results.inputs import future_covariates, later_rates
+
+LONGEST_HORIZON = 10_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. Observations, forecasts and the fitted mean are on the user's scale; the rest is on the model's.
+
+    Attributes:
+        model: The model, with every default filled in.
+        data: The data as they were read.
+        settings: How the fit was run.
+        groups: All that inference found, as xarray Datasets by the names of the groups in `fit.nc`.
+    """
+
+    model: Model
+    data: Rates
+    settings: Settings
+    groups: Groups
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws, by chain and draw; for a filter, the moments of the states given all the data."""
+        return self.groups["posterior"]
+
+    @functools.cached_property
+    def faults(self) -> tuple[str, ...]:
+        """Each reason not to trust the fit, with its remedy."""
+        with self._arithmetic():
+            return tuple(self.model.faults(self.groups))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit has no faults."""
+        return not self.faults
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the reader guessed and what the run chose, a line each."""
+        return (*self.data.notes, *self.posterior.attrs.get("notes", "").splitlines())
+
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A row a parameter. One that moves is shown at the first, middle and last time."""
+        frames.check_interval(level)
+        with self._arithmetic():
+            return self.model.summary(self.groups, level)
+
+    def fitted(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The band of the mean, given all the data: time, series, mean, median, lower and upper."""
+        frames.check_interval(level)
+        with self._arithmetic():
+            values = self.model.fitted(self.groups, self.data, level)
+        return frames.tidy(self.data.index, self.data.names, self._scaled(dict(zip(BAND, values, strict=True))))
+
+    def components(self, *, level: float = 0.95, filtered: bool = False) -> pd.DataFrame:
+        """The band of each quantity that moves: component, time, series, mean, median, lower and upper.
+
+        They are given all the data, or for a filter with `filtered`, given the data up to each time.
+        """
+        frames.check_interval(level)
+        if filtered:
+            self._require_filter("has no filtered components")
+        return frames.stacked(self._own("components", self.data, level, **({"filtered": True} if filtered else {})))
+
+    def predictive(self, horizon: int, *, seed: int | None = None, covariates: Any = None) -> Predictive:
+        """The distribution of the next `horizon` observations, on the model's scale. `seed` defaults to the fit's."""
+        return self._predict(horizon, seed, covariates)[0]
+
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        level: float = 0.95,
+        seed: int | None = None,
+        covariates: Any = None,
+        interval: str = "equal_tailed",
+        mode: bool = False,
+    ) -> pd.DataFrame:
+        """The next `horizon` observations: time, series, mean, median, lower and upper.
+
+        Args:
+            horizon: The number of periods.
+            level: The probability of the predictive interval.
+            seed: The seed of the simulated paths; by default the fit's.
+            covariates: Their future values, as a DataFrame or the path of a CSV file.
+            interval: "equal_tailed", or "hpd" for the shortest.
+            mode: Whether to add a column with the mode.
+        """
+        frames.check_interval(level, interval)
+        predictive, times = self._predict(horizon, seed, covariates)
+        with self._arithmetic():
+            columns = {"mean": predictive.mean(), "median": predictive.quantile(0.5)}
+            columns |= frames.limits(predictive, level, interval, mode)
+        return frames.tidy(times, self.data.names, self._scaled(columns))
+
+    def in_sample(self) -> Predictive:
+        """The distribution of the fitted observations, on the model's scale; for a filter, one step ahead."""
+        with self._arithmetic():
+            return self.model.in_sample(self._key(None, streams.IN_SAMPLE), self.groups, self.data)
+
+    def one_step(self, *, level: float = 0.95, interval: str = "equal_tailed", mode: bool = False) -> pd.DataFrame:
+        """A filter's prediction of each observation: time, series, observed, mean, lower, upper and log_density."""
+        self._require_filter("makes no one-step predictions. Run a backtest")
+        frames.check_interval(level, interval)
+        predictive = self.in_sample()
+        with self._arithmetic():
+            columns = {"observed": self.data.values, "mean": predictive.mean()}
+            columns |= frames.limits(predictive, level, interval, mode)
+            density = {"log_density": predictive.log_density(self.data.values)}
+        return frames.tidy(self.data.index, self.data.names, self._scaled(columns) | density)
+
+    def residuals(self) -> pd.DataFrame:
+        """Quantile residuals, about standard normal under a good model: time, series and residual."""
+        with self._arithmetic():
+            probabilities = self.in_sample().cdf(self.data.values)
+        return frames.tidy(self.data.index, self.data.names, {"residual": ndtri(probabilities)})
+
+    def scores(self, *, learning: int | None = None) -> pd.DataFrame:
+        """A row a series: the in-sample MSE and MAD on the model's scale, after the first `learning` times."""
+        if learning is not None:
+            count("learning", learning, 0, len(self.data.index) - 1)
+        with self._arithmetic():
+            return self.model.scores(self.groups, self.data, learning)
+
+    @property
+    def log_likelihood(self) -> xr.DataArray:
+        """Each observation's log density under each draw, by chain, draw, time and series; NaN where not scored."""
+        with self._arithmetic():
+            return self._sampled("a pointwise log-likelihood").log_likelihood(self.groups, self.data)
+
+    def dic(self) -> pd.Series:
+        """The deviance information criterion: dic, effective_parameters and mean_deviance."""
+        with self._arithmetic():
+            return self._sampled("a DIC").dic(self.groups, self.data)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that only this kind of model has, by name."""
+        return self._own("tables", self.data)
+
+    def order_probabilities(self) -> pd.DataFrame:
+        """For an autoregression, the probability of each order, with a column a series."""
+        return self._own("order_probabilities")
+
+    def given_order(self, order: int, *, level: float = 0.95) -> pd.DataFrame:
+        """For an autoregression, the summary of the draws that have this order."""
+        frames.check_interval(level)
+        return self._own("given_order", count("order", order, 0), level)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """For an autoregression, acceptance rates, effective sample sizes and Kolmogorov-Smirnov tests."""
+        return self._own("diagnostics")
+
+    def update(self, new_data: Any) -> Self:
+        """A filter's fit after later observations, which are on the scale of the first."""
+        self._require_filter("cannot be updated. Fit it to all the data")
+        appended = self.data.append(later_rates(new_data, self.data, self.model))
+        with self._arithmetic():
+            groups = self.model.update(self.groups, self.data, appended, self.settings)
+        return checked(dataclasses.replace(self, data=appended, groups=groups))
+
+    def resume(self, draws: int) -> Self:
+        """The fit with `draws` more in each chain. They are those that a longer run would have made."""
+        model = self._sampled("more draws")
+        with self._arithmetic():
+            groups = model.resume(self.groups, self.data, self.settings, count("draws", draws, 1))
+        settings = dataclasses.replace(self.settings, draws=groups["posterior"].sizes["draw"])
+        return checked(dataclasses.replace(self, settings=settings, groups=groups))
+
+    def plot(self, kind: str = "forecast", **options: Any) -> Any:
+        """A Matplotlib figure; by default the data, the fitted band and a forecast."""
+        return importlib.import_module("jaxbeta.plots").plot(self, kind, **options)
+
+    def save(self, path: str | Path) -> None:
+        """Write the fit as netCDF, for `jaxbeta.load` and for ArviZ."""
+        groups, settings = self.groups, self.settings
+        if "log_likelihood" not in groups and isinstance(self.model, SampledModel) and "draw" in self.posterior.dims:
+            gigabytes = 8e-9 * self.posterior.sizes["chain"] * self.posterior.sizes["draw"] * self.data.values.size
+            if gigabytes < settings.memory / 4 and matches(
+                "log_likelihood", ("*",) if settings.keep is None else settings.keep
+            ):
+                groups = groups | {"log_likelihood": self.log_likelihood.to_dataset(name="y")}
+        storage.write(path, self.model, self.data, settings, groups)
+
+    @property
+    def headline(self) -> str:
+        """What was fitted to what, in one line."""
+        (length, series), (first, last) = self.data.values.shape, self.data.index[[0, -1]].astype(str)
+        return f"{type(self.model).__name__} fit of {series:,} series, {length:,} times from {first} to {last}"
+
+    @property
+    def verdict(self) -> str:
+        """Whether it converged, in one line."""
+        sizes, word = self.posterior.sizes, "Converged" if self.converged else "NOT CONVERGED"
+        return f"{word}: {sizes['chain']:,} × {sizes['draw']:,} draws" if "draw" in sizes else word
+
+    def __repr__(self) -> str:
+        return display.as_text([self.headline, self.verdict, *self.faults, *self.notes], self.summary())
+
+    def _repr_html_(self) -> str:
+        return display.as_html([self.headline, self.verdict, *self.faults, *self.notes], self.summary())
+
+    def _own(self, method: str, *arguments: Any, **options: Any) -> Any:
+        """The result of a method that only some models have."""
+        if not hasattr(self.model, method):
+            raise InputError(f"A {type(self.model).__name__} fit has no {method}.")
+        with self._arithmetic():
+            return getattr(self.model, method)(self.groups, *arguments, **options)
+
+    def _arithmetic(self) -> Any:
+        return arithmetic(self.settings.dtype)
+
+    def _key(self, seed: int | None, purpose: int) -> Any:
+        seed = self.settings.seed if seed is None else count("seed", seed, 0)
+        return streams.stream(seed, purpose, *(self.settings.streams or (0,)))
+
+    def _predict(self, horizon: int, seed: int | None, covariates: Any) -> tuple[Predictive, pd.Index]:
+        horizon = count("horizon", horizon, 1, LONGEST_HORIZON)
+        extended = self.data.extend(horizon, future_covariates(covariates))
+        with self._arithmetic():
+            predictive = self.model.predict(self._key(seed, streams.FORECAST), self.groups, self.data, extended)
+        return predictive, extended.index[-horizon:]
+
+    def _scaled(self, columns: frames.Columns) -> dict[str, np.ndarray]:
+        return {name: self.data.to_user_scale(np.asarray(values, float)) for name, values in columns.items()}
+
+    def _require_filter(self, otherwise: str) -> None:
+        if not self.model.sequential:
+            raise InputError(f"{type(self.model).__name__} is not a filter, and {otherwise}.")
+
+    def _sampled(self, wanted: str) -> SampledModel:
+        if not isinstance(self.model, SampledModel) or "draw" not in self.posterior.dims:
+            raise InputError(
+                f"This {type(self.model).__name__} fit has no draws, so it cannot give {wanted}. See scores()."
+            )
+        return self.model
+
+
+def checked(fit: Any) -> Any:
+    """`fit`, after warning the caller's caller if it has not converged."""
+    if fit.faults:
+        warnings.warn(" ".join(fit.faults), ConvergenceWarning, stacklevel=3)
+    return fit

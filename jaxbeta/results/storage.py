@@ -1,0 +1,149 @@
+"""`fit.nc`: netCDF in ArviZ's group layout. It holds arrays and JSON, so loading never runs code."""
+
+import dataclasses
+import json
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxbeta.data.rates import Rates
+from jaxbeta.errors import InputError
+from jaxbeta.files import atomic
+from jaxbeta.inference.model import Groups, Model
+from jaxbeta.inference.outcome import grid
+from jaxbeta.inference.settings import Settings
+from jaxbeta.results.tables import model_from_table, model_to_table
+
+FORMAT_VERSION = 1
+
+_ARRAYS = ("values", "index", "names", "covariates", "exact_logits")
+_DATES = xr.coders.CFDatetimeCoder(time_unit="us")  # Nanoseconds would end in 2262.
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def write(path: str | Path, model: Model, rates: Rates, settings: Settings, groups: Groups) -> None:
+    """Save the parts of a fit."""
+    described = {f.name: getattr(rates, f.name) for f in dataclasses.fields(rates) if f.name not in _ARRAYS}
+    versions = {name: version(name) for name in ("jaxbeta", "jax", "numpy", "xarray")}
+    root = {
+        "inference_library": "jaxbeta",
+        "inference_library_version": versions["jaxbeta"],
+        "format_version": FORMAT_VERSION,
+        "seed": settings.seed,
+        "model": json.dumps(model_to_table(model)),
+        "data": json.dumps(described | {"index_name": rates.index.name}, default=lambda value: value.item()),
+        "settings": json.dumps(dataclasses.asdict(settings) | {"checkpoint": None, "progress": None}),
+        "versions": json.dumps(versions),
+    }
+    groups = groups | _data_groups(rates)
+    if "log_likelihood" in groups:
+        groups["log_likelihood"] = _packed(groups["log_likelihood"])
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=root), **groups})
+    with atomic(path) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf")
+
+
+def read(path: str | Path) -> tuple[Model, Rates, Settings, Groups]:
+    """The parts of a saved fit, in memory."""
+    try:
+        with Path(path).open("rb") as file:
+            signature = file.read(len(_SIGNATURE))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Give the fit.nc that a fit saved.") from error
+    foreign = InputError(f"{path} is not a fit saved by jaxbeta. Give a file from `fit.save` or `jaxbeta fit`.")
+    if signature != _SIGNATURE:
+        raise foreign
+    try:
+        with xr.open_dataset(path, engine="h5netcdf", phony_dims="sort", decode_cf=False) as top:
+            root = dict(top.attrs)
+        if root.get("inference_library") != "jaxbeta" or "format_version" not in root:
+            raise foreign
+        if root["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format {root['format_version']}, from jaxbeta {root.get('inference_library_version')}; "
+                f"this version reads formats up to {FORMAT_VERSION}. Upgrade jaxbeta."
+            )
+        with xr.open_datatree(path, engine="h5netcdf", decode_times=_DATES) as tree:
+            groups = {name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()}
+        rates = _rates(json.loads(root["data"]), groups.pop("observed_data"), groups.pop("constant_data", None))
+        if "log_likelihood" in groups:
+            groups["log_likelihood"] = _unpacked(groups["log_likelihood"], rates)
+        model = model_from_table(json.loads(root["model"]), f"model of {path}")
+        return model, rates, Settings(**json.loads(root["settings"])), {"posterior": groups["posterior"], **groups}
+    except InputError:
+        raise
+    except (OSError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}). Copy it again, or fit again.") from error
+
+
+def _data_groups(rates: Rates) -> Groups:
+    constants: dict[str, Any] = {}
+    if rates.exact_logits is not None:
+        constants["exact_logits"] = (("time", "series"), rates.exact_logits)
+    if rates.covariates is not None:
+        constants["covariate_time"] = rates.covariates.index.rename("covariate_time")
+        for number, (name, column) in enumerate(rates.covariates.items()):
+            constants[f"covariate_{number}"] = _stored_column(name, column)
+    groups = {"observed_data": xr.Dataset({"y": (("time", "series"), rates.values)}, grid(rates))}
+    return groups | ({"constant_data": xr.Dataset(constants, grid(rates))} if constants else {})
+
+
+def _stored_column(name: str, column: pd.Series) -> xr.Variable:
+    """Numbers as they are, and text as codes with their levels."""
+    if column.dtype.kind in "biuf":
+        return xr.Variable("covariate_time", column.to_numpy(float if column.hasnans else None), {"column": name})
+    coded = pd.Categorical(column)
+    attrs = {"column": name, "levels": json.dumps(coded.categories.tolist(), default=str), "kind": column.dtype.name}
+    return xr.Variable("covariate_time", coded.codes, attrs)
+
+
+def _restored_column(stored: xr.DataArray) -> tuple[str, Any]:
+    if "levels" not in stored.attrs:
+        return stored.attrs["column"], stored.to_numpy()
+    coded = pd.Categorical.from_codes(stored.to_numpy(), json.loads(stored.attrs["levels"]))
+    return stored.attrs["column"], coded if stored.attrs["kind"] == "category" else np.asarray(coded)
+
+
+def _rates(described: dict[str, Any], observed: xr.Dataset, constants: xr.Dataset | None) -> Rates:
+    name = described.pop("index_name")
+    fields = {key: tuple(value) if isinstance(value, list) else value for key, value in described.items()}
+    if constants is not None and "exact_logits" in constants:
+        fields["exact_logits"] = constants["exact_logits"].to_numpy()
+    if constants is not None and "covariate_time" in constants:
+        columns = dict(_restored_column(stored) for stored in constants.values() if "covariate_time" in stored.dims)
+        fields["covariates"] = pd.DataFrame(columns, constants.indexes["covariate_time"].rename(name))
+    names = tuple(map(str, observed["series"].to_numpy()))
+    return Rates(observed["y"].to_numpy(), observed.indexes["time"].rename(name), names, **fields)
+
+
+def _packed(group: xr.Dataset) -> xr.Dataset:
+    """The scored observations alone, if some are not: ArviZ's LOO takes neither NaN nor a constant."""
+    if set(group.data_vars) != {"y"} or group["y"].dims != ("chain", "draw", "time", "series"):
+        return group
+    values = group["y"].to_numpy()
+    scored = ~np.isnan(values).all(axis=(0, 1))
+    if scored.all():
+        return group
+    times, series = np.nonzero(scored)
+    coords = {
+        "chain": group["chain"],
+        "draw": group["draw"],
+        "observation": np.flatnonzero(scored),
+        "observation_time": ("observation", group["time"].to_numpy()[times]),
+        "observation_series": ("observation", group["series"].to_numpy()[series]),
+    }
+    return xr.Dataset({"y": (("chain", "draw", "observation"), values[:, :, scored])}, coords)
+
+
+def _unpacked(group: xr.Dataset, rates: Rates) -> xr.Dataset:
+    if "observation" not in group.dims:
+        return group
+    packed = group["y"].to_numpy()
+    values = np.full((*packed.shape[:2], *rates.values.shape), np.nan, packed.dtype)
+    values.reshape(*packed.shape[:2], -1)[:, :, group["observation"].to_numpy()] = packed
+    coords: dict[str, pd.Index] = {"chain": group.indexes["chain"], "draw": group.indexes["draw"], **grid(rates)}
+    return xr.Dataset({"y": (list(coords), values)}, coords)

@@ -1,0 +1,163 @@
+"""What a user does with any model: fit it, simulate from it, and load a saved fit."""
+
+import dataclasses
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+
+import jaxbeta.models  # noqa: F401  (registers every kind)
+from jaxbeta.data.rates import Rates
+from jaxbeta.errors import InputError, note
+from jaxbeta.inference import streams as random
+from jaxbeta.inference.model import Model
+from jaxbeta.inference.settings import Settings, arithmetic, count
+from jaxbeta.results import storage
+from jaxbeta.results.fit import Fit, checked
+from jaxbeta.results.inputs import rates_for, require_model
+
+_MOST_SIMULATED = 10**8
+
+
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    seed: int = 0,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    sampler: str | None = None,
+    dtype: str = "float64",
+    max_draws: int = 20_000,
+    target_r_hat: float = 1.01,
+    target_ess: float = 400.0,
+    keep: Sequence[str] | None = None,
+    memory: float = 2.0,
+    checkpoint: str | Path | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit `model` to `data`, and warn if the result has not converged. The filters use `seed` and `dtype` alone.
+
+    Args:
+        model: Any model. What it leaves unset follows from the data.
+        data: `Rates`, or anything that `jaxbeta.read` takes.
+        seed: The same seed gives the same draws.
+        chains: The number of chains.
+        draws: The draws that each chain stores. By default, sampling goes on until it meets both targets.
+        warmup: The sweeps in which the sampler tunes itself; by default the model's own number.
+        thin: The sweeps for each stored draw.
+        sampler: The name of one of the model's samplers.
+        dtype: "float64" or "float32".
+        max_draws: The most draws that a chain makes when `draws` is not given.
+        target_r_hat: The largest rank-normalised R-hat of a converged fit.
+        target_ess: The smallest bulk effective sample size of a converged fit.
+        keep: The variables to store beside those that forecasts need; * stands for anything. By default, all that fit.
+        memory: The gigabytes that the stored draws may take.
+        checkpoint: A folder in which the run is saved as it goes. After an interruption, the same call resumes.
+        progress: Whether to show a progress bar; by default, when standard error is a terminal.
+    """
+    given = locals()
+    settings = Settings.of({name: given[name] for name in Settings.keywords()})
+    return checked(_fit_all([(model, data)], settings)[0])
+
+
+def fit_many(jobs: Iterable[tuple[Model, Any]], *, streams: Sequence[int] | None = None, **settings: Any) -> list[Fit]:
+    """Fit each model to its data, with the keywords of `fit`. Jobs of one structure and shape share a compilation.
+
+    Job k draws from the random stream `streams[k]`, by default k, and stops by its own diagnostics, so its result is
+    the same in any batch. Nothing warns: see each fit's `converged`. `memory` is the allowance of one job.
+    """
+    jobs = list(jobs)
+    numbers = tuple(range(len(jobs)) if streams is None else streams)
+    if len(numbers) != len(jobs):
+        raise InputError(f"There are {len(jobs)} jobs and {len(numbers)} streams. Give one stream for each job.")
+    return _fit_all(jobs, dataclasses.replace(Settings.of(settings), streams=numbers))
+
+
+def _fit_all(jobs: Sequence[tuple[Model, Any]], settings: Settings) -> list[Fit]:
+    fits: dict[int, Fit] = {}
+    with arithmetic(settings.dtype):
+        data = [rates_for(model, given) for model, given in jobs]
+        models = [model.resolve(rates) for (model, _), rates in zip(jobs, data, strict=True)]
+        alike: dict[Any, list[int]] = {}
+        for number, (model, rates) in enumerate(zip(models, data, strict=True)):
+            alike.setdefault((jax.tree.structure(model), rates.values.shape), []).append(number)
+        for numbers in alike.values():
+            began = time.perf_counter()
+            found = models[numbers[0]].infer([(models[n], data[n]) for n in numbers], settings.for_jobs(numbers))
+            for number, groups in zip(numbers, found, strict=True):
+                groups["posterior"].attrs.setdefault("sampling_seconds", (time.perf_counter() - began) / len(numbers))
+                fits[number] = Fit(models[number], data[number], settings.for_jobs([number]), groups)
+    return [fits[number] for number in range(len(jobs))]
+
+
+class Simulation(NamedTuple):
+    """Simulated `data`, ready to fit, and the `truth` behind them, named and labelled as in the posterior."""
+
+    data: Rates
+    truth: xr.Dataset
+
+
+def simulate(
+    model: Model,
+    *,
+    length: int | None = None,
+    series: int | Sequence[str] | None = None,
+    seed: int = 0,
+    parameters: Mapping[str, Any] | None = None,
+    start: str | None = None,
+    frequency: str | None = "MS",
+    like: Any = None,
+    dtype: str = "float64",
+) -> Simulation:
+    """Simulate data from `model`.
+
+    Args:
+        model: Any model.
+        length: The number of times; 100 by default.
+        series: The number of series, or their names; one by default.
+        seed: The same seed gives the same data.
+        parameters: Values to hold fixed, by their names in the posterior. The rest come from the prior.
+        start: The first date; 2000-01-01 by default.
+        frequency: That of the dates, such as "MS" or "quarterly"; None numbers the times from 0.
+        like: Data whose times, series, scale and covariates to use, in place of the four arguments on the grid.
+            The priors that the model leaves unset follow from these data.
+        dtype: "float64" or "float32".
+    """
+    settings = Settings(seed=seed, dtype=dtype)
+    require_model(model)
+    if not isinstance(parameters, Mapping | None):
+        raise InputError(f"parameters must be a table of names and values, not {parameters!r}.")
+    if like is None:
+        template = dataclasses.replace(_grid(length, series, start, frequency), support=model.support)
+    elif (length, series, start, frequency) == (None, None, None, "MS"):
+        template = rates_for(model, like)
+    else:
+        raise InputError("like sets the times and the series. Leave out length, series, start and frequency.")
+    with arithmetic(settings.dtype):
+        key, grid = (
+            random.stream(settings.seed, random.SIMULATION),
+            dataclasses.replace(template.hide_from(0), notes=()),
+        )
+        data, truth = model.resolve(template).simulate(key, grid, parameters or {})
+    if data.support == "unit" and (rounded := np.isin(data.values, (0, 1)).sum()):
+        note(f"{rounded:,} of the {data.values.size:,} simulated values round to 0 or 1; only their logits are exact.")
+    return Simulation(data, truth)
+
+
+def _grid(length: int | None, series: Any, start: str | None, frequency: str | None) -> Rates:
+    length = count("length", 100 if length is None else length, 1, _MOST_SIMULATED)
+    if not isinstance(series, str | list | tuple):
+        series = count("series", 1 if series is None else series, 1, _MOST_SIMULATED // length)
+    return Rates.empty(length, series, start=start or "2000-01-01", frequency=frequency)
+
+
+def load(path: str | Path) -> Fit:
+    """The fit that `Fit.save` or `jaxbeta fit` wrote."""
+    return Fit(*storage.read(path))
