@@ -1,0 +1,1 @@
+"""The hierarchical dynamic beta model of da-Silva and Migon, and two exact samplers for it."""

@@ -1,0 +1,116 @@
+"""The paper's Metropolis-within-Gibbs sampler (its section 4): η site by site, the states, then the covariances."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+from scipy.linalg import helmert
+
+from jaxbeta_kernels.hierarchical import base, levels, model, noise
+from jaxbeta_kernels.hierarchical.dynamics import Path
+from jaxbeta_kernels.hierarchical.levels import BySeries, Cost
+from jaxbeta_kernels.hierarchical.model import Data, Problem, State
+from jaxbeta_kernels.hierarchical.process import Panel, Process, ProcessState
+from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, normal_like
+from jaxbeta_kernels.sampler import Sampler
+from jaxbeta_kernels.statespace import System, Varying, draw_states
+
+
+class Info(NamedTuple):
+    site_acceptance: Float[Array, ""]
+    precision_acceptance: BySeries
+
+
+def _draw_states(key: PRNGKeyArray, process: Process, state: ProcessState, values: Panel, sd: BySeries) -> ProcessState:
+    """All the states of a process, given `values` that are its signal plus normal noise."""
+    process = process.with_all_contrasts()
+    basis = jnp.asarray(helmert(process.series).T[:, : process.contrasts], values.dtype)
+    joint = process.joint(basis)
+    shock_factor = joint.impacts(process.joint_scales(state.scales)).T
+    loading = Varying(jnp.broadcast_to(joint.loading, (*values.shape, len(joint.initial_mean))))
+    system = System(joint.initial_mean, joint.initial_factor, joint.transition, shock_factor, loading, sd**2)
+    draw = draw_states(key, system, values)
+    return process.state(state.scales, *process.from_joint(basis, Path(draw.initial, draw.shocks)))
+
+
+def _draw_scales(key: PRNGKeyArray, process: Process, state: ProcessState) -> ProcessState:
+    """The scales given the shocks. Own shocks sum to zero, so they count for one series fewer."""
+    (common_scales, own_scales), times = process.split(state.scales), len(state.signal)
+    common_key, own_key = jax.random.split(key)
+    common_scales, shocks = process.common.prior.update(common_key, common_scales, state.common.shocks, times)
+    common, own = state.common._replace(shocks=shocks), state.own
+    if process.own is not None and own is not None:
+        own_scales, shocks = process.own.prior.update(own_key, own_scales, own.shocks, times * (process.series - 1))
+        own = own._replace(shocks=shocks - shocks.mean(1, keepdims=True))
+    return ProcessState(jnp.concatenate([common_scales, own_scales]), common, own, state.signal)
+
+
+def _move_precisions(
+    key: PRNGKeyArray, problem: Problem, data: Data, state: State, steps: BySeries
+) -> tuple[ProcessState, BySeries]:
+    """A random-walk step on each static precision, given the means."""
+    at, normals = model.sites(problem, data, state), normal_like(key, jnp.stack([steps] * 3))
+
+    def cost(shift: BySeries) -> Cost:
+        likelihood = model.log_likelihoods(data, at._replace(log_precision=at.log_precision - shift)).sum(0)
+        return Cost.alone(likelihood) + levels.shift_cost(problem.dispersion, state.dispersion, shift)
+
+    shift = steps * normals[2]
+    accept, _, log_ratios = levels.accept_in_turn(cost(0 * shift), cost(shift), log_uniform(normals))
+    return levels.shift(problem.dispersion, state.dispersion, jnp.where(accept, shift, 0)), acceptance(log_ratios)
+
+
+class Gibbs(Sampler):
+    """The paper's sampler. It needs noise in the mean, and in the dispersion unless the precision is static.
+
+    Its joint filter costs the cube of the number of series, and it mixes slowly. The tuning is the step size of each
+    static precision.
+    """
+
+    def init(self, key: PRNGKeyArray, problem: Problem) -> tuple[State, BySeries]:
+        return base.starting_state(key, problem), jnp.full_like(problem.logits[0], 0.3)
+
+    def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: BySeries) -> tuple[State, Info]:
+        keys, data = jax.random.split(key, 6), Data.of(problem.logits)
+        state, site_acceptance = noise.random_walk_step(keys[0], problem, data, state)
+
+        s2, b, s1 = model.noise_factors(problem, state.noise_scales)
+        at, e2 = model.sites(problem, data, state), state.dispersion_noise
+        mean = _draw_states(keys[1], problem.mean, state.mean, at.logit_mean - b * e2, s1)
+        v1 = at.logit_mean - mean.signal
+        if problem.static_precision:
+            dispersion, precision_acceptance = _move_precisions(keys[2], problem, data, state, tuning)
+        else:
+            # The mean's noise says something of the dispersion's when they are correlated.
+            variance = b**2 + s1**2
+            values, sd = -at.log_precision - s2 * b / variance * v1, s2 * s1 / jnp.sqrt(variance)
+            dispersion = _draw_states(keys[2], problem.dispersion, state.dispersion, values, sd)
+            e2, precision_acceptance = (-at.log_precision - dispersion.signal) / s2, jnp.ones_like(tuning)
+
+        mean, dispersion = (
+            _draw_scales(keys[3], problem.mean, mean),
+            _draw_scales(keys[4], problem.dispersion, dispersion),
+        )
+        update = jax.vmap(problem.noise.update, (0, 0, 1, None), (0, 1))
+        draws = jnp.stack([e2, (v1 - b * e2) / s1], axis=-1)
+        noise_scales, draws = update(jax.random.split(keys[5], len(s1)), state.noise_scales, draws, len(e2))
+
+        state = State(mean, dispersion, noise_scales, state.mean_noise, draws[..., 0])
+        return model.with_noise(problem, data, state, draws[..., 1]), Info(site_acceptance, precision_acceptance)
+
+    def adapt(
+        self,
+        tuning: BySeries,
+        state: State,
+        info: Info,
+        problem: Problem,
+        iteration: Int[Array, ""],
+        warmup: Int[Array, ""],
+    ) -> BySeries:
+        if not problem.static_precision:
+            return tuning
+        return tuning * jnp.exp((iteration.astype(tuning.dtype) + 5) ** -0.6 * (info.precision_acceptance - 0.44))
+
+    def record(self, state: State, problem: Problem) -> dict[str, Array]:
+        return base.record(problem, state)

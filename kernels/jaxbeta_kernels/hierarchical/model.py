@@ -1,0 +1,125 @@
+"""The hierarchical dynamic beta model: its data and priors, its unknowns, and their joint density.
+
+    y ~ Beta with logit mean η₁ and log precision −η₂,
+    η₂ = dispersion signal + s₂ e₂,    η₁ = mean signal + b e₂ + s₁ e₁,
+
+where e₁ and e₂ are standard normal, and [[s₂, 0], [b, s₁]] is the Cholesky factor of a series' noise covariance V.
+
+A precise y pins e₁, so the state holds it standardised: by its mean and deviation if logit y were normal about η₁
+with precision w = ζ y (1 − y). That is an exact change of variables, and it lets the signal, V and ζ move freely.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxbeta_kernels import beta
+from jaxbeta_kernels.hierarchical.priors import ScalePrior
+from jaxbeta_kernels.hierarchical.process import Panel, Process, ProcessState
+
+
+class Problem(eqx.Module):
+    """The data and the priors.
+
+    Attributes:
+        logits: The logit of each observation, NaN where it is missing.
+        noise: The prior of each series' V, for the dispersion's noise and then the mean's.
+        origin: The time whose states a draw records in full, for forecasts.
+        guesses: Rough values of η₁ and η₂ at every time, to start from.
+        static_precision: Whether the precision is the same at all times, so that a draw records it once.
+    """
+
+    logits: Panel
+    mean: Process
+    dispersion: Process
+    noise: ScalePrior
+    origin: Array
+    guesses: tuple[Panel, Panel]
+    static_precision: bool = eqx.field(static=True, default=False)
+
+
+class State(NamedTuple):
+    """All the unknowns."""
+
+    mean: ProcessState
+    dispersion: ProcessState
+    noise_scales: Float[Array, "series scale"]
+    mean_noise: Panel
+    """e₁, standardised given the observation."""
+    dispersion_noise: Panel
+    """e₂."""
+
+
+class Data(NamedTuple):
+    """What the density needs of the observations, with zeros where they are missing."""
+
+    observed: Bool[Array, "time series"]
+    logits: Panel
+    spread: Panel
+    """y (1 − y)."""
+
+    @classmethod
+    def of(cls, logits: Panel) -> "Data":
+        observed = ~jnp.isnan(logits)
+        logits = jnp.where(observed, logits, 0)
+        return cls(observed, logits, jnp.where(observed, jnp.exp(sum(beta.log_shares(logits))), 0))
+
+
+class Sites(NamedTuple):
+    """The quantities of each observation."""
+
+    logit_mean: Panel
+    log_precision: Panel
+    gap: Panel
+    """η₁ − logit y, to full relative accuracy."""
+    noise: Panel
+    """e₁."""
+    weight: Panel
+    """w."""
+    share: Panel
+    """1 / (1 + s₁² w): the share of the scatter about the signal that is the beta's own."""
+
+
+def noise_factors(problem: Problem, scales: Float[Array, "series scale"]) -> tuple[Array, Array, Array]:
+    """s₂, b and s₁ of each series."""
+    factors = jax.vmap(problem.noise.factor)(scales)
+    return factors[:, 0, 0], factors[:, 1, 0], factors[:, 1, 1]
+
+
+def sites(problem: Problem, data: Data, state: State) -> Sites:
+    s2, b, s1 = noise_factors(problem, state.noise_scales)
+    log_precision = -(state.dispersion.signal + s2 * state.dispersion_noise)
+    weight = jnp.exp(log_precision) * data.spread
+    share = 1 / (1 + s1**2 * weight)
+    centre = state.mean.signal + b * state.dispersion_noise
+    free = jnp.sqrt(share) * state.mean_noise
+    noise = free - s1 * weight * share * (centre - data.logits)
+    return Sites(centre + s1 * noise, log_precision, share * (centre - data.logits) + s1 * free, noise, weight, share)
+
+
+def with_noise(problem: Problem, data: Data, state: State, noise: Panel) -> State:
+    """The state whose e₁ is `noise`."""
+    centred = sites(problem, data, state._replace(mean_noise=jnp.zeros_like(noise)))
+    return state._replace(mean_noise=(noise - centred.noise) / jnp.sqrt(centred.share))
+
+
+def log_likelihoods(data: Data, at: Sites) -> Panel:
+    """The log density of each logit y, and 0 where it is missing."""
+    log_precision = jnp.where(data.observed, at.log_precision, 0)  # Unused, but it must not overflow a gradient.
+    return jnp.where(data.observed, beta.logit_log_density(data.logits, at.logit_mean, log_precision, at.gap), 0)
+
+
+def site_log_densities(problem: Problem, data: Data, state: State) -> Panel:
+    """The log density of each observation and of its two noise variables."""
+    at = sites(problem, data, state)
+    return log_likelihoods(data, at) + 0.5 * (jnp.log(at.share) - at.noise**2 - state.dispersion_noise**2)
+
+
+def log_density(problem: Problem, data: Data, state: State) -> Float[Array, ""]:
+    """The log posterior density of the state, up to a constant."""
+    processes = problem.mean.log_density(state.mean) + problem.dispersion.log_density(state.dispersion)
+    noise = jax.vmap(problem.noise.log_density)(state.noise_scales).sum()
+    return processes + noise + site_log_densities(problem, data, state).sum()
