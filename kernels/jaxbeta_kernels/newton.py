@@ -1,9 +1,10 @@
 """Newton's method and the Laplace approximation, for one small problem; `vmap` makes the batch.
 
-The number of steps is fixed and a step costs one evaluation, so the members of a batch never wait for each other.
+A step costs one evaluation, and by default their number is fixed, so no member of a batch waits for another.
 A scalar or a pair of unknowns needs only elementwise arithmetic, which fuses into the caller's loop.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -73,6 +74,58 @@ def _uphill(matrix: Matrix, gradient: Point) -> Point:
     return jnp.where((_pivots(matrix) > 0).all(), solve(matrix, gradient), scaled)
 
 
+def _evaluate(objective: Callable, information: Callable | None, x: Point) -> tuple[Array, Point, Matrix]:
+    if information is not None:
+        return *jax.value_and_grad(objective)(x), information(x)
+
+    def slope(x: Point) -> tuple[Point, tuple[Array, Point]]:
+        value, gradient = jax.value_and_grad(objective)(x) if x.ndim else jax.jvp(objective, (x,), (jnp.ones_like(x),))
+        return gradient, (value, gradient)
+
+    if x.ndim == 0:
+        _, hessian, (value, gradient) = jax.jvp(slope, (x,), (jnp.ones_like(x),), has_aux=True)
+    else:
+        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
+    return value, gradient, -hessian
+
+
+class _Climb(NamedTuple):
+    """The highest point so far, and the step to try from it."""
+
+    x: Point
+    step: Point
+    height: Array
+    information: Matrix
+    decrement: Array
+    """The squared length of the Newton step, in standard deviations."""
+
+    def best(self) -> Point:
+        return jnp.where(self.decrement < _CLOSE, self.x + self.step, self.x)
+
+
+def _climb(evaluate: Callable, start: Point, steps: int, max_step: float | Array, enough: float | None) -> _Climb:
+    def attempt(_: Array, last: _Climb) -> _Climb:
+        value, gradient, matrix = evaluate(last.x + last.step)
+        onward = _uphill(matrix, gradient)
+        decrement = (onward * gradient).sum()
+        closer = (last.decrement < _CLOSE) & (decrement < last.decrement) & (value > last.height - 1)
+        accept = ((value >= last.height) | closer) & jnp.isfinite(value + decrement)
+        onward = onward / jnp.maximum(1, jnp.max(jnp.abs(onward) / max_step))
+        moved, stayed = _Climb(last.x + last.step, onward, value, matrix, decrement), last._replace(step=last.step / 3)
+        return jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, stayed)
+
+    # The first trial is a step of zero, so the objective is compiled once for the whole loop.
+    infinity = jnp.asarray(jnp.inf, start.dtype)
+    first = _Climb(start, jnp.zeros_like(start), -infinity, jnp.zeros(2 * start.shape, start.dtype), infinity)
+    if enough is None:
+        return jax.lax.fori_loop(0, steps, attempt, first)
+    return jax.lax.while_loop(
+        lambda loop: (loop[0] < steps) & (loop[1].decrement > enough**2),
+        lambda loop: (loop[0] + 1, attempt(*loop)),
+        (jnp.zeros((), "int32"), first),
+    )[1]
+
+
 def maximise(
     objective: Callable[[Point], Float[Array, ""]],
     start: Point,
@@ -81,6 +134,7 @@ def maximise(
     steps: int = 8,
     max_step: float | Array = math.inf,
     tolerance: float = 1e-2,
+    stop_early: bool = False,
 ) -> Maximum:
     """Climb a smooth log density. A step that loses height, or leaves the function's domain, is retried shorter.
 
@@ -94,35 +148,14 @@ def maximise(
         steps: The number of trial steps.
         max_step: The most that one step may change a coordinate: one number, or one for each.
         tolerance: The distance from the top, in standard deviations, that counts as converged.
+        stop_early: Take `steps` as a limit, and stop within the tolerance. A batch then lasts as long as its
+            slowest member, which pays where hard problems are rare.
     """
 
-    def evaluate(x: Point) -> tuple[Array, Point, Matrix]:
-        if information is not None:
-            return *jax.value_and_grad(objective)(x), information(x)
-
-        def slope(x: Point) -> tuple[Point, tuple[Array, Point]]:
-            value, gradient = jax.value_and_grad(objective)(x)
-            return gradient, (value, gradient)
-
-        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
-        return value, gradient, -hessian
-
-    def attempt(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, step, height, decrement = carry
-        value, gradient, matrix = evaluate(x + step)
-        onward = _uphill(matrix, gradient)
-        remaining = (onward * gradient).sum()
-        closer = (decrement < _CLOSE) & (remaining < decrement) & (value > height - 1)
-        accept = ((value >= height) | closer) & jnp.isfinite(value + remaining)
-        onward = onward / jnp.maximum(1, jnp.max(jnp.abs(onward) / max_step))
-        moved, stayed = (x + step, onward, value, remaining), (x, step / 3, height, decrement)
-        return tuple(jnp.where(accept, new, old) for new, old in zip(moved, stayed, strict=True))
+    evaluate = functools.partial(_evaluate, objective, information)
 
     def climb(_: Callable[[Point], Point], x: Point) -> Point:
-        # The first trial is a step of zero, so the objective is compiled once for the whole loop.
-        infinity = jnp.asarray(jnp.inf, x.dtype)
-        x, step, _, decrement = jax.lax.fori_loop(0, steps, attempt, (x, jnp.zeros_like(x), -infinity, infinity))
-        return jnp.where(decrement < _CLOSE, x + step, x)
+        return _climb(evaluate, x, steps, max_step, tolerance if stop_early else None).best()
 
     def tangent_solve(linear: Callable[[Point], Point], vector: Point) -> Point:
         return solve(jax.jacfwd(linear)(vector), vector)
@@ -131,3 +164,45 @@ def maximise(
     value, gradient, matrix = evaluate(position)
     near = (solve(matrix, gradient) * gradient).sum() <= tolerance**2
     return Maximum(position, value, matrix, near & (_pivots(matrix) > 0).all() & jnp.isfinite(value))
+
+
+def approach(
+    objective: Callable[[Point], Float[Array, ""]], start: Point, *, steps: int = 60, max_step: float | Array = math.inf
+) -> Maximum:
+    """Roughly the top, to centre a quadrature rule on: at half the compilation of `maximise`, and with no derivative.
+
+    The value and the information are those of a point within a tenth of a standard deviation of the top.
+    """
+
+    def evaluate(x: Point) -> tuple[Array, Point, Matrix]:
+        return jax.lax.stop_gradient(_evaluate(objective, None, x))
+
+    start, max_step = jax.lax.stop_gradient((start, max_step))
+    last = _climb(evaluate, start, steps, max_step, math.sqrt(_CLOSE))
+    converged = (last.decrement <= _CLOSE) & (_pivots(last.information) > 0).all()
+    return Maximum(last.best(), last.height, last.information, converged)
+
+
+def least_squares(
+    residuals: Callable[[Point], Float[Array, " equation"]], start: Float[Array, " size"], *, steps: int = 40
+) -> Maximum:
+    """Gauss and Newton's method, for unknowns and residuals that are scaled to be of order 1."""
+
+    def information(x: Point) -> Matrix:
+        jacobian = jax.jacfwd(residuals)(x)
+        return (jacobian[:, :, None] * jacobian[:, None, :]).sum(0)
+
+    return maximise(
+        lambda x: -0.5 * (residuals(x) ** 2).sum(),
+        start,
+        information=information,
+        steps=steps,
+        max_step=2.0,
+        tolerance=fine_tolerance(start),
+        stop_early=True,
+    )
+
+
+def fine_tolerance(like: Array) -> float:
+    """The tolerance from which one more Newton step leaves about half the digits of the dtype of `like`."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.25
