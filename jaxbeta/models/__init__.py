@@ -1,1 +1,4 @@
 """The models. Importing a module here makes its kind known to configs and saved fits."""
+
+from jaxbeta.models import autoregression as autoregression
+from jaxbeta.models import regression as regression

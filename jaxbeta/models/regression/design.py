@@ -1,0 +1,139 @@
+"""From components to the columns of the two linear predictors, and their priors."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import expit
+
+from jaxbeta.components.base import Component
+from jaxbeta.components.evolution import Fixed, HalfNormal
+from jaxbeta.components.panel import Noise, Static
+from jaxbeta.components.spec import one_each
+from jaxbeta.components.states import Fourier, Regression
+from jaxbeta.components.terms import Factor, Lags, Peaks
+from jaxbeta.data.rates import Rates
+from jaxbeta.errors import InputError
+from jaxbeta.models.regression.lagged import lagged
+
+SIDES = ("mean", "precision")
+_SD = 10.0
+_NOISE_SCALE = 0.5
+
+
+class Column(NamedTuple):
+    """One regressor and the prior of its coefficient, which is known if `sd` is 0."""
+
+    side: int
+    """0 for the logit mean and 1 for the log precision."""
+    name: str
+    values: Float[np.ndarray, "time series"]
+    mean: float
+    sd: float
+    source: Component
+
+
+def _values(part: Component, rates: Rates) -> dict[str, Float[np.ndarray, "#time #series"]]:
+    """The regressors of one component, by name."""
+    match part:
+        case Static():
+            return {"intercept": np.ones((1, 1))}
+        case Fourier():
+            turns = 2 * np.pi * np.arange(1, len(rates.index) + 1)[:, None]
+            return {
+                f"{wave.__name__}_{part.period / multiple:.5g}": wave(turns * multiple / part.period)
+                for multiple in part.multiples
+                for wave in ((np.cos,) if 2 * multiple == part.period else (np.cos, np.sin))
+            }
+        case Regression():
+            return {
+                f"{name}_lag{part.lag}" if part.lag else name: rates.covariate(name, part.lag) for name in part.columns
+            }
+        case Factor():
+            return {name: values[:, None] for name, values in part.indicators(rates).items()}
+        case Lags():
+            lags = lagged(rates.logits if part.scale == "logit" else expit(rates.logits), max(part.steps))
+            return {f"{part.scale}_lag{step}": lags[..., step - 1] for step in part.steps}
+    return {}
+
+
+def check(component: Any, side: str) -> None:
+    """Refuse what cannot be a term of this side."""
+    kinds = (Static, Fourier, Peaks, Lags, Regression, Factor, *[Noise] * (side == "precision"))
+    parts = component.parts if isinstance(component, Component) else (component,)
+    for part in parts:
+        if not isinstance(part, kinds):
+            names = ", ".join(kind.__name__ for kind in kinds)
+            raise InputError(f"BetaRegression: {side} is a sum of {names}, and cannot have {part!r}.")
+        if getattr(part, "evolution", None) not in (None, Fixed(0)):
+            raise InputError(f"BetaRegression has constant coefficients. Leave the evolution out of {part!r}.")
+    if sum(isinstance(part, Noise) for part in parts) > 1:
+        raise InputError("BetaRegression: precision has Noise twice. Keep one.")
+
+
+def resolved(component: Component | None, rates: Rates) -> Component:
+    """The terms of one side, the intercept first, each with its prior.
+
+    A coefficient's default prior is N(0, 10²). It is rescaled for covariates and for lags of y, which have units of
+    their own, and the intercept's is widened by as much as those can move it.
+    """
+    parts: list[Any] = [] if component is None else list(component.parts)
+    parts = [part.resolve(rates) if isinstance(part, Peaks | Factor) else part for part in parts]
+    intercepts, terms, reach = [part for part in parts if isinstance(part, Static)] or [Static()], [], _SD**2
+    for part in parts:
+        if isinstance(part, Noise):
+            terms.append(part.with_defaults(prior=HalfNormal(_NOISE_SCALE)))
+        elif isinstance(part, Regression) or (isinstance(part, Lags) and part.scale == "proportion"):
+            centre, spread = np.array([_moments(values) for values in _values(part, rates).values()]).T
+            unit = spread if isinstance(part, Regression) else np.where(centre > 0, 4 * centre * (1 - centre), 1)
+            terms.append(part.with_defaults(initial_mean=0.0, initial_sd=_SD / unit))
+            reach += np.sum((centre * one_each(terms[-1].initial_sd, len(unit), f"{part!r}: initial_sd")) ** 2)
+        elif not isinstance(part, Static):
+            terms.append(part.with_defaults(initial_mean=0.0, initial_sd=_SD))
+    first = [part.with_defaults(initial_mean=0.0, initial_sd=np.sqrt(reach)) for part in intercepts]
+    return functools.reduce(operator.add, first + terms)
+
+
+def _moments(values: np.ndarray) -> tuple[float, float]:
+    """The mean and the standard deviation of the known values, or 0 and 1 where they give none."""
+    known = values[np.isfinite(values)]
+    return (known.mean(), known.std() if np.ptp(known) else 1.0) if known.size else (0.0, 1.0)
+
+
+def columns(sides: Sequence[Any], rates: Rates) -> list[Column]:
+    """Every regressor of the resolved mean and precision."""
+    found: dict[tuple[int, str], Column] = {}
+    for side, component in enumerate(sides):
+        for part in (part for part in component.parts if not isinstance(part, Noise)):
+            values, place = _values(part, rates), f"{SIDES[side]}: {type(part).__name__}"
+            priors = (one_each(getattr(part, f), len(values), f"{place} {f}") for f in ("initial_mean", "initial_sd"))
+            for name, mean, sd in zip(values, *priors, strict=True):
+                if (side, name) in found:
+                    raise InputError(f"BetaRegression: {SIDES[side]} has the term {name} twice. Keep one.")
+                found[side, name] = Column(
+                    side, name, np.broadcast_to(values[name], rates.values.shape), mean, sd, part
+                )
+    return list(found.values())
+
+
+def matrix(found: Sequence[Column], series: int) -> Float[np.ndarray, "2 time column"]:
+    """One series' regressors, each on its own side and zero on the other."""
+    values = np.column_stack([column.values[:, series] for column in found])
+    return np.where(np.arange(2)[:, None, None] == [column.side for column in found], values, 0)
+
+
+def require_covariates(found: Sequence[Column], rates: Rates, needed: np.ndarray) -> None:
+    """Refuse a covariate that is missing where `needed`, but for the first times of one that is lagged."""
+    for column in found:
+        if isinstance(column.source, Regression | Factor):
+            lag = getattr(column.source, "lag", 0)
+            absent = (~np.isfinite(column.values) & needed)[lag:].any(axis=1)
+            if absent.any():
+                raise InputError(
+                    f"Covariate {column.name!r} has no value for {absent.sum()} of the times that need one, the first "
+                    f"being {rates.index[lag:][absent].astype(str)[0]}. Fill them in, narrow start and end, or for a "
+                    "forecast give future values as covariates."
+                )

@@ -1,0 +1,182 @@
+"""The model: its terms, its problems for the sampler, and its forecasts."""
+
+import contextlib
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import PRNGKeyArray
+from scipy.special import expit
+
+from jaxbeta.components.base import Component
+from jaxbeta.components.panel import Noise
+from jaxbeta.components.periodogram import periodogram
+from jaxbeta.components.states import Regression
+from jaxbeta.components.terms import Factor, Lags
+from jaxbeta.data.rates import Rates
+from jaxbeta.data.reader import read
+from jaxbeta.errors import InputError, unknown
+from jaxbeta.inference.model import Groups
+from jaxbeta.inference.outcome import grid as grid_of
+from jaxbeta.inference.predictive import Predictive
+from jaxbeta.inference.sampled import Draws, SampledModel
+from jaxbeta.inference.summary import BAND, band
+from jaxbeta.models.regression import design, lagged, simulation
+from jaxbeta.models.regression.design import SIDES, Column
+from jaxbeta.models.regression.problem import maximum_likelihood, noise_prior, problem
+from jaxbeta_kernels.regression.posterior import NoisePrior, Problem
+from jaxbeta_kernels.regression.sampler import NoUTurn
+
+
+class BetaRegression(SampledModel):
+    """yₜ ~ Beta(μₜζₜ, (1 − μₜ)ζₜ), where logit μₜ and log ζₜ are each an intercept plus a sum of terms.
+
+    The terms are `Fourier`, `Peaks`, `Lags`, `Regression` and `Factor`. Their `initial_mean` and `initial_sd` give the
+    normal priors of their coefficients, and a `Static` gives that of the intercept.
+
+    Attributes:
+        mean: The terms of logit μ.
+        precision: The terms of log ζ, which may include `Noise`, a normal random effect.
+    """
+
+    mean: Component | None = None
+    precision: Component | None = None
+
+    warmup: ClassVar[int] = 300
+    hidden: ClassVar[tuple[str, ...]] = ("precision_noise",)
+
+    def __check_init__(self) -> None:
+        for side in SIDES:
+            if getattr(self, side) is not None:
+                design.check(getattr(self, side), side)
+
+    def _parts(self, kind: type) -> list[Any]:
+        return [part for side in (self.mean, self.precision) if side for part in side.parts if isinstance(part, kind)]
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        names = [name for part in self._parts(Regression) for name in part.columns]
+        return tuple(dict.fromkeys([*names, *(part.column for part in self._parts(Factor))]))
+
+    @property
+    def _depth(self) -> int:
+        return max((max(part.steps) for part in self._parts(Lags)), default=0)
+
+    @property
+    def _noise(self) -> NoisePrior | None:
+        return next((noise_prior(part.prior) for part in self._parts(Noise)), None)
+
+    def _columns(self, rates: Rates) -> list[Column]:
+        return design.columns((self.mean, self.precision), rates)
+
+    def _counted(self, rates: Rates) -> np.ndarray:
+        return np.where(lagged.has_lags(rates, self._depth), rates.logits, np.nan)
+
+    def resolve(self, rates: Rates) -> Self:
+        lagged.require_terms(rates, self._depth, "Use fewer Lags.")
+        model = dataclasses.replace(self, **{side: design.resolved(getattr(self, side), rates) for side in SIDES})
+        design.require_covariates(model._columns(rates), rates, ~np.isnan(model._counted(rates)))
+        return model
+
+    def sampler(self, name: str | None) -> NoUTurn:
+        if name not in (None, "nuts"):
+            raise unknown("sampler", name, ["nuts"])
+        return NoUTurn()
+
+    def problems(self, rates: Rates) -> list[Problem]:
+        columns = self._columns(rates)
+        return [problem(columns, logits, i, self._noise) for i, logits in enumerate(self._counted(rates).T)]
+
+    def maximum_likelihood(self, data: Any, **options: Any) -> pd.DataFrame:
+        """A row a coefficient: its estimate, its std_error, and the log_likelihood of its series. Priors play no part.
+
+        `data` is Rates, or anything that `read` takes with these `options`. A constant precision has a row of its own.
+        """
+        if self._parts(Noise):
+            raise InputError("Maximum likelihood does not cover Noise in the precision. Leave it out, or use fit.")
+        rates = data if isinstance(data, Rates) else read(data, **({"covariates": self.covariates} | options))
+        columns, logits = self.resolve(rates)._columns(rates), self._counted(rates)
+        return pd.concat([maximum_likelihood(columns, logits[:, i], i, name) for i, name in enumerate(rates.names)])
+
+    def tables(self, groups: Groups, rates: Rates) -> dict[str, pd.DataFrame]:
+        """The DIC and, where the data and the terms allow, the periodogram and the maximum-likelihood fit."""
+        found = {"dic": self.dic(groups, rates).rename_axis("measure").to_frame("value")}
+        if rates.frequency:
+            with contextlib.suppress(InputError):
+                found["periodogram"] = periodogram(rates).set_index(["series", "harmonic"])
+        with contextlib.suppress(InputError):
+            found["maximum_likelihood"] = self.maximum_likelihood(rates)
+        return found
+
+    def label(self, draws: Sequence[Draws], rates: Rates) -> xr.Dataset:
+        values = {name: np.stack([own[name] for own in draws], axis=2) for name in draws[0]}
+        return self._labelled(values, ("chain", "draw"), rates).assign_attrs(notes=lagged.gap_note(rates, self._depth))
+
+    def _labelled(self, values: Mapping[str, np.ndarray], dims: tuple[str, ...], rates: Rates) -> xr.Dataset:
+        """The parameters, from arrays with axes `dims`, then the series, then their own."""
+        free, coords, variables = [column for column in self._columns(rates) if column.sd], grid_of(rates), {}
+        for side, label in enumerate(SIDES):
+            own = values["coefficients"][..., [column.side == side for column in free]]
+            variables[f"{label}_coefficients"] = (*dims, "series", f"{label}_term"), own
+            coords[f"{label}_term"] = [column.name for column in free if column.side == side]
+        if "precision_noise" not in values:
+            return xr.Dataset(variables, coords).drop_vars("time")
+        variables["precision_noise_sd"] = (*dims, "series"), values["precision_noise_sd"]
+        variables["precision_noise"] = (*dims, "time", "series"), values["precision_noise"].swapaxes(-1, -2)
+        return xr.Dataset(variables, coords)
+
+    def _coefficients(self, groups: Groups, columns: Sequence[Column]) -> np.ndarray:
+        free = np.concatenate([self.flat(groups, f"{side}_coefficients") for side in SIDES], axis=-1)
+        return simulation.with_known(columns, free)
+
+    def conditional(self, groups: Groups, rates: Rates) -> tuple[Any, Any]:
+        columns = self._columns(rates)
+        coefficients, known = self._coefficients(groups, columns), lagged.has_lags(rates, self._depth)
+        each = [coefficients[:, i] @ design.matrix(columns, i).swapaxes(1, 2) for i in range(len(rates.names))]
+        logit_mean, log_precision = np.where(known, np.stack(each, axis=-1), np.nan)
+        return logit_mean, log_precision + (self.flat(groups, "precision_noise") if self._noise else 0)
+
+    def components(self, groups: Groups, rates: Rates, level: float) -> dict[str, xr.DataArray]:
+        """The precision ζₜ, and the fitted variance μₜ(1 − μₜ) / (1 + ζₜ)."""
+        logit_mean, log_precision = self.conditional(groups, rates)
+        variance = expit(logit_mean) * expit(-logit_mean) * expit(-log_precision)
+        coords = {"band": list(BAND), **grid_of(rates)}
+        draws = {"precision": np.exp(log_precision), "variance": variance}
+        return {name: xr.DataArray(band(values, level), coords, list(coords)) for name, values in draws.items()}
+
+    def predict(self, key: PRNGKeyArray, groups: Groups, rates: Rates, extended: Rates) -> Predictive:
+        columns, (rng, keys), paths = self._columns(extended), lagged.split(key, len(rates.names) + 1), []
+        coefficients = self._coefficients(groups, columns)
+        chosen = lagged.path_samples(len(coefficients))
+        starts = [lagged.last_start(rates, i, self._depth) for i in range(len(rates.names))]
+        design.require_covariates(columns, extended, np.arange(len(extended.index))[:, None] >= [s for s, _ in starts])
+        for i, (start, history) in enumerate(starts):
+            logits = extended.logits[start:, i]
+            sd = self.flat(groups, "precision_noise_sd")[chosen, i] if self._noise else 0
+            noise = sd * rng.normal(size=(len(logits), len(chosen)))
+            paths.append(simulation.paths(keys[i], columns, i, coefficients[chosen, i], noise, history, logits))
+        return lagged.PathMixture(keys[-1], paths, len(extended.index) - len(rates.index))
+
+    def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
+        """The first values, which a fit takes as given, are those of `grid`, or else uniform from 0.25 to 0.75."""
+        dimensions = {f"{side}_coefficients": 1 for side in SIDES} | ({"precision_noise_sd": 0} if self._noise else {})
+        columns, length, (rng, keys) = self._columns(grid), len(grid.index), lagged.split(key, len(grid.names))
+        start = max([self._depth, *(part.lag for part in self._parts(Regression))])
+        if length <= start:
+            raise InputError(f"A series with lags up to {start} must be longer than that, not {length}.")
+        design.require_covariates(columns, grid, np.arange(length)[:, None] >= start)
+        logits, truths = np.full(grid.values.shape, np.nan), []
+        first = rng.uniform(0.25, 0.75, logits[:start].shape)
+        logits[:start] = np.where(np.isnan(grid.logits[:start]), np.log(first / (1 - first)), grid.logits[:start])
+        for i, given in enumerate(lagged.given_values(parameters, dimensions, len(grid.names))):
+            truths.append(truth := simulation.true_values(rng, columns, self._noise, given, length))
+            coefficients = simulation.with_known(columns, truth["coefficients"][None])
+            noise = truth.get("precision_noise", np.zeros(length))[start:, None]
+            history = logits[start - self._depth : start, i][::-1]
+            path = simulation.paths(keys[i], columns, i, coefficients, noise, history, logits[start:, i])
+            logits[start:, i] = np.asarray(path.logit)[:, 0]
+        values = {name: np.stack([truth[name] for truth in truths]) for name in truths[0]}
+        return dataclasses.replace(grid, values=expit(logits), exact_logits=logits), self._labelled(values, (), grid)
