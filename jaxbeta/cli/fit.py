@@ -1,6 +1,7 @@
 """`jaxbeta fit`."""
 
 from pathlib import Path
+from typing import Any
 
 from jaxbeta.cli.process import given
 
@@ -53,7 +54,7 @@ def fit(
     tables = load_config(config)
     flags = given(seed=seed, chains=chains, draws=draws, warmup=warmup, thin=thin, sampler=sampler, dtype=dtype)
     flags |= given(max_draws=max_draws, keep=keep, memory=memory, progress=progress)
-    settings = {"checkpoint": out} | tables.fit | flags
+    settings: dict[str, Any] = {"checkpoint": out} | tables.fit | flags
     Settings.of(settings)
     rates = tables.rates(data)
     request = outputs.forecast_request(tables.model, rates, tables.forecast | given(horizon=horizon))

@@ -28,7 +28,7 @@ def cores() -> int:
 
 
 def _devices() -> tuple[Any, ...]:
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
         return tuple(jax.local_devices(backend=chosen))
     return (chosen,)
@@ -59,7 +59,7 @@ class Lanes:
         self.threaded = len(devices) == 1 and devices[0].platform == "cpu"
         if self.threaded:
             # The width never depends on the size of a batch, so a job has the same rounding in any batch.
-            width = getattr(sampler, "lanes", 1) if batch else 1
+            width = sampler.lanes if batch else 1
             self.layout = Layout(width if width > 1 else 0)
         else:
             devices = devices[: len(words)]
@@ -129,7 +129,7 @@ class Lanes:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], results)
 
     def _submit(self, work: Callable[..., Any], *arguments: Any) -> concurrent.futures.Future[Any]:
-        device = jax.config.jax_default_device
+        device = jax.default_device.value
 
         def within() -> Any:
             with arithmetic(self.dtype), jax.default_device(device):  # JAX's contexts belong to one thread.

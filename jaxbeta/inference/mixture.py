@@ -15,7 +15,7 @@ from jaxbeta.inference.settings import arithmetic
 from jaxbeta_kernels import beta
 
 _BLOCK = 2**14  # Every array goes through in blocks of this size, so no new shape needs a compilation.
-_QUANTILE_DRAWS = 8000
+_QUANTILE_STEPS = 60
 _NEARLY_NORMAL = 1e10  # With both shapes beyond this the skew of logit y is below 1e-5, and betainc is slow.
 
 
@@ -62,20 +62,14 @@ class BetaMixture(Predictive):
         self.key = key
         self.logit_mean, self.log_precision = np.broadcast_arrays(np.asarray(logit_mean), np.asarray(log_precision))
 
-    def _logits(self, repeats: int) -> Float[np.ndarray, "sample time series"]:
-        arrays = (np.concatenate([array] * repeats) for array in (self.logit_mean, self.log_precision))
-        return _blockwise(functools.partial(_sample, self.key), *arrays).astype(float, copy=False)
-
     @functools.cached_property
     def draws(self) -> Float[np.ndarray, "sample time series"]:
         """One observation from each component, so that paths keep their dependence over time and series."""
-        return expit(self._logits(1))
+        return expit(self._logits, dtype=float)
 
     @functools.cached_property
-    def _ordered(self) -> Float[np.ndarray, "sample time series"]:
-        """Sorted logits for the quantiles, several from each component where those are few."""
-        repeats = min(math.ceil(_QUANTILE_DRAWS / len(self.logit_mean)), 2**22 // max(self.logit_mean.size, 1))
-        return np.sort(self._logits(max(repeats, 1)), axis=0)
+    def _logits(self) -> Float[np.ndarray, "sample time series"]:
+        return _blockwise(functools.partial(_sample, self.key), self.logit_mean, self.log_precision)
 
     def _spans(self) -> Iterator[slice]:
         """A few times at once, which bounds the memory of a large panel."""
@@ -87,9 +81,13 @@ class BetaMixture(Predictive):
         return np.concatenate([expit(self.logit_mean[:, span], dtype=float).mean(axis=0) for span in self._spans()])
 
     def quantile(self, probability: float) -> Float[np.ndarray, "time series"]:
-        below, share = divmod(probability * (len(self._ordered) - 1), 1)
-        lower, upper = expit(self._ordered[[int(below), min(int(below) + 1, len(self._ordered) - 1)]])
-        return np.where(np.isnan(self._ordered[-1]), np.nan, lower + share * (upper - lower))
+        """Found on the exact distribution function, starting from the quantile of the draws."""
+        cells = (array.reshape(len(array), -1) for array in (self._logits, self.logit_mean, self.log_precision))
+        logits, logit_mean, log_precision = cells
+        step = max(1, 2**18 // len(logits))
+        blocks = (slice(start, start + step) for start in range(0, logits.shape[1], step))
+        roots = [_solve(probability, logits[:, b], logit_mean[:, b], log_precision[:, b]) for b in blocks]
+        return expit(np.concatenate(roots)).reshape(self.logit_mean.shape[1:])
 
     def log_density(self, values: Float[np.ndarray, "time series"]) -> Float[np.ndarray, "time series"]:
         logits = np.broadcast_to(logit(values), self.logit_mean.shape[1:])
@@ -109,3 +107,31 @@ def _beta_cdf(values: np.ndarray, logit_mean: np.ndarray, log_precision: np.ndar
     found = betainc(np.where(normal, 1, first), np.where(normal, 1, second), values)
     found[normal] = ndtr((logit(values) - logit_mean)[normal] / np.sqrt(1 / first[normal] + 1 / second[normal]))
     return found
+
+
+def _solve(probability: float, logits: np.ndarray, logit_mean: np.ndarray, log_precision: np.ndarray) -> np.ndarray:
+    """The logit of each column's quantile, by secant steps that bisect when they leave the bracket.
+
+    A mixture of n draws is itself off by about √(p (1 − p) / n) in probability; the steps end a tenth of that away.
+    """
+    size, tail = len(logits), min(probability, 1 - probability)
+    tolerance = 0.1 * np.sqrt(tail / size) if size >= 100 else 1e-9 * tail
+    with np.errstate(all="ignore"):
+        below, x, above = np.quantile(logits, np.clip(probability + np.array([-0.5, 0, 0.5]) * tail, 0, 1), axis=0)
+        x, slope = x.astype(float), tail / np.where(above > below, above - below, tail).astype(float)
+        low, high, (last, last_miss) = np.full_like(x, -745), np.full_like(x, 38), np.full((2, len(x)), np.nan)
+        x, open_ = np.clip(x, low, high), np.flatnonzero(~np.isnan(x))
+        for _ in range(_QUANTILE_STEPS):
+            miss = _beta_cdf(expit(x[open_]), logit_mean[:, open_], log_precision[:, open_]).mean(axis=0) - probability
+            far = np.abs(miss) > tolerance
+            open_, miss = open_[far], miss[far]
+            if not len(open_):
+                break
+            here = x[open_]
+            low[open_], high[open_] = np.where(miss < 0, here, low[open_]), np.where(miss > 0, here, high[open_])
+            secant = (miss - last_miss[open_]) / (here - last[open_])
+            proposal = here - miss / np.where(np.isnan(secant), slope[open_], secant)
+            inside = (low[open_] < proposal) & (proposal < high[open_])
+            last[open_], last_miss[open_] = here, miss
+            x[open_] = np.where(inside, proposal, (low[open_] + high[open_]) / 2)
+    return x

@@ -59,7 +59,7 @@ def advance(
     """The chain after a leg, and its records of `names` and mean statistics in the first `leg.draws` slots."""
     first, draws, stride, warmup = leg
     key = jax.random.split(as_key(words))[1]
-    carry = jax.tree.structure(jax.eval_shape(functools.partial(_init, sampler), words, problem)).unflatten(leaves)
+    carry = jax.tree.unflatten(jax.tree.structure(_init.eval_shape(sampler, words, problem)), leaves)
 
     @jax.jit  # Asking for its shapes and then calling it traces the sweep once.
     def sweep(iteration: Array, state: PyTree, tuning: PyTree) -> tuple[tuple[PyTree, PyTree], dict[str, Array]]:
@@ -88,7 +88,7 @@ def advance(
 
     statistics = sweep.eval_shape(first, *carry)[1]
     carry, found = jax.lax.fori_loop(0, draws, draw, (carry, zeros((record.eval_shape(carry[0]), statistics), slots)))
-    return jax.tree.leaves(carry), *found
+    return jax.tree.leaves(carry), found[0], found[1]
 
 
 def _statistics(info: PyTree) -> dict[str, Array]:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -80,7 +81,16 @@ class SampledModel(Model):
 
     @classmethod
     def infer(cls, jobs: Sequence[tuple[Self, Rates]], settings: Settings) -> list[Groups]:
-        return cls._sample(jobs, settings, None)
+        problems = [model.problems(rates) for model, rates in jobs]
+        alike: dict[Any, list[int]] = {}  # A model's numbers may choose its sampler, or the shape of its problems.
+        for number, ((model, _), own) in enumerate(zip(jobs, problems, strict=True)):
+            leaves, structure = jax.tree.flatten(own)
+            alike.setdefault((model.sampler(settings.sampler), structure, *map(np.shape, leaves)), []).append(number)
+        found: dict[int, Groups] = {}
+        for numbers in alike.values():
+            chosen = [jobs[n] for n in numbers], [problems[n] for n in numbers]
+            found.update(zip(numbers, cls._sample(*chosen, settings.for_jobs(numbers)), strict=True))
+        return [found[number] for number in range(len(jobs))]
 
     def resume(self, groups: Groups, rates: Rates, settings: Settings, draws: int) -> Groups:
         """The fit with `draws` more in each chain, as if the chains had never stopped."""
@@ -90,17 +100,20 @@ class SampledModel(Model):
             settings, draws=draws, thin=int(attrs["thin"]), warmup=int(attrs["warmup"]), keep=keep
         )
         leaves = [ends[f"leaf_{number}"].to_numpy() for number in range(len(ends.data_vars))]
-        return outcome.joined(groups, self._sample([(self, rates)], more, (leaves, int(ends.attrs["sweeps"])))[0])
+        (later,) = self._sample([(self, rates)], [self.problems(rates)], more, (leaves, int(ends.attrs["sweeps"])))
+        return outcome.joined(groups, later)
 
     @classmethod
-    def _sample(cls, jobs: Sequence[tuple[Self, Rates]], settings: Settings, resumed: Any) -> list[Groups]:
+    def _sample(
+        cls, jobs: Sequence[tuple[Self, Rates]], problems: list[Any], settings: Settings, resumed: Any = None
+    ) -> list[Groups]:
         def labelled(number: int, draws: Sequence[Draws]) -> xr.Dataset:
             return jobs[number][0].label(draws, jobs[number][1])
 
         first = jobs[0][0]
         task = Task(
             sampler=first.sampler(settings.sampler),
-            problems=[model.problems(rates) for model, rates in jobs],
+            problems=problems,
             warmup=first.warmup if settings.warmup is None else settings.warmup,
             least_draws=first.draws,
             essential=(*first.essential, *first.hidden),

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray, UInt32
+from jaxtyping import Array, PRNGKeyArray, UInt32
 
 CHAINS, FORECAST, IN_SAMPLE, SIMULATION = range(4)
 """The first number of a path: one seed gives each purpose an independent stream."""
@@ -13,7 +13,7 @@ def key_data(seed: int, *path: int) -> UInt32[np.ndarray, "2"]:
     return np.random.SeedSequence(seed, spawn_key=[word for n in path for word in divmod(n, 2**32)]).generate_state(2)
 
 
-def as_key(data: UInt32[np.ndarray, "2"]) -> PRNGKeyArray:
+def as_key(data: UInt32[Array, "2"]) -> PRNGKeyArray:
     """The JAX key with these words."""
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 

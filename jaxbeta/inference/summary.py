@@ -24,9 +24,8 @@ def summarised(posterior: xr.Dataset) -> Summarised:
     """Every element of every variable, at the first, middle and last time. What is NaN in every draw is padding."""
     length = posterior.sizes.get("time", 0)
     times = sorted({0, length // 2, length - 1})
-    ticks = {dim: np.arange(size).astype(str) for dim, size in posterior.sizes.items()}
-    ticks |= {dim: index for dim, index in posterior.indexes.items() if dim not in ("chain", "draw")}
-    ticks = {dim: list((index[times] if dim == "time" else index).astype(str)) for dim, index in ticks.items()}
+    indexes = {dim: posterior.get_index(dim) for dim in posterior.sizes if dim not in ("chain", "draw")}
+    ticks = {dim: list((index[times] if dim == "time" else index).astype(str)) for dim, index in indexes.items()}
     shape = posterior.sizes.get("chain", 0), posterior.sizes.get("draw", 0)
     labels, blocks = [], [np.empty((0, *shape))]
     for name in posterior.data_vars:
@@ -39,7 +38,7 @@ def summarised(posterior: xr.Dataset) -> Summarised:
         blocks.append(variable.to_numpy().reshape(-1, *shape))
     draws = np.concatenate(blocks)
     real = ~np.isnan(draws).all(axis=(1, 2))
-    return Summarised(list(itertools.compress(labels, real)), draws if real.all() else draws[real])
+    return Summarised([labels[row] for row in np.flatnonzero(real)], draws if real.all() else draws[real])
 
 
 def table(rows: Summarised, level: float) -> pd.DataFrame:
@@ -123,7 +122,7 @@ class Judge:
     def settled(self, posterior: xr.Dataset) -> bool:
         """Whether every row meets the targets, or a draw is not finite, which more draws cannot mend."""
         labels, draws = summarised(posterior)
-        if not len(draws) or not np.isfinite(draws).all():
+        if not len(draws) or non_finite(posterior):
             return True
         order = np.argsort([label not in self.suspects for label in labels], kind="stable")
         moved = False

@@ -110,7 +110,9 @@ def _restored_column(stored: xr.DataArray) -> tuple[str, Any]:
 
 def _rates(described: dict[str, Any], observed: xr.Dataset, constants: xr.Dataset | None) -> Rates:
     name = described.pop("index_name")
-    fields = {key: tuple(value) if isinstance(value, list) else value for key, value in described.items()}
+    fields: dict[str, Any] = {
+        key: tuple(value) if isinstance(value, list) else value for key, value in described.items()
+    }
     if constants is not None and "exact_logits" in constants:
         fields["exact_logits"] = constants["exact_logits"].to_numpy()
     if constants is not None and "covariate_time" in constants:
