@@ -15,7 +15,7 @@ from jaxbeta.errors import InputError, unknown
 Support = Literal["unit", "real"]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Rates:
     """A panel on a regular time grid, as `jaxbeta.read` understood it.
 
@@ -54,6 +54,15 @@ class Rates:
             raise InputError("A grid needs a length of 1 or more, and one or more series with distinct names.")
         index = timeline.regular(start, length, frequency)
         return cls(np.full((length, len(names)), np.nan), index, names, getattr(index, "freqstr", None))
+
+    def __str__(self) -> str:
+        first, last = self.index[[0, -1]].astype(str)
+        steps = "steps" if self.frequency is None else f"periods ({timeline.describe(self.frequency)})"
+        missing = f"{np.isnan(self.values).sum():,} of {self.values.size:,} values missing"
+        return f"{len(self.names):,} series over {len(self.index):,} {steps}, {first} to {last}; {missing}"
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Rates: {self}", repr(self.to_frame()), *self.notes])
 
     @property
     def logits(self) -> Float[np.ndarray, "time series"]:

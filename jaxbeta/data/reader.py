@@ -1,68 +1,165 @@
 """`read`: from a file or a table to `Rates`."""
 
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from jaxbeta.data import timeline
+from jaxbeta.data.options import Reading
+from jaxbeta.data.parsing import across, frequency, scale, selection, sources, times
+from jaxbeta.data.parsing.panel import Panel, gather
+from jaxbeta.data.parsing.text import counted, listed
 from jaxbeta.data.rates import Rates, Support
-from jaxbeta.errors import InputError, unknown
+from jaxbeta.errors import InputError
 
 
 def read(
     source: Any,
     *,
-    columns: Sequence[str] | None = None,
+    columns: str | Sequence[str] | None = None,
     start: Any = None,
     end: Any = None,
     bounds: tuple[float, float] | None = None,
     boundary: str = "error",
-    covariates: Sequence[str] = (),
-    support: Support = "unit",
+    covariates: str | Sequence[str] = (),
+    support: Support | None = None,
     time: str | None = None,
+    where: Mapping[str, str | Sequence[str]] | None = None,
+    value: str | None = None,
+    sheet: str | None = None,
+    frequency: str | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    weeks: Literal["iso", "mmwr"] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    missing: str | Sequence[str] = (),
 ) -> Rates:
-    """Read a tidy wide CSV file, a DataFrame, a Series or an array."""
-    if isinstance(source, Rates):
-        if columns is None and start is None and end is None:
-            return source
-        bounds, support, source = source.bounds, source.support, source.to_frame()
-    if isinstance(source, str | Path):
-        table = pd.read_csv(source, comment="#")
-    elif isinstance(source, pd.DataFrame | pd.Series):
-        table = pd.DataFrame(source).rename(columns=str)
+    """Read rates from a CSV, TSV, workbook or Parquet file, a DataFrame, a Series, an array or other `Rates`.
+
+    The table may be wide, long, have time across its columns, or be years by months. Each guess is recorded in the
+    result's `notes`. What cannot be told from the data raises an `InputError` that names the option to give.
+
+    Args:
+        source: A path, an open file, or data in memory.
+        columns: The series to keep, by name or by a label such as a country's code.
+        start: The first period to keep, such as "2002-03".
+        end: The last period to keep.
+        bounds: What 0 and 1 are on the data's scale. By default (0, 1) or (0, 100), as the values suggest.
+        boundary: What to do with values on the bounds: stop, take them as missing, or nudge them inside.
+        covariates: Columns to keep as they are, for regression. Rows past the last observation are future values.
+        support: "real" takes any numbers, without a scale or a check of their range. The default is "unit".
+        time: The column of times, which need not be dates; "none" takes the rows in order.
+        where: The rows of a long table to keep, such as {"sex": "F"}.
+        value: A long table's column of values.
+        sheet: The sheet of a workbook, or the file in a zip archive.
+        frequency: "daily", "weekly", "monthly", "quarterly", "half-yearly" or "yearly".
+        date_order: The order of day, month and year in dates such as 01/02/2012.
+        weeks: The calendar of week numbers: ISO's, or the CDC's MMWR.
+        decimal: The decimal mark.
+        separator: The character between cells.
+        encoding: The encoding of a text file.
+        missing: Further marks for no value, such as "-999".
+    """
+    options = {name: given for name, given in locals().items() if name != "source"}
+    reading = Reading(**options)
+    try:
+        return _narrow(source, reading) if isinstance(source, Rates) else _read(source, reading)
+    except InputError as error:
+        if not isinstance(source, str | os.PathLike):
+            raise
+        raise InputError(f"{source}: {error}") from error.__cause__
+
+
+def _read(source: Any, reading: Reading) -> Rates:
+    timeline.unit_of(reading.frequency)
+    if isinstance(source, pd.DataFrame | pd.Series) and reading.time is None:
+        reading.frequency = reading.frequency or timeline.declared(source.index)
+    table = across.lengthen(sources.load(source, reading), reading)
+    offered = gather(times.attach(table, reading), reading)
+    chosen = selection.series(offered, reading)
+    covariates = selection.covariates(offered, chosen, reading)
+    whole = offered.series(chosen)
+    rows, step = _times_to_keep(whole, covariates is not None, reading)
+    panel = whole.during(rows)
+
+    values, bounds = scale.numbers_of(panel, reading), reading.bounds or scale.PROPORTION
+    if reading.support == "real":
+        values = (values - bounds[0]) / (bounds[1] - bounds[0])
     else:
-        table = pd.DataFrame(np.asarray(source, float)).rename(columns=lambda number: f"series_{number + 1}")
-    time = time or next((name for name in table if name.lower() in ("date", "time")), None)
-    if time is not None:
-        table = table.set_index(time, drop=time not in covariates)
-    frequency = None
-    if not pd.api.types.is_numeric_dtype(table.index):
-        table.index = pd.to_datetime(table.index).as_unit("us")
-        frequency = pd.DatetimeIndex(table.index, freq="infer").freqstr
-    table = table.rename_axis("time").loc[start:]
-    columns = [columns] if isinstance(columns, str) else columns
-    extra = [name for name in table if name in covariates or name.split(":")[0] in covariates]
-    names = list(columns or [name for name in table if name not in extra] or table)
-    for name in names:
-        if name not in table:
-            raise unknown("column", name, table)
-    extra = [name for name in extra if name not in names]
-    chosen = table[names].loc[:end]
-    if extra:
-        chosen = chosen.loc[: chosen.last_valid_index()]
-    values, notes = chosen.to_numpy(float), []
-    if bounds is None and support == "unit" and np.nanmax(values, initial=0) > 1:
-        bounds = (0.0, 100.0)
-        notes.append("Read the values as percent.")
-    low, high = bounds or (0.0, 1.0)
-    values = (values - low) / (high - low)
-    if support == "unit":
-        if boundary == "missing":
-            values[(values == 0) | (values == 1)] = np.nan
-        if ((values <= 0) | (values >= 1)).any():
-            raise InputError(f"Values must lie strictly between {low:g} and {high:g}.")
-    others = table[extra] if extra else None
-    scale = (float(low), float(high))
-    return Rates(values, chosen.index, tuple(names), frequency, scale, others, support, boundary, tuple(notes))
+        if reading.bounds is None:
+            around = panel.numbers.values((offered if panel.long else whole).cells)
+            bounds = scale.guess_bounds(panel, values, around, reading)
+        values = scale.proportions(panel, values, bounds, reading)
+    if covariates is not None:
+        covariates = covariates.iloc[rows.start :: rows.step]
+    index = panel.index if step is None else pd.DatetimeIndex(panel.index, freq=step)
+    support: Support = "real" if reading.support == "real" else "unit"
+    names, notes = tuple(panel.names), tuple(reading.notes)
+    return Rates(values, index, names, step, bounds, covariates, support, reading.boundary, notes)
+
+
+def _times_to_keep(panel: Panel, has_covariates: bool, reading: Reading) -> tuple[slice, str | None]:
+    """The rows between `start` and `end`, without those that only pad the table, and their frequency."""
+    rows = range(len(panel.index))[selection.window(panel.index, reading)]
+    kinds = panel.numbers.kinds(panel.cells)
+    written = np.isfinite(panel.numbers.values(panel.cells)) | (kinds == "text")
+    observed = written.any(axis=1)
+    step = panel.index.freqstr if isinstance(panel.index, pd.DatetimeIndex) else None
+    filled = [row for row in rows if observed[row]]
+    if panel.table.from_file:
+        if not filled or (reading.columns and not written.any(axis=0).all()):
+            empty = [
+                name for name, some in zip(panel.names, written.any(axis=0), strict=True) if not some or not filled
+            ]
+            raise InputError(
+                f"Found no values for {listed(empty)}. Check the export, and --columns, --start and --end."
+            )
+        if step is not None:
+            every, step = frequency.thinned(panel.index, observed, reading)
+            if every.step:
+                rows = range(filled[0], rows.stop, every.step)
+    if filled and (panel.table.melted or has_covariates):
+        kept = range(filled[0] if panel.table.melted else rows.start, filled[-1] + 1, rows.step)
+        if has_covariates and kept[-1] < rows[-1]:
+            reading.note(f"Took the {counted(len(rows) - len(kept), 'row')} after the last value as future covariates.")
+        elif len(kept) < len(rows):
+            reading.note(f"Left out {counted(len(rows) - len(kept), 'empty period')} at the ends.")
+        rows = kept
+    return slice(rows.start, rows.stop, rows.step), step
+
+
+def _narrow(rates: Rates, reading: Reading) -> Rates:
+    """Data that were read or simulated before, cut to `columns`, `start` and `end`."""
+    if reading.bounds not in (None, rates.bounds) or (reading.support == "unit" and rates.support == "real"):
+        reading.covariates = ()
+        again = _read(rates.to_frame(), reading)
+        first = int(rates.index.get_indexer_for(again.index[:1])[0])
+        return dataclasses.replace(
+            again, covariates=None if rates.covariates is None else rates.covariates.iloc[first:]
+        )
+    if not reading.columns and reading.start is None and reading.end is None:
+        return rates
+    chosen = selection.named(reading.columns or rates.names, rates.names)
+    rows = selection.window(rates.index, reading)
+    covariates = None if rates.covariates is None else rates.covariates.iloc[rows.start :]
+    for at, name in enumerate(rates.names):
+        if name in reading.covariates and at not in chosen:
+            covariates = pd.DataFrame(index=rates.index[rows.start :]) if covariates is None else covariates.copy()
+            covariates[name] = (
+                pd.Series(rates.to_user_scale(rates.values[rows.start :, at]))
+                .reindex(range(len(covariates)))
+                .to_numpy()
+            )
+    return dataclasses.replace(
+        rates,
+        values=rates.values[rows, chosen],
+        index=rates.index[rows],
+        names=tuple(rates.names[at] for at in chosen),
+        covariates=covariates,
+        exact_logits=None if rates.exact_logits is None else rates.exact_logits[rows, chosen],
+    )

@@ -6,10 +6,54 @@ from jaxtyping import Int
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
-from jaxbeta.errors import InputError
+from jaxbeta.errors import InputError, unknown
 
+WORDS = {
+    "day": "daily",
+    "week": "weekly",
+    "month": "monthly",
+    "quarter": "quarterly",
+    "half": "half-yearly",
+    "year": "yearly",
+}
+UNIT_OF_WORD = {word: unit for unit, word in WORDS.items()} | {"annual": "year"}
+_UNIT_OF_OFFSET = {
+    offsets.Day: "day",
+    offsets.BusinessDay: "day",
+    offsets.Week: "week",
+    offsets.MonthBegin: "month",
+    offsets.QuarterBegin: "quarter",
+    offsets.YearBegin: "year",
+}
 _MONTHS_A_STEP = {offsets.MonthBegin: 1, offsets.QuarterBegin: 3, offsets.YearBegin: 12}
 _WEEKS_A_YEAR = 52.18
+
+
+def unit_of(frequency: str | None) -> str | None:
+    """The unit of a frequency given as a word, or as `Rates.frequency` writes it."""
+    if frequency is None or frequency.lower() in UNIT_OF_WORD:
+        return frequency and UNIT_OF_WORD[frequency.lower()]
+    try:
+        step = to_offset(frequency) if frequency.isupper() else None
+    except ValueError:
+        step = None
+    if step is None or type(step) not in _UNIT_OF_OFFSET or step.n < 1:
+        raise unknown("frequency", frequency, WORDS.values())
+    return "half" if step == offsets.MonthBegin(6) else _UNIT_OF_OFFSET[type(step)]
+
+
+def declared(index: pd.Index) -> str | None:
+    """The frequency that an index carries, if its dates are already the first days of their periods."""
+    step = index.freq if isinstance(index, pd.DatetimeIndex) else None
+    return index.freqstr if step is not None and type(step) in _UNIT_OF_OFFSET and step.n > 0 else None
+
+
+def describe(frequency: str) -> str:
+    """A pandas frequency in words."""
+    unit, count = str(unit_of(frequency)), to_offset(frequency).n
+    if frequency == "B":
+        return "Monday to Friday"
+    return WORDS[unit] if count == 1 or unit == "half" else f"every {count} {unit}s"
 
 
 def period(frequency: str | None) -> float | None:
@@ -29,14 +73,13 @@ def regular(start: str | pd.Timestamp, length: int, frequency: str | None) -> pd
     """`length` periods from `start`, or positions if there is no frequency."""
     if frequency is None:
         return pd.RangeIndex(length, name="time")
-    words = {"daily": "D", "weekly": "W", "monthly": "MS", "quarterly": "QS", "yearly": "YS"}
+    aliases = {"day": "D", "week": "W", "month": "MS", "quarter": "QS", "half": "6MS", "year": "YS"}
+    unit = str(unit_of(frequency))
+    step = aliases[unit] if frequency.lower() in UNIT_OF_WORD else frequency
     try:
-        return pd.date_range(start, periods=length, freq=words.get(frequency, frequency), name="time", unit="us")
+        return pd.date_range(start, periods=length, freq=step, name="time", unit="us")
     except (ValueError, TypeError, OverflowError) as error:
-        raise InputError(
-            f"Cannot lay out {length} periods of frequency {frequency!r} from {start!r}. Give a start such as "
-            f"2000-01-01, and one of {', '.join(words)} or a pandas frequency such as MS."
-        ) from error
+        raise InputError(f"Cannot lay out {length} periods from {start!r}. Give a start such as 2000-01-01.") from error
 
 
 def continued(index: pd.Index, length: int, frequency: str | None) -> pd.Index:
@@ -66,7 +109,7 @@ def join(earlier: pd.Index, later: pd.Index, frequency: str | None) -> tuple[pd.
     """The grid through both indexes, and the positions of `later` on it."""
     if frequency is None or not isinstance(later, pd.DatetimeIndex):
         length = len(earlier) + len(later)
-        restarts = isinstance(later, pd.RangeIndex) and later[0] == 0
+        restarts = isinstance(later, pd.DatetimeIndex) or (isinstance(later, pd.RangeIndex) and later[0] == 0)
         index = continued(earlier, length, frequency) if restarts or frequency else earlier.append(later)
         return index, np.arange(len(earlier), length)
     later = period_starts(later, frequency)

@@ -1,0 +1,156 @@
+"""Tables whose time runs across the columns, turned into a row for each cell."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta.data.options import Reading
+from jaxbeta.data.parsing import limits, numbers, stamps, words
+from jaxbeta.data.parsing.table import Grid, Table, distinct
+from jaxbeta.data.parsing.text import counted, filled, listed, texts
+from jaxbeta.errors import InputError
+
+
+def find_dates_row(top: np.ndarray, is_date: np.ndarray, is_number: np.ndarray) -> int | None:
+    """The row of dates above the numbers, unless dates also run down a column to their left."""
+    for row in np.flatnonzero(is_date.sum(axis=1) >= 2):
+        columns = np.flatnonzero(is_date[row])
+        below = is_number[row + 1 :, columns].any(axis=1)
+        if not below.any() or not _are_dates(top[row, columns[0] :]):
+            continue
+        down = is_date[row + 1 :, : columns[0] + 1][below].mean(axis=0) > 0.8
+        named = [not top[row, column] or words.is_time(top[row, column]) for column in range(columns[0])]
+        return None if (down & [*named, True]).any() else int(row)
+    return None
+
+
+def from_grid(grid: Grid, row: int, title: str, reading: Reading) -> Table:
+    """The long table under the dates in `row`."""
+    heads = texts(grid.cells[row])
+    start = next(column for column, head in enumerate(heads) if stamps.parse(head))
+    first = row + 1 + int(numbers.are_numbers(grid.cells[row + 1 : row + 400, start:]).any(axis=1).argmax())
+    under = texts(grid.cells[row + 1])
+    dates, groups = list(heads[start:]), None
+    if first > row + 1 and any(numbers.parse(cell).kind == "text" for cell in under[start:]):
+        # A second row of header: the months of each year, or the groups of each date.
+        title += "\n" + " ".join(dict.fromkeys(under[start:]))
+        if sum(map(stamps.is_part_of_year, under[start:])) >= 2:
+            dates = [f"{year} {part}" if part else "" for year, part in zip(filled(dates), under[start:], strict=True)]
+        elif len(set(under[start:]) - {""}) > 1:
+            dates, groups = filled(dates), list(under[start:])
+    elif row and len(set(filter(None, dates))) < len(list(filter(None, dates))):
+        groups = filled(texts(grid.cells[row - 1, start:]))
+    names = [
+        under[column] if first > row + 1 and words.is_time(head) else head for column, head in enumerate(heads[:start])
+    ]
+    names = distinct(name or f"label {column + 1}" for column, name in enumerate(names))
+    body = pd.DataFrame(grid.cells[row + 1 :], index=grid.lines[row + 1 :], dtype=object)
+    labels = Table(body.iloc[:, :start].set_axis(names, axis=1), grid.row_word, True, title)
+    reading.note(f"Time runs across the columns, with the dates in {grid.row_word} {grid.lines[row]}.")
+    return _melt(labels, body.iloc[:, start:], dates, groups, reading)
+
+
+def lengthen(table: Table, reading: Reading) -> Table:
+    """`table` with a row for each cell, if its columns are dates or the months or quarters of a year."""
+    names = list(table.cells)
+    if table.melted or reading.time == "none":
+        return table
+    dated = [name for name in names if stamps.parse(name)]
+    if reading.time is None and dated and _are_dates(names[names.index(dated[0]) :]):
+        start = names.index(dated[0])
+        if not any(words.is_time(name) or _share_of_dates(table.cells[name]) > 0.8 for name in names[:start]):
+            reading.note("Time runs across the columns.")
+            labels = table.having(table.cells.iloc[:, :start])
+            return _melt(labels, table.cells.iloc[:, start:], names[start:], None, reading)
+    years = next((name for name in names if _share_of_dates(table.cells[name], "year") > 0.5), None)
+    parts = [name for name in names if stamps.is_part_of_year(name)]
+    if not parts and {str(month) for month in range(1, 13)} == {name.lstrip("0") for name in names if name.isdigit()}:
+        parts = [name for name in names if name.isdigit()]
+    if years is None or len(parts) < 2:
+        return table
+    return _years_by_months(table, years, parts, reading)
+
+
+def _years_by_months(table: Table, years: str, parts: list[str], reading: Reading) -> Table:
+    suffixes = {part: f"M{part}" if part.isdigit() else part for part in parts}
+    kinds = pd.Series({part: getattr(stamps.parse(f"2000 {suffix}"), "kind", "") for part, suffix in suffixes.items()})
+    parts = list(kinds.index[kinds == kinds.mode()[0]])
+    others = [name for name in table.cells if name not in (years, *parts)]
+    summaries = [name for name in others if name in kinds or words.mentions_total(name)]
+    reading.note("Read a table of years by their parts" + (f", without {listed(summaries)}." if summaries else "."))
+    labels = table.cells.drop(columns=[*parts, *summaries]).rename(columns={years: "time"})
+    labels = labels.loc[:, ~labels.columns.duplicated()]
+    count = len(parts)
+    cells = labels.iloc[np.repeat(np.arange(len(labels)), count)].copy()
+    cells["time"] = texts(cells["time"]) + np.tile(
+        np.array([f" {suffixes[part]}" for part in parts], object), len(labels)
+    )
+    cells["value"] = table.cells[parts].to_numpy().ravel()
+    return dataclasses.replace(table, cells=cells, index=None, melted=True)
+
+
+def _share_of_dates(column: pd.Series, kind: str | None = None) -> float:
+    found = [stamps.parse(cell) for cell in texts(column.iloc[:40]) if cell]
+    return sum(stamp is not None and kind in (None, stamp.kind) for stamp in found) / max(len(found), 1)
+
+
+def _are_dates(heads: Sequence[str] | np.ndarray) -> bool:
+    """Whether these cells are mostly dates, of which bare numbers must be in order to count."""
+    written = [head for head in heads if head]
+    found = list(dict.fromkeys(head for head in written if stamps.parse(head)))
+    if len(found) < 2 or sum(head in found for head in written[:400]) < 0.6 * len(written[:400]):
+        return False
+    if not numbers.are_numbers(found).all():
+        return True
+    steps = np.diff([getattr(stamps.parse(head), "year", 0) for head in found])
+    return bool(((steps >= 0).all() or (steps <= 0).all()) and np.median(np.abs(steps)) <= 10)
+
+
+def _melt(labels: Table, values: pd.DataFrame, dates: list[str], groups: list[str] | None, reading: Reading) -> Table:
+    cells = values.to_numpy()
+    is_number = numbers.are_numbers(cells)
+    is_date = np.array([stamps.parse(date) is not None for date in dates])
+    others = np.flatnonzero(~is_date & is_number.any(axis=0))
+    for column in others:
+        if column < np.flatnonzero(is_date)[-1] and not words.mentions_total(dates[column]):
+            raise InputError(f"The heading {dates[column]!r} stands among the dates, but is not one. Correct it.")
+    if len(others):
+        reading.note(f"Left out the columns that are not dates: {listed(dates[column] for column in others)}.")
+    rows = is_number[:, is_date].any(axis=1)
+    frame = _row_labels(labels.cells, rows)
+    if skipped := [name for name in texts(labels.cells.iloc[:, :1])[~rows].ravel() if name]:
+        reading.note(f"Left out {counted(len(skipped), 'row')} without numbers: {listed(skipped, 3)}.")
+    count = int(is_date.sum())
+    limits.check_cells(len(frame) * count)
+    frame = frame.set_axis(distinct(["time", "value", "group", *frame])[3:], axis=1)
+    long = frame.iloc[np.repeat(np.arange(len(frame)), count)].copy()
+    if groups is not None:
+        long["group"] = np.tile(np.array(groups, object)[is_date], len(frame))
+    long["time"] = np.tile(np.array(dates, object)[is_date], len(frame))
+    long["value"] = cells[rows][:, is_date].ravel()
+    return dataclasses.replace(labels, cells=long, index=None, melted=True)
+
+
+def _row_labels(labels: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+    """The labels of the rows of data, with whatever else it takes to tell them apart."""
+    columns: dict[str, np.ndarray] = {}
+    for name in labels:
+        cells = texts(labels[name])
+        fields = name.partition("\\")[0].split(",")
+        if "\\" in name and all(cell.count(",") == len(fields) - 1 for cell in cells[rows]):
+            # Eurostat packs its dimensions into one column, headed unit,sex,geo\time.
+            parts = [cell.split(",") if row else [""] * len(fields) for cell, row in zip(cells, rows, strict=True)]
+            columns |= dict(zip(fields, np.array(parts, object).T, strict=True))
+        else:
+            columns[name] = cells
+    frame = pd.DataFrame(columns, index=labels.index, dtype=object)
+    if frame.columns.empty:
+        return pd.DataFrame({"name": [f"series_{row + 1}" for row in range(rows.sum())]}, index=labels.index[rows])
+    if frame[rows].duplicated().any() or (frame[rows].iloc[:, :-1] == "").to_numpy().any():
+        frame.iloc[:, :-1] = frame.iloc[:, :-1].apply(filled)
+    if frame[rows].duplicated().any():
+        sections = [" ".join(filter(None, row)) for row in texts(labels)]
+        frame.insert(0, "section", filled(np.where(rows, "", sections)), allow_duplicates=True)
+    return frame[rows]

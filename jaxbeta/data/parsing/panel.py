@@ -1,0 +1,221 @@
+"""From dated rows, wide or long, to cells by time and series."""
+
+import dataclasses
+import re
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta.data.options import Reading, option
+from jaxbeta.data.parsing import frequency, keys, limits, words
+from jaxbeta.data.parsing.numbers import Numbers
+from jaxbeta.data.parsing.table import Table, distinct
+from jaxbeta.data.parsing.text import find, fold, listed, texts
+from jaxbeta.data.parsing.times import Records
+from jaxbeta.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Panel:
+    """Every series that the table offers.
+
+    Attributes:
+        cells: As they were written, by time and series.
+        lines: The number in the file of each cell's row, or 0 where it has none.
+        labels: For each series, all that the table says of it: codes, units and other names.
+        long: Whether the series shared one column of values.
+        covariates: The cells of the covariates that were columns beside such a one.
+    """
+
+    table: Table
+    numbers: Numbers
+    index: pd.Index
+    names: list[str]
+    cells: np.ndarray
+    lines: np.ndarray
+    labels: list[dict[str, str]]
+    long: bool = False
+    covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def series(self, chosen: list[int]) -> Self:
+        """The series at these positions."""
+        names, labels = [self.names[at] for at in chosen], [self.labels[at] for at in chosen]
+        return dataclasses.replace(
+            self, names=names, labels=labels, cells=self.cells[:, chosen], lines=self.lines[:, chosen]
+        )
+
+    def during(self, rows: slice) -> Self:
+        """The times at these positions."""
+        return dataclasses.replace(self, index=self.index[rows], cells=self.cells[rows], lines=self.lines[rows])
+
+    def about(self, series: int) -> str:
+        """The name and the labels of a series, as one text."""
+        return "\n".join([self.names[series], *self.labels[series].values()])
+
+    def place(self, row: int, series: int) -> str:
+        """Where a cell is, for a message."""
+        line = f" ({self.table.row_word} {self.lines[row, series]})" if self.table.from_file else ""
+        return f"{listed([self.names[series]])} at {self.index[[row]].astype(str)[0]}{line}"
+
+
+def gather(records: Records, reading: Reading) -> Panel:
+    """The rows that `where` and `frequency` select, on their grid."""
+    for column, labels in reading.where.items():
+        records = records.only(_matching(records.table, column, labels))
+    if records.units is not None:
+        records = records.only(frequency.one_unit(records.units, reading))
+    table = records.table
+    if table.cells.columns.empty:
+        raise InputError("The table has times, but no column of values. Check the export, or give its --separator.")
+    value = _value_column(table, reading)
+    numbers = Numbers(
+        table.cells[[value, *_covariate_columns(table, reading)] if value else list(table.cells)], reading
+    )
+    names, value = _long_columns(records, value, numbers, reading)
+    if value is None:
+        return _wide(records, numbers, reading)
+    return _long(records, names, value, numbers, reading)
+
+
+def _matching(table: Table, column: str, labels: tuple[str, ...]) -> np.ndarray:
+    cells = texts(table.cells[find("column", column, table.cells)])
+    return np.isin(cells, [find(f"label of {column}", label, pd.unique(cells)) for label in labels])
+
+
+def _covariate_columns(table: Table, reading: Reading) -> list[str]:
+    return [name for name in table.cells if fold(name) in map(fold, reading.covariates)]
+
+
+def _value_column(table: Table, reading: Reading) -> str | None:
+    """The one column of values, where the options or its name single it out."""
+    if table.melted:
+        return "value"
+    if reading.value is not None:
+        return find("column of values", reading.value, table.cells)
+    if any(fold(name) in map(fold, table.cells) for name in reading.columns):
+        return None
+    named = [name for name in table.cells if words.is_value(name) and name not in _covariate_columns(table, reading)]
+    return max(named, key=lambda name: (texts(table.cells[name].iloc[:200]) != "").sum(), default=None)
+
+
+def _long_columns(
+    records: Records, value: str | None, numbers: Numbers, reading: Reading
+) -> tuple[list[str], str | None]:
+    """The columns that name the series and the column of values; or no such column, if the table is wide."""
+    table = records.table
+    others = [name for name in table.cells if name != value and name not in _covariate_columns(table, reading)]
+    if not records.times.has_duplicates and not table.melted:
+        # Among other measurements, a column called "value" is just one more series.
+        measured = value and not reading.value and any(_varies_finely(table.cells[name], numbers) for name in others)
+        return [], None if measured and len(others) < 4 else value
+    if value is not None:
+        others = [name for name in others if not _varies_finely(table.cells[name], numbers)] or others
+        found = keys.find(records, others, reading)
+    else:
+        numeric = [name for name in others if _is_numeric(table.cells[name], numbers)]
+        whole = [name for name in numeric if not (numbers.values(table.cells[name]) % 1 > 0).any()]
+        others = [name for name in others if name not in numeric]
+        found = keys.find(records, others, reading)
+        if found is None and whole:
+            found = keys.find(records, others + (whole[:-1] if whole == numeric else whole), reading)
+    if found is None and records.units is None:
+        return [], value
+    if found is None or (not table.melted and records.times.duplicated().mean() < 0.1):
+        raise keys.repeated(records, others if found is None else [])
+    return found, value or _choose_value(
+        table, [name for name in numeric if name not in found], found, numbers, reading
+    )
+
+
+def _is_numeric(column: pd.Series, numbers: Numbers) -> bool:
+    return bool(np.isfinite(numbers.values(column)).any()) and not numbers.is_text(column)
+
+
+def _varies_finely(column: pd.Series, numbers: Numbers) -> bool:
+    values = numbers.values(column)
+    return len(np.unique(values[values % 1 > 0])) > len(values) / 4
+
+
+def _choose_value(table: Table, numeric: list[str], found: list[str], numbers: Numbers, reading: Reading) -> str:
+    asked = [name for name in reading.columns if fold(name) in map(fold, numeric)]
+    if len(asked) == 1:
+        reading.columns = tuple(name for name in reading.columns if name not in asked)
+        return find("column of values", asked[0], numeric)
+    if not numeric:
+        raise InputError(f"None of the columns {listed(table.cells)} holds numbers. Check the export.")
+    values = {name: numbers.values(table.cells[name]) for name in numeric}
+    likely = [name for name in numeric if (values[name] % 1 > 0).any() and np.nanmedian(values[name]) <= 100]
+    likely = numeric if reading.support == "real" or reading.bounds or not likely else likely
+    if len(likely) > 1:
+        raise InputError(
+            f"The table has a row for each time and {listed(found)}, and several columns of numbers: "
+            f"{listed(likely, 12)}. Choose one, as in {option('value', likely[0])}."
+        )
+    if len(numeric) > 1:
+        reading.note(f"Took the values from {likely[0]!r}; --value chooses another column.")
+    return likely[0]
+
+
+def _grid(records: Records, reading: Reading, *, shared: bool) -> tuple[pd.Index, np.ndarray]:
+    """The times of the panel, and each row's position among them. Series `shared` a time in a long table."""
+    if records.units is not None:
+        return frequency.place(records.times, records.units[0], reading)
+    if not shared:
+        return records.times, np.arange(len(records.times))
+    positions, index = pd.factorize(records.times, sort=pd.api.types.is_numeric_dtype(records.times))
+    return index.rename("time"), positions
+
+
+def _spread(
+    cells: np.ndarray, where: tuple[np.ndarray, ...], shape: tuple[int, int], blank: float = np.nan
+) -> np.ndarray:
+    limits.check_cells(shape[0] * shape[1])
+    result = np.full(shape, blank, cells.dtype)
+    result[where] = cells
+    return result
+
+
+def _wide(records: Records, numbers: Numbers, reading: Reading) -> Panel:
+    table = records.table
+    index, rows = _grid(records, reading, shared=False)
+    shape = (len(index), table.cells.shape[1])
+    cells = _spread(table.cells.to_numpy(), (rows,), shape)
+    lines = _spread(table.cells.index.to_numpy()[:, None], (rows,), shape, 0)
+    labels = [{f"heading {at}": text for at, text in enumerate(table.headings.get(name, ()))} for name in table.cells]
+    return Panel(table, numbers, index, list(table.cells), cells, lines, labels)
+
+
+def _long(records: Records, found: list[str], value: str, numbers: Numbers, reading: Reading) -> Panel:
+    table = records.table
+    index, rows = _grid(records, reading, shared=bool(found))
+    covariates = _covariate_columns(table, reading)
+    labels = keys.labels_of(table.cells.drop(columns=[value, *covariates]))
+    series = labels.groupby(found, sort=False).ngroup().to_numpy() if found else np.zeros(len(labels), int)
+    first = np.unique(series, return_index=True)[1]
+    steady = [name for name in labels if (labels[name].to_numpy() == labels[name].to_numpy()[first][series]).all()]
+    described = [{name: labels[name].iat[row] for name in steady} | {"": value} for row in first]
+    if found:
+        names = distinct("/".join(filter(None, map(about.get, found))) or "unnamed" for about in described)
+        if not table.melted:
+            reading.note(f"Read a long table: the series are named by {listed(found)}, with values in {value!r}.")
+    else:
+        names = [_lone_name(table, value, described[0], reading)]
+        if varying := [name for name in labels if name not in steady and not words.mentions_flag(name)]:
+            reading.note(f"Took one series from {value!r}, and ignored {listed(varying)}.")
+    where, shape = (rows, series), (len(index), len(first))
+    cells = _spread(table.cells[value].to_numpy(), where, shape)
+    lines = _spread(table.cells.index.to_numpy(), where, shape, 0)
+    beside = {name: _spread(table.cells[name].to_numpy(), where, shape) for name in covariates}
+    return Panel(table, numbers, index, names, cells, lines, described, long=True, covariates=beside)
+
+
+def _lone_name(table: Table, value: str, labels: dict[str, str], reading: Reading) -> str:
+    """The name of a table's only series, which is rarely the "value" that heads its column."""
+    chosen = [labels[name] for name in labels if name and fold(name) in map(fold, reading.where)]
+    subjects = [label for name, label in labels.items() if label and words.mentions_subject(name)]
+    titled = re.findall(r"(?im)^(?:series )?title:? (.+)$", table.title)
+    leading = [label for name, label in labels.items() if name and label and table.melted]
+    if not words.is_value(value):
+        return "/".join(chosen) or value
+    return "/".join(chosen) or next(iter([*subjects, *titled, *leading]), value)

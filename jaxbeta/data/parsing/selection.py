@@ -1,0 +1,169 @@
+"""Which series, covariates and times to keep."""
+
+import datetime
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta.data import timeline
+from jaxbeta.data.options import Reading, option
+from jaxbeta.data.parsing import dates, words
+from jaxbeta.data.parsing.panel import Panel
+from jaxbeta.data.parsing.text import as_text, counted, fold, listed, texts
+from jaxbeta.errors import InputError, unknown
+
+_LENGTHS = {"year": {"years": 1}, "half": {"months": 6}, "quarter": {"months": 3}, "month": {"months": 1}}
+
+
+def named(wanted: Sequence[str], names: Sequence[str], labels: Sequence[dict[str, str]] = ()) -> list[int]:
+    """The positions of the `wanted` series. Each is a name, a label such as a code, or several with commas."""
+    aliases = [{fold(label) for label in about.values()} for about in labels]
+
+    def matches(name: str) -> list[int]:
+        parts = {fold(part) for part in name.replace("/", ",").split(",")}
+        return (
+            [at for at, known in enumerate(names) if known == name]
+            or [at for at, known in enumerate(names) if fold(known) == fold(name)]
+            or [at for at, known in enumerate(aliases) if fold(name) in known or parts <= known]
+        )
+
+    positions = []
+    for name in wanted:
+        for part in [name] if matches(name) else name.split(","):
+            if not (found := matches(part.strip())):
+                raise unknown("column or series", part.strip(), names)
+            positions += found
+    return list(dict.fromkeys(positions))
+
+
+def series(panel: Panel, reading: Reading) -> list[int]:
+    """The positions of the series that were asked for or, without `columns`, of those that can be rates."""
+    if reading.columns:
+        return named(reading.columns, panel.names, panel.labels)
+    reserved = {at for name in reading.covariates for at in _covariate_series(panel, name)}
+    chosen = [at for at in range(len(panel.names)) if at not in reserved] or sorted(reserved)
+    values = panel.numbers.values(panel.cells)
+
+    def leave_out(positions: list[int], reason: str) -> None:
+        if 0 < len(positions) < len(chosen):
+            noun = counted(len(positions), "series" if panel.long else "column")
+            reading.note(f"Left out {noun} {reason}: {listed((panel.names[at] for at in positions), 4)}.")
+            chosen[:] = sorted(set(chosen) - set(positions))
+
+    if not panel.long:
+        leave_out([at for at in chosen if panel.numbers.is_text(panel.cells[:, at])], "of text")
+        leave_out([at for at in chosen if _counts_rows(values[:, at])], "of row numbers")
+    if panel.table.from_file:
+        leave_out([at for at in chosen if np.isnan(values[:, at]).all()], "without values")
+    if reading.support != "real" and reading.bounds is None:
+        leave_out(_not_rates(panel, values, chosen), "that cannot be rates (--columns overrides this)")
+    return chosen
+
+
+def _counts_rows(values: np.ndarray) -> bool:
+    values = np.sort(values[np.isfinite(values)])
+    return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _not_rates(panel: Panel, values: np.ndarray, chosen: list[int]) -> list[int]:
+    """Counts and levels that stand beside the rates, where the table shows which are which."""
+    large = [at for at in chosen if (values[:, at] > 100).sum() > np.isfinite(values[:, at]).sum() / 2]
+    units = {label for at in chosen for name, label in panel.labels[at].items() if words.is_unit(name)}
+    if large or (len(units) > 1 and not all(map(words.mentions_percent, units))):
+        for marks in (words.mentions_percent, words.mentions_rate):
+            marked = {at for at in chosen if marks(panel.about(at))}
+            if marked and not marked & set(large):
+                return [at for at in chosen if at not in marked]
+    whole = {at for at in chosen if not (values[:, at] % 1 > 0).any()}
+    if not panel.long and whole == set(large):
+        return large
+    if large and len(large) < len(chosen):
+        example = next(panel.names[at] for at in chosen if at not in large)
+        raise InputError(
+            f"{listed((panel.names[at] for at in large), 3)} run above 100, unlike {listed([example])}. Choose the "
+            f"rates, as in {option('columns', example)}, or give the scale of all, as in {option('bounds', (0, 1000))}."
+        )
+    return []
+
+
+def _covariate_series(panel: Panel, name: str) -> list[int]:
+    """The series that a covariate's name stands for: one, or `name:series` for each of several."""
+    own = [at for at, known in enumerate(panel.names) if known.startswith(f"{name}:")]
+    same = [at for at, known in enumerate(panel.names) if known == name]
+    return own + (same or [at for at, known in enumerate(panel.names) if fold(known) == fold(name)][:1])
+
+
+def covariates(panel: Panel, chosen: list[int], reading: Reading) -> pd.DataFrame | None:
+    """The covariates over all of the panel's times, as numbers or as text. Those among the series stay there."""
+    columns: dict[str, np.ndarray] = {}
+    for name in reading.covariates:
+        beside = next((cells for known, cells in panel.covariates.items() if fold(known) == fold(name)), None)
+        positions = _covariate_series(panel, name)
+        if beside is not None:
+            own = pd.DataFrame({f"{name}:{panel.names[at]}": _covariate(panel, name, beside[:, at]) for at in chosen})
+            common = (own.nunique(axis=1) <= 1).all()
+            columns |= {name: own.bfill(axis=1).iloc[:, 0].to_numpy()} if common else own.to_dict("series")
+        elif not positions:
+            raise unknown("covariate", name, panel.names)
+        for at in positions:
+            if at not in chosen:
+                label = panel.names[at] if panel.names[at].startswith(f"{name}:") else name
+                columns[label] = _covariate(panel, label, panel.cells[:, at])
+    return pd.DataFrame(columns).set_axis(panel.index) if columns else None
+
+
+def _covariate(panel: Panel, name: str, cells: np.ndarray) -> np.ndarray:
+    values, is_text = panel.numbers.values(cells), panel.numbers.kinds(cells) == "text"
+    if panel.numbers.is_text(cells):
+        return np.where(texts(cells) == "", np.array(None), texts(cells))
+    if (bad := np.flatnonzero(is_text | np.isinf(values))).size:
+        raise InputError(
+            f"The covariate {name!r} is {cells[bad[0]]!r} at {panel.index[bad[:1]].astype(str)[0]}, which is not a "
+            f"number. Correct it, or give {option('missing', str(cells[bad[0]]))}."
+        )
+    return values
+
+
+def window(index: pd.Index, reading: Reading) -> slice:
+    """The positions from `start` to `end`, both included. An `end` of 2011 includes that December."""
+    keep = np.ones(len(index), bool)
+    if reading.start is not None:
+        keep &= _side(index, "start", reading.start, reading)
+    if reading.end is not None:
+        keep &= _side(index, "end", reading.end, reading)
+    rows = np.flatnonzero(keep)
+    if not len(rows):
+        first, last = index[[0, -1]].astype(str)
+        raise InputError(f"No data lie between start and end; the data run from {first} to {last}.")
+    if rows[-1] - rows[0] >= len(rows):
+        raise InputError("The times are not in order, so start and end mark no span of them. Sort the rows first.")
+    return slice(int(rows[0]), int(rows[-1]) + 1)
+
+
+def _side(index: pd.Index, name: str, limit: Any, reading: Reading) -> np.ndarray:
+    """Which times are on the inner side of a limit."""
+    text = as_text(limit)
+    if isinstance(index, pd.DatetimeIndex):
+        alone = Reading(date_order=reading.date_order, weeks=reading.weeks)
+        try:
+            days, units = dates.parse(np.array([text], object), alone)
+        except InputError:
+            units = np.array([""])
+        if not units[0]:
+            raise InputError(f"{name} must be a date such as 2011-07 or 2011-07-31, not {text!r}.")
+        if name == "start":
+            return index >= timeline.period_starts(days, index.freqstr)[0]
+        return index < days[0] + pd.DateOffset(**_LENGTHS.get(units[0], {"days": 7 if units[0] == "week" else 1}))
+    if pd.api.types.is_numeric_dtype(index) and not isinstance(limit, datetime.date):
+        try:
+            return index >= float(text) if name == "start" else index <= float(text)
+        except ValueError:
+            pass
+    if text not in index:
+        raise InputError(
+            f"The data have no dates, so {name} must be one of their times, such as {index[0]}, not {text!r}."
+        )
+    position = np.flatnonzero(index == text)[0]
+    return np.arange(len(index)) >= position if name == "start" else np.arange(len(index)) <= position

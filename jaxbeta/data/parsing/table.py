@@ -1,0 +1,116 @@
+"""What passes between the first steps of reading: a grid of cells, then a table with named columns."""
+
+import collections
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta.data.parsing import limits
+from jaxbeta.data.parsing.text import as_text, clean, each
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """The rows of a file that are not empty.
+
+    Attributes:
+        cells: Tidied text, or a workbook's numbers. Short rows are padded with empty text.
+        lines: Each row's number in the file.
+        widths: The cells that each row had before padding.
+        row_word: "line" or "row", for messages.
+        aligned: Whether spaces separate the cells, so that an empty one leaves no trace.
+    """
+
+    cells: np.ndarray
+    lines: np.ndarray
+    widths: np.ndarray
+    row_word: str
+    aligned: bool = False
+
+    @classmethod
+    def of(cls, rows: Sequence[Sequence[Any]], lines: np.ndarray, row_word: str, *, aligned: bool = False) -> Self:
+        """The grid of these rows."""
+        widths = np.array([len(row) for row in rows], int)
+        limits.check_cells(len(rows) * widths.max(initial=0))
+        cells = np.full((len(rows), widths.max(initial=0)), "", object)
+        for target, row in zip(cells, rows, strict=True):
+            target[: len(row)] = row
+        cells = each(_tidy, cells)
+        used = (cells != "").any(axis=1)
+        return cls(cells[used], lines[used], widths[used], row_word, aligned)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Cells in named columns.
+
+    Attributes:
+        cells: Its index holds each row's number in the file.
+        row_word: "line" or "row", for messages.
+        from_file: Whether the rows came from a text file or a workbook, which may hold more than the data.
+        title: The text above the table, a row a line.
+        headings: A column's other header cells, such as its unit or code.
+        index: The column that was a DataFrame's index.
+        melted: Whether time ran across the columns, so that the table now has a "time" and a "value" for each cell.
+    """
+
+    cells: pd.DataFrame
+    row_word: str = "row"
+    from_file: bool = False
+    title: str = ""
+    headings: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    index: str | None = None
+    melted: bool = False
+
+    def having(self, cells: pd.DataFrame) -> Self:
+        """This table with other cells."""
+        return dataclasses.replace(self, cells=cells)
+
+    def place(self, position: int) -> str:
+        """Where a row is in the file, such as "line 7"."""
+        return f"{self.row_word} {self.cells.index[position]}"
+
+
+def from_frame(frame: pd.DataFrame) -> Table:
+    """The table of a DataFrame. An index other than 0, 1, 2, … becomes its first columns."""
+    limits.check_cells(frame.size)
+    unnamed = isinstance(frame.columns, pd.RangeIndex) and frame.columns.start == 0
+    names = [f"series_{label + 1}" if unnamed else clean(as_text(label)) for label in frame.columns]
+    columns = [frame.iloc[:, position] for position in range(frame.shape[1])]
+    levels = 0 if frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))) else frame.index.nlevels
+    names = [as_text(name) or "index" for name in frame.index.names[:levels]] + names
+    columns = [frame.index.get_level_values(level) for level in range(levels)] + columns
+    names = distinct(names)
+    cells = pd.DataFrame({name: _column(column) for name, column in zip(names, columns, strict=True)})
+    return Table(cells.set_axis(range(1, len(cells) + 1)), index=names[0] if levels == 1 else None)
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """`names`, with a count after each repeat."""
+    seen: collections.Counter[str] = collections.Counter()
+    result = []
+    for name in names:
+        unique = name
+        while unique in seen:
+            seen[name] += 1
+            unique = f"{name} ({seen[name]})"
+        seen[unique] += 1
+        result.append(unique)
+    return result
+
+
+def _tidy(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    # Some exports write ="2012.10" to stop a spreadsheet from changing it.
+    return clean(cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell)
+
+
+def _column(column: pd.Series | pd.Index) -> pd.Series:
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+        return pd.Series(column.to_numpy(float, na_value=np.nan))
+    cells = [cell if isinstance(cell, float) else _tidy(as_text(cell)) for cell in column]
+    return pd.Series(cells, dtype=object)

@@ -1,0 +1,94 @@
+"""Tidying, comparing and quoting the text of cells."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta.errors import unknown
+
+_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f-\x9f\u200b\u200e\u200f\u202a-\u202e\ufeff]")
+_FOOTNOTE_MARKS = re.compile("[⁰¹²³⁴-⁹⁽⁾†‡§]")
+
+
+def clean(text: str) -> str:
+    """`text` with single spaces, composed accents and nothing invisible."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    return " ".join(text.split())
+
+
+def plain(text: str) -> str:
+    """`text` in lower case, with ordinary digits and no accents. Raised digits go first: 5.1² is not 5.12."""
+    if text.isascii():
+        return text.lower()
+    decomposed = unicodedata.normalize("NFKD", _FOOTNOTE_MARKS.sub("*", text))
+    return "".join(letter for letter in decomposed if not unicodedata.combining(letter)).casefold()
+
+
+def fold(text: str) -> str:
+    """The words of `text`, for comparing names whatever their case, accents and punctuation."""
+    return " ".join(re.findall(r"[^\W_]+", plain(text))) or text
+
+
+def as_text(cell: Any) -> str:
+    """Any cell as it would be written in a file."""
+    if isinstance(cell, str):
+        return cell
+    if isinstance(cell, tuple):
+        return "/".join(filter(None, map(as_text, cell)))
+    if pd.isna(cell) is True:
+        return ""
+    if isinstance(cell, pd.Period):
+        forms = {"Y-DEC": "%Y", "Q-DEC": "%Y Q%q", "M": "%Y M%m"}
+        return cell.strftime(forms[cell.freqstr]) if cell.freqstr in forms else cell.start_time.date().isoformat()
+    if isinstance(cell, datetime.date):
+        return cell.isoformat()[:10]
+    return f"{cell:.15g}" if isinstance(cell, float | np.floating) else str(cell)
+
+
+def each(function: Callable[[Any], Any], cells: Any, dtype: Any = object) -> np.ndarray:
+    """`function` of every cell, called once for each distinct one."""
+    cells = np.asarray(cells, dtype=object)
+    codes, distinct = pd.factorize(cells.ravel(), use_na_sentinel=False)
+    return np.fromiter(map(function, distinct), dtype, len(distinct))[codes].reshape(cells.shape)
+
+
+def texts(cells: Any) -> np.ndarray:
+    """Every cell as text."""
+    return each(as_text, cells)
+
+
+def filled(labels: Iterable[str]) -> list[str]:
+    """`labels` with each blank taking the label before it, as merged cells are meant."""
+    result: list[str] = []
+    for label in labels:
+        result.append(label or (result[-1] if result else ""))
+    return result
+
+
+def find(what: str, name: str, known: Iterable[str]) -> str:
+    """The one of `known` that `name` stands for, or an error that lists them."""
+    known = list(known)
+    if name in known:
+        return name
+    matches = [candidate for candidate in known if fold(candidate) == fold(name)]
+    if len(matches) != 1:
+        raise unknown(what, name, known)
+    return matches[0]
+
+
+def listed(names: Iterable[object], limit: int = 5) -> str:
+    """The first few names, quoted, and how many more there are."""
+    words = [str(name) for name in names]
+    shown = ", ".join(repr(word if len(word) <= 60 else word[:59] + "…") for word in words[:limit])
+    return shown + (f" and {len(words) - limit} more" if len(words) > limit else "")
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 row" or "2 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 or noun.endswith('s') else 's'}"

@@ -1,0 +1,66 @@
+"""From a workbook to the rows of its sheet of data."""
+
+import datetime
+import io
+import re
+import zipfile
+from typing import Any
+
+import numpy as np
+import python_calamine
+
+from jaxbeta.data.options import Reading, option
+from jaxbeta.data.parsing import limits, numbers
+from jaxbeta.data.parsing.table import Grid
+from jaxbeta.data.parsing.text import as_text, each, find, listed
+from jaxbeta.errors import InputError
+
+
+def read(content: bytes, reading: Reading) -> Grid:
+    """The cells of the chosen sheet, or of the only one that is full of numbers."""
+    try:
+        book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+        sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == python_calamine.SheetTypeEnum.WorkSheet]
+        names = [sheet.name for sheet in sheets if sheet.visible == python_calamine.SheetVisibleEnum.Visible]
+        if reading.sheet is not None:
+            names = [find("sheet", reading.sheet, [sheet.name for sheet in sheets])]
+        grids = {name: _grid(book.get_sheet_by_name(name)) for name in names}
+    except python_calamine.CalamineError as error:
+        raise InputError(f"The workbook is damaged or locked ({error}). Save it again, or export CSV.") from error
+    if not grids:
+        raise InputError("The workbook has no visible sheet of cells. Name one with --sheet.")
+    sizes = {name: _count_measurements(grid) for name, grid in grids.items()}
+    best = max(sizes, key=sizes.__getitem__)
+    rivals = [name for name, size in sizes.items() if size >= max(3, sizes[best] / 50)]
+    if len(rivals) > 1:
+        raise InputError(f"The sheets {listed(rivals, 12)} all hold data. Choose one, as in {option('sheet', best)}.")
+    if len(grids) > 1:
+        reading.note(f"Read the sheet {best!r}; --sheet chooses another.")
+    return grids[best]
+
+
+def check_extent(archive: zipfile.ZipFile) -> None:
+    """Refuse a sheet with a cell so far out that the rectangle up to it would not fit in memory."""
+    for name in archive.namelist():
+        if name.startswith("xl/worksheets/") and name.endswith(".xml"):
+            cells = re.findall(rb'<c r="([A-Z]{1,3})(\d{1,9})"[^>/]*>', archive.read(name))
+            letters = max({column for column, _ in cells}, key=lambda column: (len(column), column), default=b"")
+            width = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+            limits.check_cells(width * max((int(row) for _, row in cells), default=0))
+
+
+def _grid(sheet: python_calamine.CalamineSheet) -> Grid:
+    limits.check_cells((sheet.total_height + 1) * (sheet.total_width + 1))
+    rows = [[_cell(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
+    return Grid.of(rows, np.arange(1, len(rows) + 1), "row")
+
+
+def _cell(cell: Any) -> Any:
+    return as_text(cell) if isinstance(cell, bool | datetime.date | datetime.time | datetime.timedelta) else cell
+
+
+def _count_measurements(grid: Grid) -> float:
+    """Whole numbers count for little, since sheets of notes have years and counts too."""
+    values = each(lambda cell: numbers.parse(cell).value, grid.cells, float)
+    values = values[np.isfinite(values)]
+    return float(np.where(values % 1 == 0, 0.01, 1).sum())
