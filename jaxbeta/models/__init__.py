@@ -1,4 +1,5 @@
 """The models. Importing a module here makes its kind known to configs and saved fits."""
 
 from jaxbeta.models import autoregression as autoregression
+from jaxbeta.models import hierarchical as hierarchical
 from jaxbeta.models import regression as regression
