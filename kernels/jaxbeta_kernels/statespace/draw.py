@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta_kernels.statespace import start
-from jaxbeta_kernels.statespace.gains import gains
 from jaxbeta_kernels.statespace.passes import Passes
-from jaxbeta_kernels.statespace.system import Steps, System, unfold
-from jaxbeta_kernels.statespace.transition import matmul, retreat
+from jaxbeta_kernels.statespace.system import Steps, System, at, unfold
+from jaxbeta_kernels.statespace.transition import matmul
 
 
 class StateDraw(NamedTuple):
@@ -31,9 +30,9 @@ def draw_states(
     No covariance is factorised, so any may be singular. A key gives the same draw with and without `parallel`.
     """
     steps = unfold(system, observations)
-    (times, series), size = steps.values.shape, steps.system.initial_factor.shape[1]
-    normals = jax.random.normal(key, (size + times * (steps.shocks + series),), steps.values.dtype)
-    shocks, noise = jnp.hsplit(normals[size:].reshape(times, -1), [steps.shocks])
+    (times, series), size, width = steps.values.shape, steps.initial_factor.shape[-1], steps.shock_factor.shape[-1]
+    normals = jax.random.normal(key, (size + times * (width + series),), steps.values.dtype)
+    shocks, noise = jnp.split(normals[size:].reshape(times, -1), [width], 1)
     return condition(steps, normals[:size], shocks, noise, parallel)
 
 
@@ -48,10 +47,10 @@ def condition(
 
     The prior draw enters the filter as known pushes, so its path, which may stray far from the data, is never formed.
     """
-    mean, factor = steps.system.initial_mean, steps.system.initial_factor
-    passes = Passes(steps, gains(steps, known_start=steps.separate_start, parallel=parallel), parallel)
-    push = jax.vmap(lambda time, shock: matmul(steps.shock_factor(time), shock))
-    pull = jax.vmap(lambda time, score: matmul(score, steps.shock_factor(time)))
+    mean, factor = steps.initial_mean, steps.initial_factor
+    passes = Passes.of(steps, known_start=steps.separate_start, parallel=parallel)
+    push = jax.vmap(lambda time, shock: matmul(at(steps.shock_factor, time), shock))
+    pull = jax.vmap(lambda time, score: matmul(score, at(steps.shock_factor, time)))
     pushes = push(steps.times, shocks)
     values = steps.values - jnp.where(steps.observed, jnp.sqrt(steps.noise_variance) * noise, 0)
 
@@ -60,6 +59,6 @@ def condition(
         initial = start.mean(start.absorb(passes.forward_by_start(values, pushes)[1], prior))
     scores = passes.backward(passes.forward(mean + matmul(factor, initial), values, pushes)[1])
     if not steps.separate_start:
-        initial += matmul(retreat(steps.transition(steps.times[0]), scores[0]), factor)
+        initial += matmul(matmul(scores[0], steps.transition[0]), factor)
     shocks += pull(steps.times, scores)
     return StateDraw(passes.propagate(mean + matmul(factor, initial), push(steps.times, shocks)), initial, shocks)

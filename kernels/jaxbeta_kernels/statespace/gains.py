@@ -1,91 +1,96 @@
-"""The half of the Kalman filter that does not depend on the values observed: covariances and gains."""
+"""The Kalman filter's recursion, written over lanes."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.statespace.recursion import over_series
-from jaxbeta_kernels.statespace.system import Steps
-from jaxbeta_kernels.statespace.transition import advance, matmul, sandwich
+from jaxbeta_kernels.statespace import lanes
+from jaxbeta_kernels.statespace.recursion import MOST_UNROLLED
+from jaxbeta_kernels.statespace.system import Steps, at
+from jaxbeta_kernels.statespace.transition import matmul, transform
 
 Square = Float[Array, "state state"]
+Moments = Float[Array, "state state+1 lane"]
+"""The covariance with the mean as a last column, so that one update serves both."""
 
 
 class Gains(NamedTuple):
-    """Each observation's gain and variance, given all before it, and the covariance after each time's last."""
+    """Each observation's gain and 1 / √variance given all before it (0 if missing), and the filtered covariances."""
 
     gain: Float[Array, "time series state"]
-    variance: Float[Array, "time series"]
+    scale: Float[Array, "time series"]
     covariance: Float[Array, "time state state"]
 
 
-def _observe(covariance: Square, observation: tuple[Array, Array]) -> tuple[Square, tuple[Array, Array]]:
-    loading, noise = observation
-    cross = (covariance * loading[:, None]).sum(0)
-    variance = jnp.maximum((cross * loading).sum(), 0) + noise
-    gain = cross / variance
-    return covariance - gain[:, None] * cross[None], (gain, variance)
+def _predict(steps: Steps, moments: Moments, time: Array, evolution: Array) -> Moments:
+    apply = functools.partial(transform, steps.bands, at(steps.transition, time))
+    half = jnp.concatenate([apply(moments[:, :-1], 1), moments[:, -1:]], 1)
+    return apply(half, 0) + at(evolution, time)
 
 
-def _step(steps: Steps, covariance: Square, time: Array, loading: Array, noise: Array) -> Gains:
-    factor = steps.shock_factor(time)
-    predicted = sandwich(steps.transition(time), covariance) + matmul(factor, factor.T)
-    covariance, (gain, variance) = over_series(_observe, predicted, (loading, noise))
-    return Gains(gain, variance, covariance)
+def _load(loading: Float[Array, "series state #lane"], x: Float[Array, "state column lane"]) -> Array:
+    """F X. Only for a loading that many lanes share does a matrix product pay."""
+    if loading.shape[-1] < x.shape[-1]:
+        return jnp.tensordot(loading[..., 0], x, 1, precision="highest")
+    return (loading[:, :, None] * x).sum(1)
 
 
-def gains(steps: Steps, *, known_start: bool, parallel: bool) -> Gains:
-    """The gains of the system, or with `known_start` those given θ₀."""
-    factor = steps.system.initial_factor
-    start = jnp.zeros((len(factor),) * 2, factor.dtype) if known_start else matmul(factor, factor.T)
-    inputs = steps.times, steps.loading, steps.noise_variance
-    if parallel:
-        return jax.vmap(_step, (None, 0, 0, 0, 0))(steps, _previous_covariances(steps, start), *inputs)
-
-    def step(covariance: Square, now: tuple[Array, Array, Array]) -> tuple[Square, Gains]:
-        result = _step(steps, covariance, *now)
-        return result.covariance, result
-
-    return jax.lax.scan(step, start, inputs)[1]
-
-
-class _Span(NamedTuple):
-    """A run of times, given the state before it: how the last state's mean depends on that state, the last state's
-    covariance, and the information that the run's observations hold about that state."""
-
-    dependence: Square
-    covariance: Square
-    information: Square
+def _observe(moments: Moments, observations: tuple[Array, ...]) -> tuple[Moments, tuple[Array, ...]]:
+    """Take a few observations one at a time on the rows of [F C | F m − y], and then update C and m once."""
+    loading, noise, values, observed = observations
+    cross = _load(loading, moments)
+    rows = list(jnp.concatenate([cross[:, :-1], cross[:, -1:] - values[:, None]], 1))
+    scales = []
+    for i in range(len(rows)):
+        joint = _load(loading, rows[i][:-1, None])[:, 0]
+        scales.append(jnp.where(observed[i], jax.lax.rsqrt(jnp.maximum(joint[i], 0) + noise[i]), 0))
+        for j in range(i + 1, len(rows)):
+            rows[j] -= joint[j] * scales[i] ** 2 * rows[i]
+    scale = jnp.stack(scales)
+    # Without the barrier XLA repeats the elimination for every entry of C.
+    whitened = jax.lax.optimization_barrier(jnp.stack([row * each for row, each in zip(rows, scales, strict=True)]))
+    moments -= sum(row[:-1, None] * row[None] for row in whitened)
+    return moments, (whitened[:, :-1] * scale[:, None], scale, -whitened[:, -1])
 
 
-def _join(first: _Span, second: _Span) -> _Span:
-    """Särkkä and García-Fernández's operator. I + C J is invertible whatever the ranks of C and J."""
-    size, dtype = len(first.covariance), first.covariance.dtype
-    coupling = jnp.eye(size, dtype=dtype) + matmul(first.covariance, second.information)
-    dependence, covariance = jnp.hsplit(jnp.linalg.solve(coupling, jnp.hstack(first[:2])), 2)
-    covariance = sandwich(second.dependence, covariance) + second.covariance
-    information = matmul(dependence.T, matmul(second.information, first.dependence)) + first.information
-    symmetric = ((matrix + matrix.T) / 2 for matrix in (covariance, information))
-    return _Span(matmul(second.dependence, dependence), *symmetric)
+def _step(steps: Steps, evolution: Array, moments: Moments, time: Array) -> tuple[Moments, tuple[Gains, Array]]:
+    moments = _predict(steps, moments, time, evolution)
+    parts = tuple(at(part, time) for part in (steps.loading, steps.noise_variance, steps.values, steps.observed))
+    if len(parts[0]) <= MOST_UNROLLED:
+        moments, (gain, scale, errors) = _observe(moments, parts)
+    else:
+        moments, singly = jax.lax.scan(_observe, moments, tuple(part[:, None] for part in parts))
+        gain, scale, errors = (part[:, 0] for part in singly)
+    return moments, (Gains(gain, scale, moments[:, :-1]), errors)
 
 
-def _previous_covariances(steps: Steps, start: Square) -> Float[Array, "time state state"]:
-    """The filtered covariances at times 0 to T − 1, by an associative scan."""
-    zero = jnp.zeros_like(start)
+@lanes.vmapped_as_lanes
+def _run(steps: Steps, evolution: Array, start: Moments) -> tuple[Gains, Array]:
+    start = jnp.broadcast_to(start, (*start.shape[:-1], lanes.count((steps, evolution, start))))
+    return jax.lax.scan(functools.partial(_step, steps, evolution), start, steps.times)[1]
 
-    def absorb(dependence: Square, observation: tuple[Array, Array]) -> tuple[Square, Array]:
-        loading, gain = observation
-        effect = matmul(loading, dependence)
-        return dependence - jnp.outer(gain, effect), effect
 
-    def span(time: Array, loading: Array, noise: Array) -> _Span:
-        gain, variance, covariance = _step(steps, zero, time, loading, noise)
-        matrix = jax.vmap(advance, (None, 1), 1)(steps.transition(time), jnp.eye(len(start), dtype=start.dtype))
-        dependence, effects = over_series(absorb, matrix, (loading, gain))
-        return _Span(dependence, covariance, matmul(effects.T, effects / variance[:, None]))
+def _evolution(steps: Steps) -> Float[Array, "#time state state+1"]:
+    return jnp.pad(matmul(steps.shock_factor, steps.shock_factor.mT), ((0, 0), (0, 0), (0, 1)))
 
-    spans = jax.vmap(span)(steps.times, steps.loading, steps.noise_variance)
-    spans = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), _Span(zero, start, zero), spans)
-    return jax.lax.associative_scan(jax.vmap(_join), spans).covariance
+
+def initial_covariance(steps: Steps, known_start: bool) -> Square:
+    """The covariance of θ₀, or zero for a filter that is given θ₀."""
+    covariance = matmul(steps.initial_factor, steps.initial_factor.T)
+    return jnp.zeros_like(covariance) if known_start else covariance
+
+
+def sequential_filter(steps: Steps, *, known_start: bool) -> tuple[Gains, Float[Array, "time series"]]:
+    """The gains, and each observation's error of prediction in units of its standard deviation."""
+    return _run(
+        steps, _evolution(steps), jnp.column_stack([initial_covariance(steps, known_start), steps.initial_mean])
+    )
+
+
+def single_step(steps: Steps, covariance: Square, time: Array) -> Gains:
+    """One time's gains, from the covariance before it."""
+    step = lanes.in_one_lane(functools.partial(_step, time=time))
+    return step(steps, _evolution(steps), jnp.pad(covariance, ((0, 0), (0, 1))))[1][0]

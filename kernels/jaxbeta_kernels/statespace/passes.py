@@ -1,15 +1,16 @@
 """The passes over the data that are linear once the gains are known."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.statespace.gains import Gains
+from jaxbeta_kernels.statespace.gains import Gains, sequential_filter
+from jaxbeta_kernels.statespace.parallel import parallel_gains
 from jaxbeta_kernels.statespace.recursion import over_series, over_time
-from jaxbeta_kernels.statespace.system import Steps
-from jaxbeta_kernels.statespace.transition import advance, retreat
+from jaxbeta_kernels.statespace.system import Steps, at
+from jaxbeta_kernels.statespace.transition import matmul
 
 Vector = Float[Array, " state"]
 Path = Float[Array, "time state"]
@@ -23,6 +24,13 @@ class Passes(NamedTuple):
     gains: Gains
     parallel: bool
 
+    @classmethod
+    def of(cls, steps: Steps, *, known_start: bool, parallel: bool) -> Self:
+        """The passes of the system, or with `known_start` those given θ₀."""
+        if parallel:
+            return cls(steps, parallel_gains(steps, known_start=known_start), True)
+        return cls(steps, sequential_filter(steps, known_start=known_start)[0], False)
+
     def forward(self, start: Vector, values: Panel, pushes: Path | None = None) -> tuple[Path, Panel]:
         """The filtered means, and each observation's error of prediction in units of its standard deviation."""
 
@@ -32,14 +40,15 @@ class Passes(NamedTuple):
             return mean + gain * error, error
 
         def step(mean: Vector, now: tuple) -> tuple[Vector, tuple[Vector, Array]]:
-            time, push, observations = now
-            mean = advance(self.steps.transition(time), mean)
+            time, push, gain, value = now
+            observations = at(self.steps.loading, time), gain, value
+            mean = matmul(at(self.steps.transition, time), mean)
             mean, errors = over_series(observe, mean if push is None else mean + push, observations)
             return mean, (mean, errors)
 
-        inputs = self.steps.times, pushes, (self.steps.loading, self.gains.gain, values)
+        inputs = self.steps.times, pushes, self.gains.gain, values
         means, errors = over_time(step, start, inputs, parallel=self.parallel)
-        return means, errors * jax.lax.rsqrt(self.gains.variance)
+        return means, errors * self.gains.scale
 
     def backward(self, errors: Panel) -> Path:
         """Durbin and Koopman's r: the gradient of the log-likelihood in each time's push."""
@@ -49,19 +58,19 @@ class Passes(NamedTuple):
             return score + loading * (weighted - (gain * score).sum()), None
 
         def step(score: Vector, now: tuple) -> tuple[Vector, Vector]:
-            time, observations = now
-            score, _ = over_series(observe, score, observations, reverse=True)
-            return retreat(self.steps.transition(time), score), score
+            time, gain, weighted = now
+            score, _ = over_series(observe, score, (at(self.steps.loading, time), gain, weighted), reverse=True)
+            return matmul(score, at(self.steps.transition, time)), score
 
-        inputs = self.steps.times, (self.steps.loading, self.gains.gain, errors * jax.lax.rsqrt(self.gains.variance))
-        end = jnp.zeros_like(self.steps.system.initial_mean)
+        inputs = self.steps.times, self.gains.gain, errors * self.gains.scale
+        end = jnp.zeros_like(self.steps.initial_mean)
         return over_time(step, end, inputs, parallel=self.parallel, reverse=True)
 
     def propagate(self, start: Vector, pushes: Path) -> Float[Array, "time+1 state"]:
         """The states θ₀, …, θ_T that follow from a start and from every push."""
 
         def step(state: Vector, now: tuple[Array, Vector]) -> tuple[Vector, Vector]:
-            state = advance(self.steps.transition(now[0]), state) + now[1]
+            state = matmul(at(self.steps.transition, now[0]), state) + now[1]
             return state, state
 
         return jnp.concatenate(
@@ -75,8 +84,7 @@ class Passes(NamedTuple):
 
         With the gains given θ₀, this is de Jong's augmented filter, and ε is the coefficient of a regression.
         """
-        system = self.steps.system
-        starts = jnp.column_stack([system.initial_factor, system.initial_mean])
+        starts = jnp.column_stack([self.steps.initial_factor, self.steps.initial_mean])
         weights = jnp.zeros_like(starts[0]).at[-1].set(1)
 
         def column(start: Vector, weight: Array) -> tuple[Path, Panel]:

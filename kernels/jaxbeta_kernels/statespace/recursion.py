@@ -11,12 +11,12 @@ from jaxbeta_kernels.statespace.transition import matmul
 
 Step = Callable[[Array, Any], tuple[Array, Any]]
 
-_MOST_UNROLLED = 4
+MOST_UNROLLED = 4
 
 
 def over_series(step: Step, start: Array, inputs: tuple[Array, ...], *, reverse: bool = False) -> tuple[Array, Any]:
     """A scan over one time's observations, unrolled if they are few."""
-    return jax.lax.scan(step, start, inputs, reverse=reverse, unroll=len(inputs[0]) <= _MOST_UNROLLED)
+    return jax.lax.scan(step, start, inputs, reverse=reverse, unroll=len(inputs[0]) <= MOST_UNROLLED)
 
 
 def over_time(

@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbeta_kernels.statespace.transition import Sparse, Transition
+from jaxbeta_kernels.statespace.transition import Band, Sparse
 
 
 class Varying(NamedTuple):
@@ -30,28 +32,22 @@ class System(NamedTuple):
     noise_variance: Float[Any, " series"] | Varying
 
 
-class Steps(NamedTuple):
-    """A system with its data. A missing value becomes a 0 with no loading and unit noise, which says nothing."""
+class Steps(eqx.Module):
+    """A system with its data, free of NaN. A constant part has a time axis of length 1; `at` reads either kind."""
 
-    system: System
-    loading: Float[Array, "time series state"]
+    initial_mean: Float[Array, " state"]
+    initial_factor: Float[Array, "state initial"]
+    transition: Float[Array, "#time state state"]
+    shock_factor: Float[Array, "#time state shock"]
+    loading: Float[Array, "#time series state"]
     noise_variance: Float[Array, "time series"]
     values: Float[Array, "time series"]
     observed: Bool[Array, "time series"]
+    bands: tuple[Band, ...] | None = eqx.field(static=True)
 
     @property
     def times(self) -> Array:
         return jnp.arange(len(self.values), dtype="int32")
-
-    def transition(self, time: Array) -> Transition:
-        return _at(self.system.transition, time)
-
-    def shock_factor(self, time: Array) -> Float[Array, "state shock"]:
-        return _at(self.system.shock_factor, time)
-
-    @property
-    def shocks(self) -> int:
-        return _shape(self.system.shock_factor)[-1]
 
     @property
     def separate_start(self) -> bool:
@@ -59,16 +55,19 @@ class Steps(NamedTuple):
         return self.values.dtype.itemsize < 8
 
 
-def _at(part: Any, time: Array) -> Any:
-    if isinstance(part, Varying):
-        return jax.lax.dynamic_index_in_dim(part.values, time, keepdims=False, allow_negative_indices=False)
-    return part
+def at(part: Float[Array, "#time ..."], time: Array) -> Float[Array, "..."]:
+    """A part of `Steps` at one time."""
+    if len(part) == 1:
+        return part[0]
+    return jax.lax.dynamic_index_in_dim(part, time, keepdims=False, allow_negative_indices=False)
+
+
+def _array(part: Any) -> Any:
+    return part.values if isinstance(part, Varying) else part.matrix if isinstance(part, Sparse) else part
 
 
 def _shape(part: Any) -> tuple[int, ...]:
-    if isinstance(part, Sparse):
-        return part.diagonals.shape[-1:] * 2
-    return jnp.shape(part.values if isinstance(part, Varying) else part)
+    return np.shape(_array(part))
 
 
 def _check(system: System, shape: tuple[int, ...]) -> None:
@@ -87,10 +86,15 @@ def _check(system: System, shape: tuple[int, ...]) -> None:
 
 def unfold(system: System, observations: Float[Any, "time series"]) -> Steps:
     """Check the shapes and mask what is missing. Everything takes the dtype of the observations."""
-    _check(system, jnp.shape(observations))
+    _check(system, np.shape(observations))
     observations = jnp.asarray(observations, jnp.result_type(observations, float))
-    system = jax.tree.map(lambda leaf: jnp.asarray(leaf, observations.dtype), system)
+    mean, factor, *parts = jax.tree.map(lambda leaf: jnp.asarray(leaf, observations.dtype), system)
+    transition, shock_factor, loading, noise = (p.values if isinstance(p, Varying) else _array(p)[None] for p in parts)
     observed = ~jnp.isnan(observations)
-    loading, noise = (part.values if isinstance(part, Varying) else part[None] for part in system[-2:])
-    masked = jnp.where(observed[..., None], loading, 0), jnp.where(observed, noise, 1)
-    return Steps(system, *masked, jnp.where(observed, observations, 0), observed)
+    # The loading is not masked by `observed`, so that a batch of data sets still shares it. A NaN in it that matters
+    # moves to the noise variance, and so to the results.
+    unknown = jnp.isnan(loading)
+    noise = jnp.where(observed, jnp.where(unknown.any(-1), jnp.nan, noise), 1)
+    data = jnp.where(unknown, 0, loading), noise, jnp.where(observed, observations, 0), observed
+    bands = system.transition.bands if isinstance(system.transition, Sparse) else None
+    return Steps(mean, factor, transition, shock_factor, *data, bands=bands)

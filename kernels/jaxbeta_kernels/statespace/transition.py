@@ -1,6 +1,7 @@
-"""Transition matrices, dense or applied by slicing."""
+"""Products with transition matrices, dense or by slicing."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,60 +12,85 @@ from jaxtyping import Array, Float
 
 def matmul(left: Array, right: Array) -> Array:
     """A product at full precision, which accelerators do not give float32 by default."""
-    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+    return jnp.matmul(left, right, precision="highest")
+
+
+def sandwich(outer: Float[Array, "state state"], inner: Float[Array, "state state"]) -> Float[Array, "state state"]:
+    """A B A′."""
+    return matmul(matmul(outer, inner), outer.T)
+
+
+class Band(NamedTuple):
+    """A run of rows whose entries start in `columns` and go down the diagonal (slope 1) or straight down (slope 0)."""
+
+    row: int
+    length: int
+    columns: tuple[int, ...]
+    slopes: tuple[int, ...]
+
+
+def _bands(pattern: np.ndarray) -> tuple[Band, ...]:
+    bands: list[Band] = []
+    for row, entries in enumerate(pattern):
+        columns = np.flatnonzero(entries) if entries.any() else np.array([row])
+        if bands and len(columns) == len((last := bands[-1]).columns):
+            slopes = tuple(((columns - last.columns) / last.length).tolist())
+            if slopes == last.slopes or (last.length == 1 and set(slopes) <= {0, 1}):
+                bands[-1] = last._replace(length=last.length + 1, slopes=tuple(map(int, slopes)))
+                continue
+        bands.append(Band(row, 1, tuple(columns.tolist()), (0,) * len(columns)))
+    return tuple(bands)
 
 
 class Sparse(eqx.Module):
-    """A transition matrix held as a few diagonals and a few full rows, as trends, seasons and rotations are.
+    """A constant transition matrix with few entries, as of trends and seasons, which is applied by slicing.
 
     Args:
         matrix: The square matrix.
         pattern: A NumPy array that is nonzero wherever `matrix` may be. It is needed only if `matrix` is traced.
     """
 
-    diagonals: Float[Any, "diagonal state"]
-    rows: Float[Any, "row state"]
-    shifts: tuple[int, ...] = eqx.field(static=True)
-    positions: tuple[int, ...] = eqx.field(static=True)
+    matrix: Float[Any, "state state"]
+    bands: tuple[Band, ...] = eqx.field(static=True)
+    transposed_bands: tuple[Band, ...] = eqx.field(static=True)
 
     def __init__(self, matrix: Float[Any, "state state"], *, pattern: np.ndarray | None = None) -> None:
-        row, column = np.nonzero(np.asarray(matrix if pattern is None else pattern))
-        size = len(matrix)
-        full = np.bincount(row, minlength=size) > 3
-        self.positions = tuple(np.flatnonzero(full).tolist())
-        self.shifts = tuple(np.unique((column - row)[~full[row]]).tolist()) or (0,)
-        columns = np.arange(size) + np.array(self.shifts)[:, None]
-        self.diagonals = matrix[np.arange(size), columns % size] * ((columns >= 0) & (columns < size) & ~full)
-        self.rows = matrix[np.flatnonzero(full)]
+        pattern = np.asarray(matrix if pattern is None else pattern)
+        if pattern.shape != np.shape(matrix) or pattern.shape != pattern.shape[:1] * 2:
+            raise ValueError(f"The matrix {np.shape(matrix)} and its pattern {pattern.shape} must be equal squares.")
+        self.matrix, self.bands, self.transposed_bands = matrix, _bands(pattern), _bands(pattern.T)
 
 
-Transition = Float[Array, "state state"] | Sparse
+def _by_slicing(bands: tuple[Band, ...], entries: Array, strides: tuple[int, int], x: Array, axis: int) -> Array:
+    """A matrix times `axis` of x. Its entry (i, j) is at strides · (i, j) along that axis of `entries`."""
+
+    def run(array: Array, first: int, stride: int, length: int) -> Array:
+        return jax.lax.slice_in_dim(array, first, first + stride * (length - 1) + 1, max(stride, 1), axis)
+
+    def term(band: Band, column: int, slope: int) -> Array:
+        down, across = strides
+        weights = run(entries, down * band.row + across * column, down + across * slope, band.length)
+        return weights * run(x, column, slope, band.length)
+
+    terms = ([term(band, *entry) for entry in zip(band.columns, band.slopes, strict=True)] for band in bands)
+    return jnp.concatenate([functools.reduce(jnp.add, each) for each in terms], axis)
 
 
-def _shift(x: Float[Array, " state"], by: int) -> Float[Array, " state"]:
-    """x[i + by] at each i, and 0 beyond the ends."""
-    return jax.lax.pad(x, jnp.zeros((), x.dtype), [(-by, by, 0)])
-
-
-def advance(transition: Transition, x: Float[Array, " state"]) -> Float[Array, " state"]:
+def advance(transition: Sparse, x: Float[Array, " state"]) -> Float[Array, " state"]:
     """G x."""
-    if not isinstance(transition, Sparse):
-        return matmul(transition, x)
-    result = sum(d * _shift(x, by) for d, by in zip(transition.diagonals, transition.shifts, strict=True))
-    for row, position in zip(transition.rows, transition.positions, strict=True):
-        result = jnp.where(np.arange(len(x)) == position, (row * x).sum(), result)
-    return result
+    return _by_slicing(transition.bands, transition.matrix.ravel(), (len(x), 1), x, 0)
 
 
-def retreat(transition: Transition, x: Float[Array, " state"]) -> Float[Array, " state"]:
+def retreat(transition: Sparse, x: Float[Array, " state"]) -> Float[Array, " state"]:
     """G′ x."""
-    if not isinstance(transition, Sparse):
-        return matmul(x, transition)
-    banded = sum(_shift(d * x, -by) for d, by in zip(transition.diagonals, transition.shifts, strict=True))
-    return banded + sum(row * x[position] for row, position in zip(transition.rows, transition.positions, strict=True))
+    return _by_slicing(transition.transposed_bands, transition.matrix.ravel(), (1, len(x)), x, 0)
 
 
-def sandwich(transition: Transition, matrix: Float[Array, "state state"]) -> Float[Array, "state state"]:
-    """G C G′."""
-    left = jax.vmap(advance, (None, 1), 1)(transition, matrix)
-    return jax.vmap(advance, (None, 0))(transition, left)
+def transform(
+    bands: tuple[Band, ...] | None, matrix: Float[Array, "state state #lane"], x: Float[Array, "_ _ lane"], axis: int
+) -> Float[Array, "_ _ lane"]:
+    """G X for axis 0, and X G′ for axis 1."""
+    if bands is None:
+        return jnp.einsum(("ijl,jkl->ikl", "ijl,kjl->kil")[axis], matrix, x, precision="highest")
+    entries = jnp.expand_dims(matrix.reshape(-1, matrix.shape[-1]), 1 - axis)
+    return _by_slicing(bands, entries, (len(matrix), 1), x, axis)
