@@ -1,11 +1,13 @@
 """What the command line sets for its own process, before JAX is imported. A user's own settings stand."""
 
+import contextlib
 import os
 from pathlib import Path
 from typing import Any
 
 # Compiles a whole loop of small steps as one function, which makes a Kalman filter several times faster on a CPU.
 _SMALL_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+_CACHE_BYTES = 2**30
 
 
 def own_process() -> None:
@@ -23,9 +25,21 @@ def _cache_folder() -> Path | None:
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxbeta"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        _prune(folder)
     except (OSError, RuntimeError):
         return None
     return folder if os.access(folder, os.W_OK) else None
+
+
+def _prune(folder: Path) -> None:
+    """Delete the oldest programs beyond the cache's size. Another process may be doing the same."""
+    with contextlib.suppress(OSError):
+        files = [(path, path.stat()) for pattern in ("traced-*", "*-cache") for path in folder.glob(pattern)]
+        total = 0
+        for path, status in sorted(files, key=lambda file: -file[1].st_mtime):
+            total += status.st_size
+            if total > _CACHE_BYTES:
+                path.unlink()
 
 
 def given(**flags: Any) -> dict[str, Any]:

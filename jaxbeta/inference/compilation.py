@@ -1,11 +1,27 @@
-"""Programs that are traced and compiled once for each structure and shape of their arguments."""
+"""Programs that are traced and compiled once for each structure and shape of their arguments.
 
+JAX's persistent cache spares the compilation but not the tracing, which for a long sweep takes seconds. Where that
+cache is on, the traced program is kept beside it, under a hash of everything that tracing could depend on.
+"""
+
+import contextlib
 import functools
+import hashlib
+import pickle
 from collections.abc import Callable, Hashable
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import jax
 from jaxtyping import PyTree
+
+import jaxbeta_kernels
+from jaxbeta.errors import InputError
+from jaxbeta.files import atomic
+from jaxbeta_kernels.sampler import Sampler
+
+_LIBRARIES = ("jax", "jaxlib", "blackjax", "equinox", "numpy", "scipy")
 
 
 class Program:
@@ -18,28 +34,68 @@ class Program:
     @functools.cached_property
     def executable(self) -> Callable[..., Any]:
         """The compiled function."""
-        executable = self.traced.lower().compile()
-        self.traced = None
-        return executable
+        return self.traced.lower().compile()
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.executable(*jax.tree.leaves(arguments))
 
 
-def compiled(build: Callable[..., Any], options: tuple[Hashable, ...], arguments: tuple[PyTree, ...]) -> Program:
+def program(build: Callable[..., Any], options: tuple[Hashable, ...], arguments: tuple[PyTree, ...]) -> Program:
     """The function `build(*options)`, for arguments shaped like these."""
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    return _program(build, options, structure, shapes, jax.dtypes.canonicalize_dtype(float).name)
+    shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+    return _program((build, options, structure, shapes, jax.dtypes.canonicalize_dtype(float).name))
 
 
-@functools.lru_cache(maxsize=96)
-def _program(
-    build: Callable[..., Any], options: tuple[Hashable, ...], structure: Any, shapes: tuple[Any, ...], dtype: str
-) -> Program:
-    function = build(*options)
+@functools.lru_cache(maxsize=64)
+def _program(identity: tuple[Any, ...]) -> Program:
+    build, options, structure, shapes, _ = identity
+    arguments, function = [jax.ShapeDtypeStruct(*shape) for shape in shapes], build(*options)
 
+    @jax.jit
     def chains(*leaves: Any) -> PyTree:
         return function(*structure.unflatten(leaves))
 
-    return Program(jax.jit(chains).trace(*shapes))
+    ours = all(type(o).__module__.startswith("jaxbeta_kernels.") for o in options if isinstance(o, Sampler))
+    if not (ours and (path := _path(identity))):  # A change to another package's sampler would go unnoticed.
+        return Program(chains.trace(*arguments))
+    content = _read(path)
+    if content is None:
+        content = bytes(jax.export.export(chains)(*arguments).serialize())
+        with contextlib.suppress(InputError), atomic(path) as scratch:
+            scratch.write_bytes(hashlib.sha256(content).digest() + content)
+    # The first run takes this way too, so that it leaves in JAX's cache the very program that the second asks for.
+    return Program(jax.jit(jax.export.deserialize(bytearray(content)).call).trace(*arguments))
+
+
+def _path(identity: tuple[Any, ...]) -> Path | None:
+    """Where the traced program is kept, if it can be."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if not (folder and jax.config.values["jax_enable_compilation_cache"] and Path(folder).is_dir()):
+        return None
+    try:  # Unlike a repr, a pickle leaves nothing out. It is only hashed, and never loaded.
+        described = pickle.dumps(identity)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+    context = f"{_code()} {jax.default_backend()} {sorted(jax.config.values.items())}"
+    return Path(folder) / f"traced-{hashlib.sha256(described + context.encode()).hexdigest()}"
+
+
+@functools.cache
+def _code() -> str:
+    digest = hashlib.sha256(" ".join(map(version, _LIBRARIES)).encode())
+    for source in [
+        *sorted(Path(jaxbeta_kernels.__file__).parent.rglob("*.py")),
+        *sorted(Path(__file__).parent.glob("*.py")),
+    ]:
+        digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+def _read(path: Path) -> bytes | None:
+    """The file's content, unless it is absent or fails the checksum at its start."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    return content[32:] if hashlib.sha256(content[32:]).digest() == content[:32] else None

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int, PyTree, UInt32
 
-from jaxbeta.inference.compilation import compiled
+from jaxbeta.inference.compilation import program
 from jaxbeta.inference.program import Layout, Leg, advance_function, start_function
 from jaxbeta.inference.settings import arithmetic
 from jaxbeta_kernels.sampler import Sampler
@@ -64,11 +64,20 @@ class Lanes:
         else:
             devices = devices[: len(words)]
             calls = math.ceil(len(words) / (_MOST_LANES * len(devices)))
-            self.layout = Layout(math.ceil(len(words) / calls / len(devices)) * len(devices), devices, count == 1)
+            width = math.ceil(len(words) / calls / len(devices)) * len(devices)
+            self.layout = Layout(width, devices if len(devices) > 1 else (), shared=count == 1)
         self.workers = cores() if self.threaded else 1
         self.pool = concurrent.futures.ThreadPoolExecutor(self.workers, "jaxbeta")
         self.tiles: list[Tile] = []
         self.select(np.arange(len(words)))
+        self._start = program(start_function, (sampler, self.layout), (self.tiles[0].words, self.tiles[0].problem))
+
+    @property
+    def recorded(self) -> dict[str, jax.ShapeDtypeStruct]:
+        """The shape of each quantity in one draw."""
+        skipped = 2 if self.layout.width else 1
+        entries = (item for entry in self._start.shapes[1] for item in entry.items())
+        return {name: jax.ShapeDtypeStruct(leaf.shape[skipped:], leaf.dtype) for name, leaf in entries}
 
     def close(self) -> None:
         """Drop the calls that have not begun."""
@@ -82,11 +91,11 @@ class Lanes:
     def _tile(self, lanes: Int[np.ndarray, " lane"]) -> Tile:
         rows = np.resize(lanes, self.layout.width) if self.layout.width else lanes[0]
         problem = jax.tree.map(lambda leaf: leaf[0 if self.layout.shared else rows // self.chains], self.problems)
-        if len(self.layout.devices) > 1:
+        if self.layout.devices:
             spec = PartitionSpec() if self.layout.shared else PartitionSpec("chains")
             problem = jax.device_put(problem, NamedSharding(Mesh(np.array(self.layout.devices), ("chains",)), spec))
         elif not self.threaded:
-            problem = jax.device_put(problem, self.layout.devices[0])
+            problem = jax.device_put(problem)
         return Tile(lanes, rows, self.words[rows], problem)
 
     def compile(self, names: tuple[str, ...], draw_bytes: int) -> None:
@@ -94,10 +103,9 @@ class Lanes:
         on_device = max(self.layout.width // max(len(self.layout.devices), 1), 1)
         self.slots = int(np.clip(_BUFFER_BYTES[self.threaded] // (on_device * max(draw_bytes, 1)), 1, 512))
         inputs = self.tiles[0].words, self.tiles[0].problem
-        self._start = compiled(start_function, (self.sampler, self.layout), inputs)
         pending = self._submit(lambda: self._start.executable)
         options = self.sampler, self.layout, names, self.slots
-        self._advance = compiled(advance_function, options, (*inputs, self._start.shapes, np.zeros(4, np.int32)))
+        self._advance = program(advance_function, options, (*inputs, self._start.shapes[0], np.zeros(4, np.int32)))
         self.statistics = list(self._advance.shapes[2])
         for future in (pending, self._submit(lambda: self._advance.executable)):
             future.result()
@@ -105,11 +113,11 @@ class Lanes:
     def empty(self) -> list[np.ndarray]:
         """Room for the leaves of every lane's state and tuning."""
         skipped = 1 if self.layout.width else 0
-        return [np.zeros((len(self.words), *leaf.shape[skipped:]), leaf.dtype) for leaf in self._start.shapes]
+        return [np.zeros((len(self.words), *leaf.shape[skipped:]), leaf.dtype) for leaf in self._start.shapes[0]]
 
     def start(self, leaves: Sequence[np.ndarray]) -> None:
         """Fill `leaves` with each lane's first state and tuning."""
-        self._each(lambda tile: _write(leaves, tile, self._fetch(tile, self._start(tile.words, tile.problem))))
+        self._each(lambda tile: _write(leaves, tile, self._fetch(tile, self._start(tile.words, tile.problem)[0])))
 
     def advance(self, leaves: Sequence[np.ndarray], leg: Leg, store: Store | None) -> None:
         """Move `leaves` along a leg in place, and hand its records and statistics to `store`."""

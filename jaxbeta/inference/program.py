@@ -10,7 +10,6 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree, UInt32
 
-from jaxbeta.inference.compilation import compiled
 from jaxbeta.inference.streams import as_key
 from jaxbeta_kernels.sampler import Sampler
 
@@ -25,16 +24,11 @@ class Leg(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """A call runs `width` chains (0 is one, unbatched) over `devices`, perhaps on one `shared` problem."""
+    """A call runs `width` chains (0 is one, unbatched) over any several `devices`, perhaps on one `shared` problem."""
 
     width: int = 0
     devices: tuple[Any, ...] = ()
     shared: bool = False
-
-
-def start(sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree) -> list[Array]:
-    """The leaves of a chain's first state and tuning."""
-    return jax.tree.leaves(_init(sampler, words, problem))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -42,9 +36,20 @@ def _init(sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree) -> tuple
     return sampler.init(jax.random.split(as_key(words))[0], problem)
 
 
-def first_record(sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree) -> dict[str, Array]:
-    """The record of the first state, which shows what a draw holds."""
-    return sampler.record(_init(sampler, words, problem)[0], problem)
+@functools.partial(jax.jit, static_argnums=0)
+def _record(sampler: Sampler, state: PyTree, problem: PyTree) -> list[dict[str, Array]]:
+    """The record as a list of one name each, because a pytree's dict would lose the sampler's order."""
+    return [{name: value} for name, value in sampler.record(state, problem).items()]
+
+
+def _zeros(shapes: PyTree, *axes: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), shapes)
+
+
+def start(sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree) -> tuple[list[Array], list[dict[str, Array]]]:
+    """The leaves of a chain's first state and tuning, and arrays of no draws that show what a draw holds."""
+    state, tuning = _init(sampler, words, problem)
+    return jax.tree.leaves((state, tuning)), _zeros(_record.eval_shape(sampler, state, problem), 0)
 
 
 def advance(
@@ -67,12 +72,9 @@ def advance(
         adapt = lambda: sampler.adapt(tuning, state, info, problem, iteration, warmup)  # noqa: E731
         return (state, jax.lax.cond(iteration < warmup, adapt, lambda: tuning)), _statistics(info)
 
-    @jax.jit
     def record(state: PyTree) -> dict[str, Array]:
-        return {name: value for name, value in sampler.record(state, problem).items() if name in names}
-
-    def zeros(shapes: PyTree, *axes: int) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), shapes)
+        found = _record(sampler, state, problem)
+        return {name: value for entry in found for name, value in entry.items() if name in names}
 
     def draw(slot: Array, held: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         def move(iteration: Array, moving: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
@@ -80,14 +82,16 @@ def advance(
             return carry, jax.tree.map(jnp.add, moving[1], found)
 
         begin = first + slot * stride
-        carry, sums = jax.lax.fori_loop(begin, begin + stride, move, (held[0], zeros(statistics)))
+        carry, sums = jax.lax.fori_loop(begin, begin + stride, move, (held[0], _zeros(statistics)))
         found = record(carry[0]), jax.tree.map(lambda total: total / stride.astype(total.dtype), sums)
         return carry, jax.tree.map(
             lambda all_, one: jax.lax.dynamic_update_index_in_dim(all_, one, slot, 0), held[1], found
         )
 
     statistics = sweep.eval_shape(first, *carry)[1]
-    carry, found = jax.lax.fori_loop(0, draws, draw, (carry, zeros((record.eval_shape(carry[0]), statistics), slots)))
+    carry, found = jax.lax.fori_loop(
+        0, draws, draw, (carry, _zeros((jax.eval_shape(record, carry[0]), statistics), slots))
+    )
     return jax.tree.leaves(carry), found[0], found[1]
 
 
@@ -104,7 +108,7 @@ def _batched(function: Callable[..., Any], layout: Layout, axes: tuple[int | Non
     """`function` over the chains of a call. Each device runs its share with no word to the others."""
     if layout.width:
         function = jax.vmap(function, axes)
-    if len(layout.devices) < 2:
+    if not layout.devices:
         return function
     split = PartitionSpec("chains")
     specs = tuple(PartitionSpec() if axis is None else split for axis in axes)
@@ -122,14 +126,3 @@ def advance_function(sampler: Sampler, layout: Layout, names: tuple[str, ...], s
     return _batched(
         functools.partial(advance, sampler, names, slots), layout, (0, None if layout.shared else 0, 0, None)
     )
-
-
-def record_function(sampler: Sampler) -> Callable[..., Any]:
-    """`first_record`, with the names in the sampler's order, which a pytree's dict would lose."""
-    return lambda words, problem: [{name: value} for name, value in first_record(sampler, words, problem).items()]
-
-
-def recorded(sampler: Sampler, problem: PyTree) -> dict[str, jax.ShapeDtypeStruct]:
-    """The shape of each quantity in a draw."""
-    shapes = compiled(record_function, (sampler,), (np.zeros(2, np.uint32), problem)).shapes
-    return {name: shape for entry in shapes for name, shape in entry.items()}

@@ -16,12 +16,12 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PyTree
 
-from jaxbeta.errors import note
+from jaxbeta.errors import InputError, note
 from jaxbeta.inference import streams
 from jaxbeta.inference.checkpoint import Checkpoint, fingerprint
 from jaxbeta.inference.lanes import Lanes
 from jaxbeta.inference.plan import Plan, plan
-from jaxbeta.inference.program import Leg, recorded
+from jaxbeta.inference.program import Leg
 from jaxbeta.inference.progress import Report, progress_bar
 from jaxbeta.inference.run import Draws, Job, Run
 from jaxbeta.inference.settings import Settings
@@ -32,6 +32,7 @@ CALL_SECONDS, LEG_SECONDS = 0.25, 3.0
 """A call should be long enough to hide its overhead, and a leg of many calls short enough to answer Ctrl-C."""
 
 _LARGE_GIGABYTES = 0.5
+_MOST_CHAINS = 2**20
 
 
 class Task(NamedTuple):
@@ -58,18 +59,20 @@ def sample(task: Task, settings: Settings) -> tuple[Run, Plan]:
     """Run every chain of every job to its end."""
     problems = jax.tree.map(_stack, *(problem for job in task.problems for problem in job))
     per_job, numbers = len(task.problems[0]), settings.streams or range(len(task.problems))
+    if len(numbers) * per_job * settings.chains > _MOST_CHAINS:
+        raise InputError(f"One call can run {_MOST_CHAINS:,} chains in all. Lower chains, or fit fewer series at once.")
     paths = [(stream, k, chain) for stream in numbers for k in range(per_job) for chain in range(settings.chains)]
 
     with progress_bar(settings.progress) as report, contextlib.ExitStack() as stack:
-        shapes = recorded(task.sampler, jax.tree.map(lambda leaf: leaf[0], problems))
+        words = np.array([streams.key_data(settings.seed, streams.CHAINS, *path) for path in paths])
+        checkpoint = _checkpoint(task, settings, [words, *jax.tree.leaves(problems)])
+        lanes = Lanes(task.sampler, problems, words, settings.dtype, batch=settings.streams is not None)
+        stack.callback(lanes.close)
+        shapes = lanes.recorded
         sizes = {name: math.prod(shape.shape) * shape.dtype.itemsize for name, shape in shapes.items()}
         storage = plan(sizes, task.essential, per_job, task.least_draws, settings)
         _announce(storage, len(task.problems))
-        words = np.array([streams.key_data(settings.seed, streams.CHAINS, *path) for path in paths])
-        checkpoint = _checkpoint(task, settings, [words, *jax.tree.leaves(problems)])
 
-        lanes = Lanes(task.sampler, problems, words, settings.dtype, batch=settings.streams is not None)
-        stack.callback(lanes.close)
         lanes.compile(storage.names, storage.draw_bytes)
         stored = {name: shapes[name] for name in storage.names}
         room = lanes.statistics, per_job * settings.chains, storage.capacity, settings.thin or 1

@@ -166,10 +166,10 @@ class Fit:
         """For an autoregression, the probability of each order, with a column a series."""
         return self._own("order_probabilities")
 
-    def given_order(self, order: int, *, level: float = 0.95) -> pd.DataFrame:
-        """For an autoregression, the summary of the draws that have this order."""
+    def given_order(self, order: int | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """For an autoregression, the estimates at one order; by default each series' most probable."""
         frames.check_interval(level)
-        return self._own("given_order", count("order", order, 0), level)
+        return self._own("given_order", order, level)
 
     def diagnostics(self) -> pd.DataFrame:
         """For an autoregression, acceptance rates, effective sample sizes and Kolmogorov-Smirnov tests."""

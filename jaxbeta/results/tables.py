@@ -120,5 +120,5 @@ def _construct(cls: Any, keywords: Mapping[str, Any], path: str, named: bool = T
     values = {key: _value(value, f"{path}.{key}" if named else path) for key, value in keywords.items()}
     try:
         return cls(**values)
-    except (TypeError, ValueError) as error:
+    except (AttributeError, TypeError, ValueError) as error:
         raise InputError(f"In [{path}]: {error}") from error

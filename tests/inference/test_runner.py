@@ -135,7 +135,7 @@ def test_keep_chooses_among_what_forecasts_do_not_need():
 
 
 def test_the_memory_need_is_stated_before_the_run(monkeypatch):
-    monkeypatch.setattr(runner, "Lanes", None)
+    monkeypatch.setattr(lanes.Lanes, "compile", None)
     with pytest.raises(jb.InputError, match=r"1,024 chains of 1,000 draws need 8.2\d GB.*thin.*keep"):
         jb.fit(Toy(), np.full((500, 2), 0.3), chains=1024, draws=1000)
 
