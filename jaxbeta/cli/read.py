@@ -73,7 +73,8 @@ class ReadFlags:
 def read(data: Annotated[Path, Parameter(allow_leading_hyphen=True)], /, *, reading: ReadFlags | None = None) -> None:
     """Show what is understood of a data file: time,series,value as CSV, with each guess on standard error.
 
-    Times are the first days of their periods, values are proportions, and a missing value is empty.
+    Times are the first days of their periods, values are proportions, and a missing value is empty. Rows are
+    sorted by time and name, so that two saves of a table can be compared.
 
     Args:
         data: A CSV, TSV, Excel or Parquet file, or - for standard input.
@@ -88,6 +89,6 @@ def read(data: Annotated[Path, Parameter(allow_leading_hyphen=True)], /, *, read
     for text in rates.notes:
         note(text)
     note(f"Read {rates}.")
-    length, count = rates.values.shape
-    times, names = rates.index.repeat(count), np.tile(np.array(rates.names, object), length)
-    write_csv(pd.DataFrame({"time": times, "series": names, "value": rates.values.ravel()}))
+    order = sorted(range(len(rates.names)), key=lambda series: rates.names[series].casefold())
+    times, names = rates.index.repeat(len(order)), np.tile(np.array(rates.names, object)[order], len(rates.index))
+    write_csv(pd.DataFrame({"time": times, "series": names, "value": rates.values[:, order].ravel()}))

@@ -66,9 +66,10 @@ class ReadOptions:
 
 @dataclasses.dataclass
 class Reading(ReadOptions):
-    """One reading under way: its options, and the guesses made so far."""
+    """One reading under way: its options, the guesses so far, and whether a workbook shows cells as percent."""
 
     notes: list[str] = dataclasses.field(default_factory=list)
+    percent_format: bool = False
 
     def note(self, text: str) -> None:
         """Record a guess, once."""

@@ -20,9 +20,12 @@ def find_dates_row(top: np.ndarray, is_date: np.ndarray, is_number: np.ndarray) 
         below = is_number[row + 1 :, columns].any(axis=1)
         if not below.any() or not _are_dates(top[row, columns[0] :]):
             continue
-        down = is_date[row + 1 :, : columns[0] + 1][below].mean(axis=0) > 0.8
-        named = [not top[row, column] or words.is_time(top[row, column]) for column in range(columns[0])]
-        return None if (down & [*named, True]).any() else int(row)
+        rows = is_number[row + 1 :].any(axis=1)
+        for column in range(columns[0] + 1):
+            down = top[row + 1 :, column][rows & is_date[row + 1 :, column]]
+            if len(down) > 0.6 * rows.sum() and len(set(down)) > 1 and not words.mentions_publication(top[row, column]):
+                return None
+        return int(row)
     return None
 
 
@@ -68,17 +71,18 @@ def lengthen(table: Table, reading: Reading) -> Table:
     parts = [name for name in names if stamps.is_part_of_year(name)]
     if not parts and {str(month) for month in range(1, 13)} == {name.lstrip("0") for name in names if name.isdigit()}:
         parts = [name for name in names if name.isdigit()]
-    if years is None or len(parts) < 2:
-        return table
-    return _years_by_months(table, years, parts, reading)
+    return table if years is None or len(parts) < 2 else _years_by_months(table, years, parts, reading)
 
 
 def _years_by_months(table: Table, years: str, parts: list[str], reading: Reading) -> Table:
     suffixes = {part: f"M{part}" if part.isdigit() else part for part in parts}
-    kinds = pd.Series({part: getattr(stamps.parse(f"2000 {suffix}"), "kind", "") for part, suffix in suffixes.items()})
-    parts = list(kinds.index[kinds == kinds.mode()[0]])
+    found = pd.DataFrame([stamps.parse(f"2000 {suffix}") for suffix in suffixes.values()], index=parts)
+    parts = list(found.index[found["kind"] == found["kind"].mode()[0]])
+    # AGO and MAR are also Angola and Morocco, but months come in a run.
+    if set(np.diff(np.sort(found["number"][parts]))) not in ({1}, {3}):
+        return table
     others = [name for name in table.cells if name not in (years, *parts)]
-    summaries = [name for name in others if name in kinds or words.mentions_total(name)]
+    summaries = [name for name in others if name in found.index or words.mentions_total(name)]
     reading.note("Read a table of years by their parts" + (f", without {listed(summaries)}." if summaries else "."))
     labels = table.cells.drop(columns=[*parts, *summaries]).rename(columns={years: "time"})
     labels = labels.loc[:, ~labels.columns.duplicated()]
@@ -118,7 +122,7 @@ def _melt(labels: Table, values: pd.DataFrame, dates: list[str], groups: list[st
             raise InputError(f"The heading {dates[column]!r} stands among the dates, but is not one. Correct it.")
     if len(others):
         reading.note(f"Left out the columns that are not dates: {listed(dates[column] for column in others)}.")
-    rows = is_number[:, is_date].any(axis=1)
+    rows = np.asarray(is_number[:, is_date].any(axis=1))
     frame = _row_labels(labels.cells, rows)
     if skipped := [name for name in texts(labels.cells.iloc[:, :1])[~rows].ravel() if name]:
         reading.note(f"Left out {counted(len(skipped), 'row')} without numbers: {listed(skipped, 3)}.")

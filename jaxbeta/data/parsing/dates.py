@@ -42,10 +42,13 @@ def parse(cells: np.ndarray, reading: Reading, *, heading: str = "", context: st
     column = {text: stamp for text in distinct if (stamp := stamps.parse(text))}
     column = _settle_spans(_settle_fractions(column, reading), reading)
     column = _settle_numbered(column, reading, heading)
+    mixed = list(_of_kind(column, "day")) and list(_of_kind(column, "triple"))
     column = _settle_order(column, reading)
     column = _settle_century(column, reading)
     weeks = _week_calendar(column, reading, f"{heading} {context}")
     days = [_first_day(column[text], weeks) if text in column else None for text in distinct]
+    if mixed:
+        _check_sorted(days, mixed[0])
     units = [column[text].kind if day else "" for text, day in zip(distinct, days, strict=True)]
     return Dates(pd.DatetimeIndex(np.array(days, "datetime64[us]")[codes]), np.array(units, object)[codes])
 
@@ -104,11 +107,12 @@ def _settle_numbered(column: Column, reading: Reading, heading: str) -> Column:
     padded = any(stamp.digits.startswith("0") for stamp in found.values())
     named = next((unit for unit, words in UNIT_WORDS.items() if re.search(rf"\b(?:{words})\b", fold(heading))), None)
     given = timeline.unit_of(reading.frequency)
+    like_quarters = several_years and len(set(numbers)) == 4 and not re.fullmatch(r"\d{4}-\d\d", example)
     if named == "week" or given == "week":
         unit = "week"
     elif np.mean(np.array(numbers) > 12) > 0.2:
         raise InputError(f"Dates such as {example!r} run past 12. For weeks, give {option('frequency', 'weekly')}.")
-    elif max(numbers) > 4 or named == "month" or (padded and not (several_years and len(set(numbers)) == 4)):
+    elif max(numbers) > 4 or named == "month" or (padded and not like_quarters):
         unit = "month"
     elif named or given in ("month", "quarter", "half"):
         unit = named or str(given)
@@ -165,6 +169,16 @@ def _settle_order(column: Column, reading: Reading) -> Column:
     return column | _in_order(found, orders[0])
 
 
+def _check_sorted(days: list[datetime.date | None], example: str) -> None:
+    """A spreadsheet set to the other order converts the dates that it can, swapped, and leaves the rest as text."""
+    valid = [day for day in days if day]
+    if valid not in (sorted(valid), sorted(valid, reverse=True)):
+        raise InputError(
+            f"Only some dates are written like {example!r}, and the column is out of order: a spreadsheet may have "
+            "swapped day and month in the others. Use the file as it was downloaded, or write all as YYYY-MM-DD."
+        )
+
+
 def _with_century(column: Column) -> Column:
     """Two-digit years as the shortest run of years that holds them all."""
     years = sorted({stamp.year for stamp in column.values() if stamp.year < 100})
@@ -184,7 +198,7 @@ def _settle_century(column: Column, reading: Reading) -> Column:
         return column
     months = [column[text] for text in short if column[text].kind == "month"]
     steps = [(a.number, a.year) for a, b in itertools.pairwise(months) if a.number == b.number]
-    if len(steps) > len(months) / 2 and len({stamp.number for stamp in months}) > 1:
+    if len(steps) >= len(months) / 2 and len({stamp.number for stamp in months}) > 1:
         raise InputError(f"Dates such as {short[0]!r} look like days without a year. Write the year in full.")
     column = _with_century(column)
     reading.note(f"Read {short[0]!r} as a date in {column[short[0]].year}.")

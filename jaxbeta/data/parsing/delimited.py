@@ -22,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_CODE_PAGES = [*(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1255, 1256, 932, 949, 950)), "gb18030"]
 _STRAY_BYTES = re.compile("[\udc80-\udcff]")
 
 
@@ -68,8 +69,9 @@ def _decode(content: bytes, reading: Reading) -> str:
     # Accents that stand alone among plain letters are too few for a detector, and nearly always Western.
     runs = re.findall(rb"[\x80-\xff]+", content[:1_000_000])
     words = b"\n".join(dict.fromkeys(re.findall(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", content[:100_000])))
-    best = charset_normalizer.from_bytes(words).best() if sum(map(len, runs)) > 2 * len(runs) else None
-    encoding = best.encoding if best and not best.encoding.startswith("utf") else "cp1252"
+    in_runs = sum(map(len, runs)) > 2 * len(runs)
+    best = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best() if in_runs else None
+    encoding = best.encoding if best else "cp1252"
     reading.note(f"The file is not UTF-8; read it as {encoding}. If names look wrong, give --encoding.")
     return content.decode(encoding, "replace")
 
@@ -96,6 +98,9 @@ def _guess_separator(sample: str) -> str:
         cells = [clean(cell) for row in rows for cell in row]
         return numbers.are_numbers(cells).sum() + sum(stamps.parse(cell) is not None for cell in cells)
 
+    header, *lines = sample.split("\n")[:120]
+    if "," not in header and all(re.fullmatch(r"(-?\d+(,\d+)? ?%?|[^,;\t| ]*)", line) for line in lines):
+        return ";"  # One column, perhaps with decimal commas.
     scores = {separator: score(separator) for separator in "\t;,| "}
     scores[" "] = scores[" "] / 1.5 - 1  # Spaces also cut the numbers out of titles and dates.
     best = max(scores, key=scores.__getitem__)

@@ -28,7 +28,7 @@ def find_table(grid: Grid, reading: Reading) -> Table:
 
     first, time_column = _first_row(top, is_date, is_number)
     used = (grid.cells[first:] != "").any(axis=0)
-    names, row = _names(top[:first], is_number[first:].any(axis=0), time_column)
+    names, row = _names(top[:first], is_number[first:].sum(axis=0) > 0, time_column)
     if row is None:
         reading.note("Found no header, so the series are numbered.")
     else:
@@ -42,8 +42,9 @@ def find_table(grid: Grid, reading: Reading) -> Table:
     labels = distinct(names[column] for column in kept)
     if repeats := [label for label, column in zip(labels, kept, strict=True) if label != names[column]]:
         reading.note(f"Some columns share a name; the later ones are {listed(repeats)}.")
-    if row:
-        reading.note(f"Took the names from {grid.row_word} {grid.lines[row]}, and skipped {counted(row, 'row')} above.")
+    if row is not None and first > 1:
+        skipped = counted(first - 1, "other row")
+        reading.note(f"Took the names from {grid.row_word} {grid.lines[row]}, and skipped {skipped} above the data.")
     cells = pd.DataFrame(grid.cells[first:, kept], index=grid.lines[first:], columns=labels, dtype=object)
     headings = {
         label: tuple(filter(None, top[row or 0 : first, column])) for label, column in zip(labels, kept, strict=True)
@@ -67,7 +68,7 @@ def _first_row(top: np.ndarray, is_date: np.ndarray, is_number: np.ndarray) -> t
             while first and is_date[first - 1, column]:
                 first -= 1
             return int(first), column
-    if is_date.sum(axis=0).max() > len(top) / 2 and not is_number.any():
+    if is_date.sum(axis=0).max() > _ROWS_SEARCHED / 2:  # A long run of dates before the first value.
         column = int(is_date.sum(axis=0).argmax())
         return int(is_date[:, column].argmax()), column
     # Without dates, the data start with the first run of rows that have numbers or marks in one column.
@@ -84,9 +85,8 @@ def _first_row(top: np.ndarray, is_date: np.ndarray, is_number: np.ndarray) -> t
 
 def _names(above: np.ndarray, has_numbers: np.ndarray, time_column: int | None) -> tuple[list[str], int | None]:
     """The names of the columns, and the row that they chiefly come from."""
-    values = has_numbers.copy() if has_numbers.sum() > 1 or time_column is None else np.ones_like(has_numbers)
-    if time_column is not None:
-        values[time_column] = False
+    beside_time = np.arange(len(has_numbers)) != time_column
+    values = has_numbers & beside_time if (has_numbers & beside_time).any() else beside_time
     candidates = [row for row in range(len(above)) if any(above[row, values]) and not above[row, 0].startswith("# ")]
     candidates = [row for row in candidates if not _holds_units(above[row, values])] or candidates
     if not candidates:
@@ -131,9 +131,8 @@ def _check_above(grid: Grid, is_number: np.ndarray, row: int, first: int, time_c
         label = cells[time_column]
         measured = any(numbers.parse(cell).value % 1 > 0 for cell in cells[is_number[above]])
         if measured and not words.is_time(label) and (re.search(r"\d", label) or (not label and above)):
-            raise InputError(
-                f"{grid.row_word.capitalize()} {grid.lines[above]} has numbers, but {label!r} is not a date. Correct it."
-            )
+            place = f"{grid.row_word.capitalize()} {grid.lines[above]}"
+            raise InputError(f"{place} has numbers, but {label!r} is not a date. Correct it.")
 
 
 def _check_widths(grid: Grid, first: int, width: int, reading: Reading) -> None:

@@ -13,8 +13,8 @@ from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing.text import each, listed, plain
 from jaxbeta.errors import InputError
 
-# The letters are those of Eurostat, the OECD and Statistics Canada. Not k or m, which may be multipliers.
-_FLAG = r"(?: ?(?:[a-finprsuz]{1,3}|[*#]+|\([a-z\d, *]{1,8}\)|\[[a-z\d, ]{1,12}\]))"
+# The letters are those of Eurostat, the OECD and Statistics Canada. Not k or m, which may be multipliers, or months.
+_FLAG = r"(?: ?(?!feb|apr|sep|dec|dez|abr|dic)(?:[a-finprsuz]{1,3}|[*#]+|\([a-z\d, *]{1,8}\)|\[[a-z\d, ]{1,12}\]))"
 _NUMBER = re.compile(
     rf"(?P<sign>[-+]?)(?P<digits>\d[\d.,]*(?:[ '’]\d{{3}}[\d.,]*)*|[.,]\d+)(?P<power>e[-+]?\d+)?"
     rf"(?P<percent> ?%)?(?P<flag>{_FLAG}{{0,2}})"
@@ -59,6 +59,11 @@ def parse(cell: Any, decimal: str = ".") -> Cell:
 def are_numbers(cells: Any) -> np.ndarray:
     """Which cells hold a number."""
     return each(lambda cell: not math.isnan(parse(cell).value), cells, bool)
+
+
+def has_fraction(values: np.ndarray) -> np.ndarray:
+    """Which values are finite and not whole."""
+    return np.abs(np.modf(values)[0]) > 0
 
 
 class Numbers:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing import frequency, keys, limits, words
-from jaxbeta.data.parsing.numbers import Numbers
+from jaxbeta.data.parsing.numbers import Numbers, has_fraction
 from jaxbeta.data.parsing.table import Table, distinct
 from jaxbeta.data.parsing.text import find, fold, listed, texts
 from jaxbeta.data.parsing.times import Records
@@ -114,7 +114,7 @@ def _long_columns(
         found = keys.find(records, others, reading)
     else:
         numeric = [name for name in others if _is_numeric(table.cells[name], numbers)]
-        whole = [name for name in numeric if not (numbers.values(table.cells[name]) % 1 > 0).any()]
+        whole = [name for name in numeric if not has_fraction(numbers.values(table.cells[name])).any()]
         others = [name for name in others if name not in numeric]
         found = keys.find(records, others, reading)
         if found is None and whole:
@@ -134,7 +134,7 @@ def _is_numeric(column: pd.Series, numbers: Numbers) -> bool:
 
 def _varies_finely(column: pd.Series, numbers: Numbers) -> bool:
     values = numbers.values(column)
-    return len(np.unique(values[values % 1 > 0])) > len(values) / 4
+    return len(np.unique(values[has_fraction(values)])) > len(values) / 4
 
 
 def _choose_value(table: Table, numeric: list[str], found: list[str], numbers: Numbers, reading: Reading) -> str:
@@ -145,7 +145,7 @@ def _choose_value(table: Table, numeric: list[str], found: list[str], numbers: N
     if not numeric:
         raise InputError(f"None of the columns {listed(table.cells)} holds numbers. Check the export.")
     values = {name: numbers.values(table.cells[name]) for name in numeric}
-    likely = [name for name in numeric if (values[name] % 1 > 0).any() and np.nanmedian(values[name]) <= 100]
+    likely = [name for name in numeric if has_fraction(values[name]).any() and np.nanmedian(values[name]) <= 100]
     likely = numeric if reading.support == "real" or reading.bounds or not likely else likely
     if len(likely) > 1:
         raise InputError(
@@ -161,6 +161,13 @@ def _grid(records: Records, reading: Reading, *, shared: bool) -> tuple[pd.Index
     """The times of the panel, and each row's position among them. Series `shared` a time in a long table."""
     if records.units is not None:
         return frequency.place(records.times, records.units[0], reading)
+    if records.counted and (shared or records.times.is_unique):
+        steps = records.times.unique()
+        grid = pd.RangeIndex(steps.min(), steps.max() + 1, max(np.gcd.reduce(steps - steps.min()), 1), name="time")
+        if len(grid) <= 2 * len(steps):
+            if len(grid) > len(steps):
+                reading.note(f"No row for {len(grid) - len(steps)} of the {len(grid)} steps; they are gaps.")
+            return grid, grid.get_indexer(records.times)
     if not shared:
         return records.times, np.arange(len(records.times))
     positions, index = pd.factorize(records.times, sort=pd.api.types.is_numeric_dtype(records.times))

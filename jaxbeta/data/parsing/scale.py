@@ -50,6 +50,9 @@ def guess_bounds(panel: Panel, values: Values, around: np.ndarray, reading: Read
     if not above.any():
         if not (hinted or surrounded or signed.any()):
             return PROPORTION
+        if reading.percent_format and not surrounded and not signed.any():
+            reading.note("Read the values as proportions, which the workbook shows as percent.")
+            return PROPORTION
         if not (hinted and surrounded):
             reason = "other values in the table are" if surrounded else "the table speaks of percent"
             raise InputError(f"No selected value is above 1, but {reason}. {_EITHER}.")

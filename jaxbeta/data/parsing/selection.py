@@ -10,6 +10,7 @@ import pandas as pd
 from jaxbeta.data import timeline
 from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing import dates, words
+from jaxbeta.data.parsing.numbers import has_fraction
 from jaxbeta.data.parsing.panel import Panel
 from jaxbeta.data.parsing.text import as_text, counted, fold, listed, texts
 from jaxbeta.errors import InputError, unknown
@@ -76,7 +77,7 @@ def _not_rates(panel: Panel, values: np.ndarray, chosen: list[int]) -> list[int]
             marked = {at for at in chosen if marks(panel.about(at))}
             if marked and not marked & set(large):
                 return [at for at in chosen if at not in marked]
-    whole = {at for at in chosen if not (values[:, at] % 1 > 0).any()}
+    whole = {at for at in chosen if not has_fraction(values[:, at]).any()}
     if not panel.long and whole == set(large):
         return large
     if large and len(large) < len(chosen):

@@ -41,7 +41,7 @@ def _as_frame(source: Any) -> pd.DataFrame:
     try:
         if isinstance(source, Mapping):
             return pd.DataFrame(source)
-        array = np.ma.filled(np.ma.asarray(source, float), np.nan)
+        array: np.ndarray = np.ma.filled(np.ma.asarray(source, float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"Give a path, a DataFrame, a Series or an array of numbers: {error}.") from error
     if array.ndim not in (1, 2):
@@ -50,7 +50,7 @@ def _as_frame(source: Any) -> pd.DataFrame:
 
 
 def _content(source: Any) -> bytes:
-    if isinstance(source, io.IOBase):
+    if hasattr(source, "read"):
         content = source.read(limits.MAX_BYTES + 1)
         return content.encode() if isinstance(content, str) else content
     if "://" in str(source):
@@ -94,6 +94,7 @@ def _unpack(content: bytes, reading: Reading) -> bytes | None:
     names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
     if "[Content_Types].xml" in names or "mimetype" in names:
         workbook.check_extent(archive)
+        reading.percent_format = workbook.shows_percent(archive)
         return None
     tables = [name for name in names if not any(word in name.lower() for word in ("metadata", "readme"))] or names
     if reading.sheet is not None and len(tables) > 1:

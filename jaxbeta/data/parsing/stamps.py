@@ -34,12 +34,16 @@ _WORDS = {
     "w": "w wk week semana semaine",
     "m": "m mm month mes 月",
     "a": "a annual jj",
-    "": "d de del of to st nd rd th er e o p r x y yr fy year ending ended 年 日 mon tue wed thu fri sat sun "
+    "": "d de del of to year ending ended 年 日 mon tue wed thu fri sat sun "
     "monday tuesday wednesday thursday friday saturday sunday",
 }
 _SYMBOL_OF = {word: symbol for symbol, words in _WORDS.items() for word in words.split()}
 _UNITS = {"q": ("quarter", 4), "h": ("half", 2), "w": ("week", 53), "m": ("month", 12)}
-_ASIDES = re.compile(r"\(.*?\)|\[.*?\]|(?<=\d)[ t]\d{1,2}:\d\d.*| \d\)$|\*")
+# Remarks, times of day, footnote marks, ordinals, flags, and what R and others put before a year.
+_ASIDES = re.compile(
+    r"\(.*?\)|\[.*?\]|(?<=\d)[ t]\d{1,2}:\d\d.*| \d\)$|\*|(?<=\d)(?:st|nd|rd|th|er|[oe])\b(?= )| ?(?<=[\d ])[pre]$"
+    r"|^(?:x|y|yr|fy) ?(?=\d{4})"
+)
 _YEARS = range(1600, 2200)
 
 

@@ -25,11 +25,13 @@ class Records:
         table: The rows, without the columns that only tell the time.
         times: First days of periods, other labels, or positions.
         units: The unit that each date was written in; None without dates.
+        counted: Whether the times count steps, as a column t of 1, 2, 3 does, so that an absent one is a gap.
     """
 
     table: Table
     times: pd.Index
     units: np.ndarray | None = None
+    counted: bool = False
 
     def only(self, rows: np.ndarray) -> Self:
         """The rows where `rows` is true."""
@@ -44,10 +46,7 @@ def attach(table: Table, reading: Reading) -> Records:
     if table.cells.empty:
         raise InputError("The table has no rows of data.")
     ignored = reading.time is not None and reading.time.lower() == "none"
-    if table.melted:
-        candidates = ["time"]
-    else:
-        candidates = [name for name in table.cells if _holds_dates(name, table)]
+    candidates = ["time"] if table.melted else [name for name in table.cells if _holds_dates(name, table)]
     if reading.time is not None and not ignored and not table.melted:
         name = find("time column", reading.time, table.cells)
     elif candidates and not ignored:
@@ -123,7 +122,7 @@ def _is_calendar_part(name: str, table: Table) -> bool:
     if not words.is_time(name) or fold(name) == "data":
         return False
     values = each(lambda cell: numbers.parse(cell).value, table.cells[name], float)
-    return not (values[np.isfinite(values)] % 1).any()
+    return not numbers.has_fraction(values).any()
 
 
 def _written_dates(name: str, table: Table, reading: Reading) -> tuple[np.ndarray, list[str]]:
@@ -154,7 +153,9 @@ def _written_dates(name: str, table: Table, reading: Reading) -> tuple[np.ndarra
 
 def _unit_within_year(name: str, table: Table) -> str | None:
     """What a column counts, if it divides the year: a unit, or "period" if its cells must tell."""
-    cells = _sample(table.cells[name]) if table.cells[name].dtype.kind != "f" or words.mentions_time(name) else []
+    if table.cells[name].dtype.kind == "f" and not words.mentions_time(name):
+        return None
+    cells = _sample(table.cells[name])
     if not len(cells):
         return None
     unit = next(
@@ -202,7 +203,11 @@ def _label_column(table: Table) -> str | None:
                     f"The column {name!r} seems to hold times, but {cells[0]!r} is not a date with a year. Write dates "
                     f"as YYYY-MM-DD, or take the rows in order with {option('time', 'none')}."
                 )
-        elif words.is_step(name) and len(cells) and (not (values % 1 > 0).any() or (np.diff(values) >= 0).all()):
+        elif (
+            words.is_step(name)
+            and len(cells)
+            and (not numbers.has_fraction(values).any() or (np.diff(values) >= 0).all())
+        ):
             return name
     return table.index
 
@@ -213,6 +218,7 @@ def _undated(table: Table, name: str | None, reading: Reading) -> Records:
     if name is None:
         if table.from_file and reading.time is None:
             reading.note("Found no dates, so the rows are taken in order; --time names a column of times.")
+        table = _with_empty_rows(table, reading) if table.from_file else table
         return Records(table, pd.RangeIndex(len(table.cells), name="time"))
     column = table.cells[name]
     if (blank := np.flatnonzero(texts(column) == "")).size:
@@ -222,7 +228,21 @@ def _undated(table: Table, name: str | None, reading: Reading) -> Records:
         times = pd.Index(values if (values % 1).any() else values.astype(int), name="time")
     else:
         times = pd.Index(texts(column), name="time")
-    return Records(_without(table, [name], reading), times)
+    counts = pd.api.types.is_integer_dtype(times) and words.is_step(name) and name != "index"
+    return Records(_without(table, [name], reading), times, counted=counts)
+
+
+def _with_empty_rows(table: Table, reading: Reading) -> Table:
+    """In a single column, an empty row is a missing value. In several, it is only spacing."""
+    lines = table.cells.index
+    empty = lines[-1] - lines[0] + 1 - len(lines)
+    if not empty:
+        return table
+    if table.cells.shape[1] > 1 or empty >= len(lines) - 1:
+        reading.note(f"Skipped {counted(empty, 'empty row')}; write NA in a row to keep it as a gap.")
+        return table
+    reading.note(f"Read {counted(empty, 'empty row')} as missing.")
+    return table.having(table.cells.reindex(range(lines[0], lines[-1] + 1), fill_value=""))
 
 
 def _without_footer(table: Table, reading: Reading) -> Table:

@@ -49,6 +49,14 @@ def check_extent(archive: zipfile.ZipFile) -> None:
             limits.check_cells(width * max((int(row) for _, row in cells), default=0))
 
 
+def shows_percent(archive: zipfile.ZipFile) -> bool:
+    """Whether some cells have a percent format, which shows a stored 0.051 as 5.1%."""
+    styles = archive.read("xl/styles.xml") if "xl/styles.xml" in archive.namelist() else b""
+    custom = re.findall(rb'<numFmt numFmtId="(\d+)" formatCode="[0#.,]+ ?%"', styles)
+    used = re.findall(rb'<xf [^>]*?numFmtId="(\d+)"', styles.partition(b"<cellXfs")[2])
+    return bool(set(used) & {b"9", b"10", *custom})
+
+
 def _grid(sheet: python_calamine.CalamineSheet) -> Grid:
     limits.check_cells((sheet.total_height + 1) * (sheet.total_width + 1))
     rows = [[_cell(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
