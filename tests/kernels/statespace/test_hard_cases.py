@@ -84,7 +84,7 @@ def test_float32_holds_a_vague_prior_over_5000_precise_steps(seasonal_system, pa
     assert np.linalg.eigvalsh(single.covariance[12:]).min() > 0
     assert np.abs((single.covariance - double.covariance) / (sd[..., None] * sd[:, None])).max() < 0.01
     assert np.abs((single.mean - double.mean) / sd).max() < 0.01
-    assert abs(single.log_likelihood[-1] - double.log_likelihood[-1]) < 0.05
+    assert_allclose(single.log_likelihood[-1], double.log_likelihood[-1], rtol=len(y) * 2**-24)  # A rounding a step.
 
     states = np.asarray(draw_states(jax.random.key(0), system, y.astype("f"), parallel=parallel).states)
     residuals = (y - states[1:] @ system.loading.T) / 0.01
