@@ -1,0 +1,73 @@
+"""`jaxbeta backtest`."""
+
+from pathlib import Path
+
+from jaxbeta.cli.process import given
+from jaxbeta.cli.read import ReadFlags
+
+_FILES = ("forecasts.csv", "scores.csv", "pit.csv", "comparison.csv")
+
+
+def backtest(
+    data: Path | None = None,
+    /,
+    *,
+    config: Path | None = None,
+    out: Path = Path("jaxbeta-backtest"),
+    horizon: int | None = None,
+    origins: int | None = None,
+    step: int | None = None,
+    level: float | None = None,
+    seed: int | None = None,
+    chains: int | None = None,
+    draws: int | None = None,
+    warmup: int | None = None,
+    sampler: str | None = None,
+    dtype: str | None = None,
+    max_draws: int | None = None,
+    progress: bool | None = None,
+    reading: ReadFlags | None = None,
+) -> None:
+    """Score a model's forecasts from rolling origins, beside last-value and seasonal baselines.
+
+    Flags override the config's [backtest] and [fit] tables.
+
+    Args:
+        data: The file of rates; by default the config's.
+        config: A TOML file. Without a [model], a hierarchical model follows from the data.
+        out: The folder for forecasts.csv, scores.csv, pit.csv and comparison.csv.
+        horizon: The most steps ahead; by default one season.
+        origins: The number of origins; by default up to 12.
+        step: The periods between origins. By default they spread over the later half of the data.
+        level: The probability of the intervals; 0.95 by default.
+        seed: The same seed gives the same scores.
+        chains: The number of chains; 4 by default.
+        draws: The draws of each chain. By default, each fit samples on until it converges.
+        warmup: The sweeps in which the sampler tunes itself.
+        sampler: One of the model's samplers, such as gibbs.
+        dtype: float64 or float32.
+        max_draws: The most draws of a chain that has not converged.
+        progress: Whether to show a progress bar; by default, in a terminal.
+    """
+    import jaxbeta
+    from jaxbeta.config import load_config, require_keys
+    from jaxbeta.errors import InputError, note
+    from jaxbeta.files import require_folder, write_csv
+
+    tables = load_config(config)
+    require_keys("backtest", tables.backtest, ("horizon", "origins", "step", "level"))
+    options = {name: value for name, value in tables.fit.items() if name != "checkpoint"} | tables.backtest
+    options |= given(horizon=horizon, origins=origins, step=step, level=level, seed=seed, chains=chains, draws=draws)
+    options |= given(warmup=warmup, sampler=sampler, dtype=dtype, max_draws=max_draws, progress=progress)
+    rates = tables.rates(data, **(reading or ReadFlags()).given())
+    source = data or tables.data["path"]
+    if source.resolve() in [(out / name).resolve() for name in _FILES]:
+        raise InputError(f"The results would overwrite {source}. Choose another folder with --out.")
+    require_folder(out)
+
+    result = jaxbeta.backtest(tables.model, rates, **options)
+    summaries = (table.reset_index() for table in (result.scores(), result.pit(), jaxbeta.compare([result])))
+    for name, table in zip(_FILES, (result.forecasts, *summaries), strict=True):
+        write_csv(table, out / name)
+    print(result)
+    note(f"The results are in {out}.")

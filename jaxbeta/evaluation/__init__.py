@@ -1,0 +1,1 @@
+"""Judging forecasts: backtests, scores and the comparison of models."""

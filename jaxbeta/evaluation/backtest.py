@@ -1,0 +1,109 @@
+"""Forecasts from rolling origins, each from a fit that saw nothing after its origin."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxbeta import verbs
+from jaxbeta.data.rates import Rates
+from jaxbeta.errors import ConvergenceWarning, InputError
+from jaxbeta.evaluation import baselines
+from jaxbeta.evaluation.origins import choose
+from jaxbeta.evaluation.result import Backtest
+from jaxbeta.evaluation.scores import judge
+from jaxbeta.inference import streams
+from jaxbeta.inference.model import Model
+from jaxbeta.inference.predictive import Predictive
+from jaxbeta.inference.settings import Settings, arithmetic, between, count
+from jaxbeta.results import frames
+from jaxbeta.results.fit import LONGEST_HORIZON, Fit
+from jaxbeta.results.inputs import rates_for
+
+_UNSEASONAL_HORIZON = 8
+_BATCH_CELLS = 2**14  # Times × series × origins in one batch; its draws are freed before the next.
+
+
+def backtest(
+    model: Model,
+    data: Any,
+    *,
+    horizon: int | None = None,
+    origins: int | Sequence[Any] | None = None,
+    step: int | None = None,
+    level: float = 0.95,
+    **settings: Any,
+) -> Backtest:
+    """Refit `model` at each origin, and score its forecasts beside the baselines'. Warns if a fit has not converged.
+
+    Args:
+        model: Any model. What it leaves unset follows from the data up to each origin. Do not pass a `Fit`'s model,
+            whose defaults have seen all the data.
+        data: `Rates`, or anything that `jaxbeta.read` takes. Covariates count as known in advance.
+        horizon: The most steps ahead; by default one season.
+        origins: How many, or a list of the last time that each sees. By default up to 12.
+        step: The periods between origins. By default they spread over the later half of the data.
+        level: The probability of the intervals.
+        settings: The keywords of `jaxbeta.fit`, but for `checkpoint`.
+    """
+    rates = rates_for(model, data)
+    horizon = round(rates.period or _UNSEASONAL_HORIZON) if horizon is None else horizon
+    horizon, level = count("horizon", horizon, 1, LONGEST_HORIZON), between("level", level, 0, 1)
+    checked = Settings.of(settings)
+    if checked.checkpoint is not None:
+        raise InputError("A backtest keeps no checkpoint. Leave it out, and split a long one into lists of origins.")
+    chosen = choose(rates, horizon, origins, step)
+
+    tables, faults, failed = [], [], 0
+    with arithmetic(checked.dtype):
+        for origin, fit in _fits(model, rates, chosen, settings):
+            past = rates.head(origin)
+            key = streams.stream(checked.seed, streams.FORECAST, origin)
+            predictive = fit.model.predict(key, fit.groups, past, past.extend(horizon))
+            tables.append(scored(type(model).__name__, predictive, rates, origin, horizon, level))
+            faults += [f"At {_name(rates, origin)}: {fault}" for fault in fit.faults]
+            failed += not fit.converged
+    for name in baselines.NAMES:
+        for origin in chosen:
+            if baseline := baselines.forecast(name, rates.head(origin), horizon):
+                tables.append(scored(name, baseline, rates, origin, horizon, level).dropna(subset="mean"))
+
+    if faults:
+        text = f"The fit did not converge at {failed} of {len(chosen)} origins. {faults[0]}"
+        warnings.warn(text, ConvergenceWarning, stacklevel=2)
+    return Backtest(rates, pd.concat(tables, ignore_index=True), level, tuple(faults))
+
+
+def _name(rates: Rates, origin: int) -> str:
+    return f"the origin {rates.index.astype(str)[origin - 1]}"
+
+
+def _fits(model: Model, rates: Rates, origins: list[int], settings: dict[str, Any]) -> Iterator[tuple[int, Fit]]:
+    """Each origin's fit. Missing times pad every past to one shape, and so to one compilation; filters pad their own."""
+    longest, jobs = rates.head(origins[-1]), []
+    for origin in origins:
+        past = rates.head(origin)
+        try:
+            jobs.append((model.resolve(past), past if model.sequential else longest.hide_from(origin)))
+        except InputError as error:
+            raise InputError(f"At {_name(rates, origin)}: {error}") from error
+    size = max(1, _BATCH_CELLS // longest.values.size)
+    for first in range(0, len(jobs), size):
+        batch = origins[first : first + size]
+        fits = verbs.fit_many(jobs[first : first + size], streams=batch, **settings)
+        while fits:
+            yield batch.pop(0), fits.pop(0)
+
+
+def scored(name: str, predictive: Predictive, rates: Rates, origin: int, horizon: int, level: float) -> pd.DataFrame:
+    """The rows of `Backtest.forecasts` for one forecast."""
+    ahead = slice(origin, origin + horizon)
+    columns = judge(predictive, rates.values[ahead], level)
+    columns |= {key: rates.to_user_scale(columns[key]) for key in ("observed", "mean", "lower", "upper")}
+    table = frames.tidy(rates.index[ahead], rates.names, columns)
+    table.insert(0, "horizon", np.repeat(np.arange(1, horizon + 1), len(rates.names)))
+    table.insert(0, "origin", rates.index[origin - 1])
+    table.insert(0, "model", name)
+    return table.dropna(subset="observed")
