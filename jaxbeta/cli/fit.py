@@ -4,6 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxbeta.cli.process import given
+from jaxbeta.cli.read import ReadFlags
+from jaxbeta.errors import note
 
 
 def fit(
@@ -24,6 +26,7 @@ def fit(
     keep: list[str] | None = None,
     memory: float | None = None,
     progress: bool | None = None,
+    reading: ReadFlags | None = None,
 ) -> None:
     """Fit a model to a file of rates, and write forecasts and a report.
 
@@ -56,7 +59,8 @@ def fit(
     flags |= given(max_draws=max_draws, keep=keep, memory=memory, progress=progress)
     settings: dict[str, Any] = {"checkpoint": out} | tables.fit | flags
     Settings.of(settings)
-    rates = tables.rates(data)
+    rates = tables.rates(data, **(reading or ReadFlags()).given())
+    note(f"Read {rates}.")
     request = outputs.forecast_request(tables.model, rates, tables.forecast | given(horizon=horizon))
     outputs.prepare(out, [data or tables.data["path"]])
     outputs.write(verbs.fit(tables.model, rates, **settings), request, out)

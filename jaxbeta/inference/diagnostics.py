@@ -5,8 +5,8 @@ each. A row that is constant or not finite, or has fewer than four draws a chain
 """
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import fft
 from scipy.special import ndtri
 
 Rows = Float[np.ndarray, "row chain draw"]
@@ -78,9 +78,9 @@ def _r_hat(rows: Rows) -> PerRow:
 def _ess(rows: Rows) -> PerRow:
     """Geyer's initial monotone sequence estimate, from the autocorrelations of all chains together."""
     count, chains, length = rows.shape
-    means, padded = rows.mean(axis=2), fft.next_fast_len(2 * length, real=True)
-    spectrum = fft.rfft(rows - means[..., None], padded)
-    covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), padded)[:, :length] / length
+    means, padded = rows.mean(axis=2), scipy.fft.next_fast_len(2 * length, real=True)
+    spectrum = scipy.fft.rfft(rows - means[..., None], padded)
+    covariance = scipy.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), padded)[:, :length] / length
     variance = covariance[:, :1] + means.var(axis=1, ddof=1, keepdims=True)
     correlation = 1 - (covariance[:, :1] * length / (length - 1) - covariance) / np.where(
         variance > 0, variance, np.nan
