@@ -1,0 +1,108 @@
+"""Figures of estimates with their intervals. A band is a table with series, median, lower and upper, in time order."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jaxbeta.plots import canvas
+from jaxbeta.plots.canvas import BLUE, INK, MUTED, ORANGE, PALETTE
+
+
+def fan(heading: str, data: pd.DataFrame, fitted: pd.DataFrame, forecasts: Mapping[float, pd.DataFrame]) -> Figure:
+    """A panel for each column of `data`, with the band of its mean and, by level, those of its forecast."""
+    figure, panels = canvas.panels(heading, list(data))
+    widest = forecasts[max(forecasts)] if forecasts else None
+    future = data.index[:0] if widest is None else pd.Index(widest["time"][widest["series"] == data.columns[0]])
+    times = canvas.positions(data.index.append(future))
+    past, ahead = times[: len(data)], times[len(data) :]
+    size = float(np.clip(130 * panels[0].get_position().width / len(times) ** 0.6, 1.2, 3.5))
+    for axes, name in zip(panels, data, strict=True):
+        own = _of(fitted, name).tail(len(data))
+        entries = {"data": axes.plot(past, data[name], ".", color=INK, markersize=size, mew=0.4, zorder=3)[0]}
+        line = axes.plot(past, own["median"], color=BLUE, linewidth=1)[0]
+        shown = entries | {"fitted mean": (canvas.band(axes, past, own, BLUE), line)}
+        if widest is not None:
+            areas = [canvas.band(axes, ahead, _of(table, name), ORANGE) for table in forecasts.values()]
+            line = axes.plot(ahead, _of(widest, name)["median"], "-" if len(ahead) > 1 else "o", color=ORANGE, lw=1.4)[
+                0
+            ]
+            shown["forecast, " + ", ".join(f"{100 * level:g}%" for level in sorted(forecasts))] = (areas[0], line)
+        canvas.time_axis(axes, times)
+    canvas.legend(figure, shown)
+    return figure
+
+
+def components(heading: str, table: pd.DataFrame, index: pd.Index) -> Figure:
+    """A panel for each component. Those that differ by series have a line for each."""
+    groups = dict(iter(table.groupby("component", sort=False)))
+    figure, panels = canvas.panels(heading, [str(name).replace("_", " ") for name in groups])
+    times = canvas.positions(index)
+    names = [name for name in table["series"].unique() if name]
+    colours = dict(zip(names, PALETTE, strict=False)) if len(names) <= len(PALETTE) else {}
+    for axes, part in zip(panels, groups.values(), strict=True):
+        for name, own in part.groupby("series", sort=False):
+            colour = colours.get(name, BLUE) if name else INK
+            if not name or colours:
+                canvas.band(axes, times, own, colour, 0.15)
+            axes.plot(times, own["median"], color=colour, linewidth=1.1, alpha=1 if colours or not name else 0.45)
+        if not colours and part["series"].iloc[0]:
+            _name_extremes(axes, times, part)
+        canvas.time_axis(axes, times)
+    if len(colours) > 1:
+        canvas.legend(figure, {name: Line2D([], [], color=colour) for name, colour in colours.items()})
+    return figure
+
+
+def over_time(heading: str, table: pd.DataFrame, index: pd.Index) -> Figure:
+    """A panel for each series of a positive quantity, on one logarithmic scale."""
+    groups = dict(iter(table.groupby("series", sort=False)))
+    figure, panels = canvas.panels(heading, list(map(str, groups)))
+    times = canvas.positions(index)
+    for axes, own in zip(panels, groups.values(), strict=True):
+        canvas.band(axes, times, own, BLUE)
+        axes.plot(times, own["median"], color=BLUE, linewidth=1.1)
+        _logarithmic(axes, "y", table)
+        canvas.time_axis(axes, times)
+    return figure
+
+
+def by_series(heading: str, table: pd.DataFrame) -> Figure:
+    """An interval for each series of a positive quantity, on a logarithmic scale."""
+    figure, (axes,) = canvas.panels(heading, [""], height=0.3 + 0.22 * len(table))
+    rows, box = np.arange(len(table)), axes.get_position()
+    axes.set_position((0.28, box.y0, 0.69, box.height + 0.3 / figure.get_figheight()))
+    axes.hlines(rows, table["lower"], table["upper"], color=BLUE, linewidth=3, alpha=0.4)
+    axes.plot(table["median"], rows, "o", color=BLUE, markersize=4.5)
+    axes.set_yticks(rows, [canvas.shortened(name, 38) for name in table["series"]], color=INK, **canvas.as_text())
+    axes.set_ylim(len(table) - 0.4, -0.6)
+    _logarithmic(axes, "x", table)
+    return figure
+
+
+def _of(table: pd.DataFrame, series: str) -> pd.DataFrame:
+    return table[table["series"] == series]
+
+
+def _name_extremes(axes: Axes, times: pd.Index, part: pd.DataFrame) -> None:
+    """Among too many lines for a legend, name the two that end highest and lowest."""
+    last = part.groupby("series", sort=False)["median"].last().dropna().sort_values()
+    axes.margins(y=0.14)
+    for name, side in zip(last.index[[0, -1]] if len(last) else (), ("top", "bottom"), strict=False):
+        label = canvas.shortened(name, 30)
+        axes.text(times[-1], last[name], label, ha="right", va=side, size=8, color=MUTED, **canvas.as_text())
+
+
+def _logarithmic(axes: Axes, side: str, table: pd.DataFrame) -> None:
+    limits = table[["lower", "upper"]].to_numpy()
+    limits = limits[np.isfinite(limits) & (limits > 0)]
+    low, high = (limits.min() / 1.2, limits.max() * 1.2) if limits.size else (0.1, 1)
+    axes.set(**{f"{side}scale": "log", f"{side}lim": (low, high)})
+    axis = axes.xaxis if side == "x" else axes.yaxis
+    axis.set_major_locator(ticker.LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5), numticks=6))
+    axis.set_major_formatter(lambda value, _: f"{value:.4g}".replace("e-0", "e−").replace("e+0", "e"))
+    axis.set_minor_locator(ticker.NullLocator())

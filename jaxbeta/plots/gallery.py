@@ -1,0 +1,173 @@
+"""The figures of a fit, by kind."""
+
+import functools
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.special import ndtr
+
+from jaxbeta.components.periodogram import periodogram
+from jaxbeta.errors import InputError, unknown
+from jaxbeta.inference.diagnostics import mixing
+from jaxbeta.inference.settings import between, count
+from jaxbeta.inference.summary import BAND, band, summarised
+from jaxbeta.plots import bands, bars, checks
+
+KINDS = ("forecast", "components", "dispersion", "residuals", "calibration", "traces", "order", "periodogram")
+MOST_PANELS = 60
+_MOST_TRACES = 12
+_HISTORY_IN_HORIZONS = 20
+
+Series = str | Sequence[str] | None
+
+
+def plot(fit: Any, kind: str = "forecast", *, level: float = 0.95, **options: Any) -> Figure:
+    """One of the `KINDS` of figure for a `Fit`. The options are those of `Gallery`'s method of that name."""
+    if kind not in KINDS:
+        raise unknown("kind of plot", kind, KINDS)
+    between("level", level, 0, 1)
+    draw = getattr(Gallery(fit, level), kind)
+    known = ["level", *inspect.signature(draw).parameters]
+    for name in options.keys() - known:
+        raise unknown(f"option of the {kind} plot", name, known)
+    return draw(**options)
+
+
+class Gallery:
+    """Draws a fit, computing each of its tables once. A figure that the model lacks is an `InputError`."""
+
+    def __init__(self, fit: Any, level: float = 0.95, most_panels: int = MOST_PANELS) -> None:
+        self.fit, self.data, self.level, self.most_panels = fit, fit.data, level, most_panels
+
+    def forecast(
+        self,
+        *,
+        series: Series = None,
+        horizon: int | None = None,
+        history: int | None = None,
+        covariates: Any = None,
+        forecast: pd.DataFrame | None = None,
+    ) -> Figure:
+        """The last `history` observations, their fitted mean, and `horizon` more or a ready table, `forecast`."""
+        names, rest = self._chosen(series)
+        forecasts = self._forecasts(horizon, covariates) if forecast is None else {self.level: forecast}
+        ahead = len(forecasts[self.level]) // forecasts[self.level]["series"].nunique() if forecasts else 0
+        if history is None:
+            history = max(_HISTORY_IN_HORIZONS * ahead, 120) if ahead else len(self.data.index)
+        unit = " (%)" if self.data.bounds == (0, 100) else ""
+        data = self.data.to_frame()[names].tail(count("history", history, 1))
+        return bands.fan(f"{'Forecast' if ahead else 'Data and fit'}{unit}{rest}", data, self._fitted, forecasts)
+
+    def components(self, *, series: Series = None) -> Figure:
+        """The level, slope, season and other states that move."""
+        table = self._components[self._components["series"].isin(["", *self._chosen(series, every=True)[0]])]
+        table = table[~table["component"].isin(["mu", "precision", "variance"]) | self._only_outcomes]
+        if table.empty:
+            raise self._lacks("states that move")
+        first = table["component"].isin(table["component"].unique()[: self.most_panels])
+        return bands.components("Components", table[first], self.data.index)
+
+    def dispersion(self, *, series: Series = None) -> Figure:
+        """Each series' 1 / (1 + precision), over time if it moves. For data that are not rates, the precision."""
+        names, rest = self._chosen(series)
+        table, heading = self._precision(), "Precision"
+        table = pd.concat([table[table["series"].isin([name, ""])].assign(series=name) for name in names])
+        if self.data.support == "unit":
+            ends = {name: 1 / (1 + table[source]) for name, source in [("lower", "upper"), ("upper", "lower")]}
+            table, heading = table.assign(median=1 / (1 + table["median"]), **ends), "Dispersion, 1 / (1 + precision)"
+        if (table.groupby("series")["median"].nunique() > 1).any():
+            return bands.over_time(heading + rest, table, self.data.index)
+        return bands.by_series(heading + rest, table.groupby("series", sort=False, as_index=False).first())
+
+    def residuals(self, *, series: Series = None) -> Figure:
+        """Quantile residuals over time."""
+        names, rest = self._chosen(series)
+        return checks.residuals(f"Quantile residuals{rest}", self._residuals[names])
+
+    def calibration(self, *, series: Series = None) -> Figure:
+        """Whether the data fall where the fit says: one step ahead for a filter, and otherwise in sample."""
+        heading = "Calibration, one step ahead" if self.fit.model.sequential else "Calibration, in sample"
+        return checks.calibration(heading, ndtr(self._residuals[self._chosen(series, every=True)[0]]))
+
+    def traces(self, *, parameters: str | Sequence[str] | None = None) -> Figure:
+        """The chains of these variables or rows of the summary; by default, of each variable's worst by R-hat."""
+        if "draw" not in self.fit.posterior.dims:
+            raise self._lacks("draws")
+        labels, draws = summarised(self.fit.model.shown(self.fit.posterior))
+        variables = np.array([label.partition("[")[0] for label in labels])
+        if parameters is None:
+            moving = np.flatnonzero(np.ptp(draws, axis=(1, 2)) != 0)
+            rows = moving if len(moving) else np.arange(len(labels))
+            rows = rows[np.argsort(-np.nan_to_num(mixing(draws[rows])[0]), kind="stable")]
+            rank = pd.Series(rows).groupby(variables[rows]).cumcount().to_numpy()
+            rows = np.sort(rows[np.argsort(rank, kind="stable")[:_MOST_TRACES]])
+        else:
+            wanted = [parameters] if isinstance(parameters, str) else list(parameters)
+            for name in set(wanted) - {*labels, *variables}:
+                raise unknown("parameter", name, dict.fromkeys([*variables, *labels]))
+            rows = np.flatnonzero(np.isin(variables, wanted) | np.isin(labels, wanted))[: self.most_panels]
+        heading = f"Traces of {len(rows)} of {len(labels):,} parameters, a colour a chain"
+        return checks.traces(heading, {labels[row]: draws[row] for row in rows})
+
+    def order(self, *, series: Series = None) -> Figure:
+        """The probability of each order of an autoregression."""
+        names, rest = self._chosen(series)
+        return bars.orders(f"Probability of each order{rest}", self.fit.order_probabilities()[names])
+
+    def periodogram(self, *, series: Series = None) -> Figure:
+        """The periodogram of the data."""
+        names, rest = self._chosen(series)
+        table = periodogram(self.data)
+        return bars.periodogram(f"Periodogram, by period in steps{rest}", table[table["series"].isin(names)])
+
+    def _chosen(self, series: Series, *, every: bool = False) -> tuple[list[str], str]:
+        """The series to draw, and words for the heading if that is not all of those asked for."""
+        names = list(self.data.names if series is None else [series] if isinstance(series, str) else series)
+        for name in [name for name in names or [""] if name not in self.data.names]:
+            raise unknown("series", name, self.data.names)
+        names = list(dict.fromkeys(names))
+        if every or len(names) <= self.most_panels:
+            return names, ""
+        return names[: self.most_panels], f": the first {self.most_panels} of {len(names):,} series"
+
+    def _forecasts(self, horizon: int | None, covariates: Any) -> dict[float, pd.DataFrame]:
+        if horizon is None:
+            needs_future = set(self.fit.model.covariates) - set(self.data.names) and covariates is None
+            horizon = 0 if needs_future else round(self.data.period or 8)
+        levels = [self.level, 0.5] if self.level > 0.6 else [self.level]
+        return {level: self.fit.forecast(horizon, level=level, covariates=covariates) for level in levels if horizon}
+
+    def _precision(self) -> pd.DataFrame:
+        moving = self._components[self._components["component"] == "precision"]
+        if not moving.empty:
+            return moving
+        draws = self.fit.posterior.get("precision")
+        if draws is None or set(draws.dims) != {"chain", "draw", "series"}:
+            raise self._lacks("estimate of the precision")
+        limits = band(draws.transpose(..., "series").to_numpy().reshape(-1, len(self.data.names)), self.level)
+        return pd.DataFrame(dict(zip(BAND, limits, strict=True))).assign(series=self.data.names)
+
+    def _lacks(self, what: str) -> InputError:
+        return InputError(f"This {type(self.fit.model).__name__} fit has no {what} to plot.")
+
+    @functools.cached_property
+    def _fitted(self) -> pd.DataFrame:
+        return self.fit.fitted(level=self.level)
+
+    @functools.cached_property
+    def _components(self) -> pd.DataFrame:
+        return self.fit.components(level=self.level)
+
+    @property
+    def _only_outcomes(self) -> bool:
+        """Whether nothing moves but the mean, the precision and the variance, as in a regression."""
+        return set(self._components["component"]) <= {"mu", "precision", "variance"}
+
+    @functools.cached_property
+    def _residuals(self) -> pd.DataFrame:
+        values = self.fit.residuals()["residual"].to_numpy().reshape(self.data.values.shape)
+        return pd.DataFrame(values, self.data.index, list(self.data.names))
