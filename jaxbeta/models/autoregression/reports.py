@@ -18,17 +18,22 @@ def order_probabilities(posterior: xr.Dataset) -> pd.DataFrame:
 
 
 def given_order(posterior: xr.Dataset, order: int | None, level: float) -> pd.DataFrame:
-    """The parameters' moments and intervals over the draws at `order`, or at each series' most probable order."""
+    """The parameters' moments and intervals over the draws at `order`, or at each series' most probable order.
+
+    A series with no such draw is left out.
+    """
     rows = {}
     for name, probabilities in order_probabilities(posterior).items():
         own, chosen = posterior.sel(series=name), probabilities.idxmax() if order is None else order
         kept = own["order"].to_numpy() == chosen
         if not kept.any():
-            raise InputError(f"Series {name!r} has no draws at order {chosen!r}. Fit it with that order fixed.")
+            continue
         draws = np.column_stack([own["coefficients"].to_numpy()[kept, : chosen + 1], own["precision"].to_numpy()[kept]])
         labels = [*(f"coefficients[{name}, {lag}]" for lag in range(chosen + 1)), f"precision[{name}]"]
         for label, (mean, _, lower, upper), sd in zip(labels, band(draws, level).T, draws.std(0), strict=True):
             rows[label] = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "order": chosen, "draws": len(draws)}
+    if not rows:
+        raise InputError(f"No draw has order {order}. Fit the model with that order fixed.")
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
 
 

@@ -82,7 +82,8 @@ def resolved(component: Component | None, rates: Rates) -> Component:
     """
     parts: list[Any] = [] if component is None else list(component.parts)
     parts = [part.resolve(rates) if isinstance(part, Peaks | Factor) else part for part in parts]
-    intercepts, terms, reach = [part for part in parts if isinstance(part, Static)] or [Static()], [], _SD**2
+    intercepts, reach = [part for part in parts if isinstance(part, Static)] or [Static()], _SD**2
+    terms: list[Any] = []
     for part in parts:
         if isinstance(part, Noise):
             terms.append(part.with_defaults(prior=HalfNormal(_NOISE_SCALE)))

@@ -17,7 +17,6 @@ from jaxbeta.components.periodogram import periodogram
 from jaxbeta.components.states import Regression
 from jaxbeta.components.terms import Factor, Lags
 from jaxbeta.data.rates import Rates
-from jaxbeta.data.reader import read
 from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.outcome import grid as grid_of
@@ -27,6 +26,7 @@ from jaxbeta.inference.summary import BAND, band
 from jaxbeta.models.regression import design, lagged, simulation
 from jaxbeta.models.regression.design import SIDES, Column
 from jaxbeta.models.regression.problem import maximum_likelihood, noise_prior, problem
+from jaxbeta.results.inputs import rates_for
 from jaxbeta_kernels.regression.posterior import NoisePrior, Problem
 from jaxbeta_kernels.regression.sampler import NoUTurn
 
@@ -97,7 +97,7 @@ class BetaRegression(SampledModel):
         """
         if self._parts(Noise):
             raise InputError("Maximum likelihood does not cover Noise in the precision. Leave it out, or use fit.")
-        rates = data if isinstance(data, Rates) else read(data, **({"covariates": self.covariates} | options))
+        rates = rates_for(self, data, **options)
         columns, logits = self.resolve(rates)._columns(rates), self._counted(rates)
         return pd.concat([maximum_likelihood(columns, logits[:, i], i, name) for i, name in enumerate(rates.names)])
 

@@ -69,5 +69,5 @@ def true_values(
 def _noise_sd(rng: np.random.Generator, prior: NoisePrior) -> Any:
     if prior.known:
         return prior.known
-    gamma = max(rng.gamma(abs(prior.power) / 2), 1e-300)
+    gamma = rng.gamma(abs(float(prior.power)) / 2) + 1e-300
     return np.sqrt(gamma / prior.upper if prior.upper else prior.lower / gamma)

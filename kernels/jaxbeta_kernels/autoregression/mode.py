@@ -62,7 +62,7 @@ def newton_proposal(order: Order, problem: Problem) -> tuple[Proposal, Float[Arr
     # Starting at a precision of 1 lets the data take hold gradually, along a path that stays inside the simplex.
     used = in_use(order, size - 1).astype(dtype)
     point, one = jnp.append(used / used.sum(), 1), jnp.ones((), dtype)
-    start = (0, point, jnp.zeros_like(point), jnp.eye(size, dtype=dtype), -jnp.inf * one, one, one)
+    start: tuple = (0, point, jnp.zeros_like(point), jnp.eye(size, dtype=dtype), -jnp.inf * one, one, one)
     _, point, _, factor, value, _, _ = jax.lax.while_loop(
         lambda carry: (carry[0] < _MOST_STEPS) & (carry[-1] > _TOLERANCE), climb, start
     )

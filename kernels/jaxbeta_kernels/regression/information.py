@@ -21,7 +21,7 @@ def expected_information(
     """
     log_mu, log_nu = log_shares(logit_mean)
     mu, nu = jnp.exp(log_mu), jnp.exp(log_nu)
-    first, second, total = (0.5 + stirling_curvature(log_precision + share) for share in (log_mu, log_nu, 0))
+    first, second, total = 0.5 + stirling_curvature(log_precision + jnp.stack([log_mu, log_nu, jnp.zeros_like(mu)]))
     mean = jnp.exp(log_precision) * mu * nu + nu * nu * first + mu * mu * second
     terms = mean, nu * first - mu * second, first + second - total
     mean, cross, precision = (jnp.where(counted, term, 0)[:, None] for term in terms)

@@ -86,7 +86,8 @@ def find_mode(problem: Problem, *, steps: int = 30, tolerance: float = 1e-2) -> 
 
     def information(coordinates: Array) -> Array:
         logit_mean, log_precision = predictors(without_noise(coordinates), problem)
-        data = expected_information(logit_mean, log_precision, *problem.design, ~jnp.isnan(problem.logit))
+        counted = ~jnp.isnan(problem.logit)
+        data = expected_information(logit_mean, log_precision, problem.design[0], problem.design[1], counted)
         return data + jnp.matmul(problem.prior_factor.T, problem.prior_factor, precision="highest")
 
     return maximise(
