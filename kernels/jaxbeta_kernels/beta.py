@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.nn import sigmoid
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta_kernels.special import horner, stirling, stirling_curvature, stirling_slope
+from jaxbeta_kernels.special import horner, once, stirling, stirling_curvature
 
 _NEAR = 0.25
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(2, 13))
@@ -38,7 +38,7 @@ def _divergence(logit_y: Array, gap: Array, logit_mean: Array) -> Array:
     x = p * (d + excess)
     s = x / (2 + x)
     near = p * excess + s * (s * s * horner(_ATANH_SERIES, s * s) - x)
-    return jnp.where(jnp.abs(gap) < _NEAR, near, far)
+    return once(jnp.where(jnp.abs(gap) < _NEAR, near, far))
 
 
 def _divergence_by_gap(tangent: Array, _: Array, logit_y: Array, gap: Array, logit_mean: Array) -> Array:

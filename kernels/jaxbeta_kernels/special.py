@@ -23,6 +23,11 @@ def horner(coefficients: Sequence[float], x: Float[Array, "..."]) -> Float[Array
     return total
 
 
+def once(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`x`, computed once. XLA copies a polynomial into every loop that uses it, but it never copies a division."""
+    return x / jax.lax.optimization_barrier(jnp.ones(jnp.shape(x), x.dtype))
+
+
 def _shift(log_x: Float[Array, "..."]) -> tuple[Array, Array, Array]:
     """Whether x is too small for the series; x there and 1 elsewhere; 1 / (the argument of the series)."""
     x = jnp.exp(log_x)
@@ -61,7 +66,7 @@ def stirling_curvature(log_x: Float[Array, "..."]) -> Float[Array, "..."]:
     return change - slope
 
 
-stirling.defjvps(lambda tangent, _, log_x: tangent * stirling_slope(log_x))
+stirling.defjvps(lambda tangent, _, log_x: tangent * once(stirling_slope(log_x)))
 
 
 def digamma(x: Float[Array, "..."]) -> Float[Array, "..."]:

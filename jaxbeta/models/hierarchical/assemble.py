@@ -12,7 +12,7 @@ from jaxbeta.components.base import Block, Component
 from jaxbeta.components.evolution import Evolution, Fixed, HalfNormal, Wishart
 from jaxbeta.components.panel import BySeries, Noise, Offsets, Static
 from jaxbeta.components.spec import one_each
-from jaxbeta.components.states import StateComponent, Trend
+from jaxbeta.components.states import Regression, StateComponent, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.models.hierarchical.defaults import Scale
@@ -63,24 +63,27 @@ def _dynamics(parts: Sequence[tuple[StateComponent, Block]], place: str) -> Dyna
     parts = sorted(parts, key=lambda part: not isinstance(part[0], Trend | Offsets))
     blocks = [block for _, block in parts]
     starts = np.cumsum([0] + [len(block.transition) for block in blocks])
-    priors, driven, names, outputs = [], [], [], {}
+    priors, driven, names, outputs = [], [], [], []
     for (component, block), start in zip(parts, starts, strict=False):
         prior, moving = _prior_blocks(component.evolution, block.shocks, f"{place}, {type(component).__name__}")
         priors += prior
         driven += (start + block.selection.argmax(0))[moving].tolist()
         names += np.array(block.shocks)[moving].tolist()
-        outputs |= {name: np.pad(w, (start, starts[-1] - start - len(w))) for name, w in block.outputs.items()}
+        outputs += [(name, tuple((start + np.flatnonzero(w)).tolist())) for name, w in block.outputs.items()]
 
     matrix, factor = (block_diag(*(getattr(b, name) for b in blocks)) for name in ("transition", "initial_factor"))
     shape = np.broadcast_shapes(*(block.loading.shape[:2] for block in blocks))
+    loading = np.concatenate([np.broadcast_to(b.loading, (*shape, len(b.transition))) for b in blocks], axis=-1).T
+    loaded = np.concatenate([b.loading.any((0, 1)) | isinstance(c, Regression) for c, b in parts])
     has_level = isinstance(parts[0][0], Trend | Offsets)
     return Dynamics(
         matrix=matrix,
         pattern=tuple(map(tuple, (matrix != 0).tolist())),
-        loading=np.concatenate([np.broadcast_to(b.loading, (*shape, len(b.transition))) for b in blocks], axis=-1),
+        loading=loading[loaded],
+        loaded=tuple(np.flatnonzero(loaded).tolist()),
         initial_mean=np.concatenate([block.initial_mean for block in blocks]),
         initial_factor=factor,
-        outputs=outputs,
+        outputs=tuple(outputs),
         prior=ScalePrior(tuple(priors)),
         driven=tuple(driven),
         shock_names=tuple(names),
@@ -132,6 +135,6 @@ def guesses(rates: Rates) -> tuple[np.ndarray, np.ndarray]:
     """Where chains start: η₁ from a running median of the logits, and η₂ from the roughness of the panel."""
     scale = Scale.of(rates)
     running = pd.DataFrame(np.clip(rates.logits, -15, 15)).rolling(3, center=True, min_periods=1).median()
-    mean = running.interpolate(limit_direction="both").fillna(scale.centre).to_numpy()
-    spread = (expit(mean) * expit(-mean)).mean(0)
+    mean = running.interpolate(limit_direction="both").fillna(scale.centre).to_numpy().T
+    spread = (expit(mean) * expit(-mean)).mean(1, keepdims=True)
     return mean, np.broadcast_to(np.log(scale.roughness**2 / 4 * spread), mean.shape).copy()

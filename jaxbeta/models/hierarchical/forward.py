@@ -48,11 +48,11 @@ def forecast(rng: np.random.Generator, problem: Problem, draws: Mapping[str, np.
     for name, process in ("mean", problem.mean), ("dispersion", problem.dispersion):
         signals[name] = np.zeros((samples, times - origin - 1, series))
         for part, dynamics in process.parts.items():
-            state = draws[f"final_{name}_{part}"].reshape(samples, -1, len(dynamics.matrix))
+            state = draws[f"final_{name}_{part}"].reshape(samples, -1, dynamics.size)
             factor = draws.get(f"{name}_{part}_factor", np.zeros((0, 0)))
-            for step, loading in enumerate(dynamics.loading[origin + 1 :]):
+            for step, loading in enumerate(dynamics.loading.T[origin + 1 :]):
                 state = _evolve(rng, dynamics, part, factor, state)
-                signals[name][:, step] += (loading * state).sum(-1)
+                signals[name][:, step] += (loading * state[..., dynamics.loaded]).sum(-1)
     return _with_noise(rng, signals, draws["noise_factor"])
 
 
@@ -106,13 +106,13 @@ def simulate(key: PRNGKeyArray, problem: Problem, parameters: Mapping[str, Any])
             factor = factors[f"{name}_{part}"]
             for row, shock in enumerate(dynamics.shock_names):
                 set_sd(f"{name}_{shock}_sd", factor, row)
-            initial = _normal(rng, (1, series if part == "own" else 1, len(dynamics.matrix)), part)
+            initial = _normal(rng, (1, series if part == "own" else 1, dynamics.size), part)
             path = [dynamics.initial_mean + initial @ dynamics.initial_factor.T]
             for _ in range(times):
                 path.append(_evolve(rng, dynamics, part, factor, path[-1]))
             states = np.concatenate(path[1:])
-            signals[name] += (dynamics.loading * states).sum(-1)
-            truth |= describe(name, dynamics, factor, states if part == "own" else states[:, 0])
+            signals[name] += (dynamics.loading.T * states[..., dynamics.loaded]).sum(-1)
+            truth |= describe(name, dynamics, factor, (states if part == "own" else states[:, 0]).T)
 
     (logit_mean,), (log_precision,) = _with_noise(rng, signals, factors["noise"][None])
     if (mu := given("mu", (times, series))) is not None:

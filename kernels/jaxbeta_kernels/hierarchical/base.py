@@ -11,28 +11,27 @@ from jaxbeta_kernels import beta
 from jaxbeta_kernels.hierarchical import model
 from jaxbeta_kernels.hierarchical.dynamics import Dynamics
 from jaxbeta_kernels.hierarchical.frame import Frame, StandIn
+from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.model import Data, Problem, State
 from jaxbeta_kernels.hierarchical.priors import Scales
-from jaxbeta_kernels.hierarchical.process import Panel, Process, ProcessState
+from jaxbeta_kernels.hierarchical.process import Process, ProcessState
 from jaxbeta_kernels.hierarchical.randomness import normal_like
 
 
 def starting_state(key: PRNGKeyArray, problem: Problem) -> State:
     """Scales spread over the bulk of their priors, and signals that smooth the problem's guesses."""
-    data, (mean_guess, dispersion_guess) = Data.of(problem.logits), problem.guesses
-    typical = [
-        prior.typical(mean_guess.dtype) for prior in (problem.mean.prior, problem.dispersion.prior, problem.noise)
-    ]
-    series = mean_guess.shape[1]
-    template = typical[0][0], typical[1][0], jnp.tile(typical[2][0], (series, 1)), mean_guess[0], mean_guess, mean_guess
+    mean_guess, dispersion_guess = problem.guesses
+    priors = problem.mean.prior, problem.dispersion.prior, problem.noise
+    centres, spreads = zip(*(prior.typical(mean_guess.dtype) for prior in priors), strict=True)
+    template = *centres[:2], jnp.tile(centres[2], (len(mean_guess), 1)), mean_guess[:, :1], mean_guess, mean_guess
     *jitters, dispersion_jitter, mean_noise, dispersion_noise = normal_like(key, template)
-    scales = [centre + 2 * spread * jnp.tanh(x) for (centre, spread), x in zip(typical, jitters, strict=True)]
+    scales = [centre + 2 * spread * jnp.tanh(x) for centre, spread, x in zip(centres, spreads, jitters, strict=True)]
 
     def smooth(process: Process, scales: Scales, guess: Panel, weight: Array) -> ProcessState:
         frame = Frame(key, process, StandIn(guess, jnp.zeros_like(guess), jnp.full_like(guess, weight)))
-        return frame.colour(scales, frame.blank())[0]
+        return frame.state(frame.colour(scales, frame.blank())[0])
 
-    seen = data.observed.mean(dtype=mean_guess.dtype)
+    seen = Data.of(problem).observed.mean(dtype=mean_guess.dtype)
     weight = jnp.exp((sum(beta.log_shares(mean_guess)) - dispersion_guess).mean())
     mean = smooth(problem.mean, scales[0], mean_guess, seen * jnp.minimum(weight, 1e4))
     dispersion = smooth(problem.dispersion, scales[1], dispersion_guess + 0.7 * dispersion_jitter, 0.5 * seen)
@@ -41,7 +40,7 @@ def starting_state(key: PRNGKeyArray, problem: Problem) -> State:
 
 def describe(name: str, dynamics: Dynamics, factor: Any, states: Any) -> dict[str, Any]:
     """The named paths of some dynamics and the standard deviations of their shocks, from JAX or NumPy arrays."""
-    found = {f"{name}_{output}": (states * weights).sum(-1) for output, weights in dynamics.outputs.items()}
+    found = {f"{name}_{output}": sum(states[n] for n in summed).T for output, summed in dynamics.outputs}
     variances, names = (factor**2).sum(-1), np.array(dynamics.shock_names)
     return found | {f"{name}_{shock}_sd": variances[names == shock].mean() ** 0.5 for shock in dynamics.shock_names}
 
@@ -55,21 +54,21 @@ def describe_noise(problem: Problem, factors: Any) -> dict[str, Any]:
 
 def record(problem: Problem, state: State) -> dict[str, Array]:
     """One draw. The `final` states and the Cholesky `factor`s are what a forecast goes on from."""
-    data = Data.of(problem.logits)
+    data = Data.of(problem)
     at = model.sites(problem, data, state)
     factors = jax.vmap(problem.noise.factor)(state.noise_scales)
     found = describe_noise(problem, factors) | {
-        "mu": jax.nn.sigmoid(at.logit_mean),
-        "precision": jnp.exp(at.log_precision[0] if problem.static_precision else at.log_precision),
-        "log_likelihood": model.log_likelihoods(data, at) - sum(beta.log_shares(problem.logits)),
+        "mu": jax.nn.sigmoid(at.logit_mean).T,
+        "precision": jnp.exp(at.log_precision[:, 0] if problem.static_precision else at.log_precision.T),
+        "log_likelihood": model.log_likelihoods(data, at).T - sum(beta.log_shares(problem.logits)),
         "noise_factor": factors,
     }
     for name, process, now in ("mean", problem.mean, state.mean), ("dispersion", problem.dispersion, state.dispersion):
-        for (part, dynamics), scales, states in zip(
-            process.parts.items(), process.split(now.scales), process.states(now), strict=False
-        ):
-            assert states is not None
+        parts = zip(
+            process.parts.items(), process.split(now.scales), process.states(now.scales, now.paths), strict=True
+        )
+        for (part, dynamics), scales, states in parts:
             factor = dynamics.prior.factor(scales)
-            found |= describe(name, dynamics, factor, states) | {f"final_{name}_{part}": states[problem.origin]}
+            found |= describe(name, dynamics, factor, states) | {f"final_{name}_{part}": states[..., problem.origin].T}
             found |= {f"{name}_{part}_factor": factor} if dynamics.driven else {}
     return found

@@ -4,21 +4,20 @@ The common states and a few contrasts of the own states share one exact guide. I
 contrasts. In a large one the rest share a guide that gives every series the average weight.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy.linalg import helmert
 
 from jaxbeta_kernels.hierarchical import guide
-from jaxbeta_kernels.hierarchical.dynamics import BY_SERIES, Dynamics, Path
-from jaxbeta_kernels.hierarchical.guide import Guide
+from jaxbeta_kernels.hierarchical.dynamics import Path
+from jaxbeta_kernels.hierarchical.guide import Guide, Panel
 from jaxbeta_kernels.hierarchical.priors import Scales
-from jaxbeta_kernels.hierarchical.process import Basis, Panel, Process, ProcessState, outside
+from jaxbeta_kernels.hierarchical.process import Basis, Process, ProcessState, outside
 
-_EACH = Guide(None, None, 1, None, 0, None, None, None)  # type: ignore[arg-type]
+_EACH = Guide(None, None, 0, None, 0, None, None, None)  # type: ignore[arg-type]
 """The series axes of guides that differ only in their centres."""
 
 
@@ -35,21 +34,33 @@ class StandIn(NamedTuple):
         return self.slope + self.weight * self.point
 
 
-class White(NamedTuple):
+class Split(NamedTuple):
+    """Draws or white variables: those of the joint dynamics, and the rest of the own ones."""
+
     joint: Path
     rest: Path | None
+
+
+class Coloured(NamedTuple):
+    """A process's state in a frame."""
+
+    scales: Scales
+    draws: Split
+    signal: Panel
+    log_volume: Float[Array, ""]
+
+
+class Point(NamedTuple):
+    """White variables, what they stand for, and the exact log density there."""
+
+    white: Split
+    at: Coloured
+    height: Float[Array, ""]
 
 
 class Guides(NamedTuple):
     joint: Guide
     rest: Guide | None
-
-
-def information(loading: Float[Array, "time #series state"], weight: Panel) -> Float[Array, "time state state"]:
-    """Σᵢ weightᵢ Fᵢ Fᵢ′ at each time."""
-    if loading.shape[1] == 1:
-        weight = weight.sum(1, keepdims=True)
-    return jnp.einsum("tik,til->tkl", loading * weight[..., None], loading, precision="highest")
 
 
 def choose_basis(key: PRNGKeyArray, process: Process, weight: Panel) -> Basis:
@@ -58,16 +69,16 @@ def choose_basis(key: PRNGKeyArray, process: Process, weight: Panel) -> Basis:
     The data couple the common states to the contrast that follows the weights, as when some series are missing.
     """
     if not process.has_rest:
-        return jnp.asarray(helmert(process.series).T[:, : process.contrasts], weight.dtype)
+        return process.fixed_basis()
     uniforms = jax.random.uniform(key, (process.contrasts, process.series + 1), weight.dtype)
-    patterns = weight[(uniforms[:, 0] * len(weight)).astype(np.int32)]
+    patterns = weight.T[(uniforms[:, 0] * weight.shape[1]).astype(jnp.int32)]
     largest = patterns.max(1, keepdims=True)
     contrasts: list[Array] = []
     for pattern in patterns / jnp.where(largest > 0, largest, 1) + 0.01 * uniforms[:, 1:]:
         for _ in range(2):  # Twice, to be orthogonal to rounding error.
             pattern = pattern - pattern.mean() - sum(other * (other * pattern).sum() for other in contrasts)
         contrasts.append(pattern / jnp.linalg.norm(pattern))
-    return jnp.stack(contrasts, axis=1)
+    return jnp.stack(contrasts)
 
 
 class Frame:
@@ -77,69 +88,69 @@ class Frame:
         self.process, self.stand_in = process, stand_in
         self.basis = choose_basis(key, process, stand_in.weight)
         self.joint = process.joint(self.basis)
-        self.information = information(self.joint.loading, stand_in.weight)
-        self.own: Dynamics | None = process.own if process.has_rest else None
+        self.information = guide.information(self.joint, stand_in.weight)
+        self.own = process.own if process.has_rest else None
 
     def _rest_guide(self, scales: Scales) -> Guide | None:
-        if self.own is None:
+        if (own := self.own) is None:
             return None
         point, slope, weight = self.stand_in
-        pull = slope + weight.mean(1, keepdims=True) * (point - point.mean(1, keepdims=True))
-        average = information(self.own.loading, weight) / self.process.series
-        build = jax.vmap(guide.build, (None, None, None, 1), _EACH)
-        return build(self.own, self.process.split(scales)[1], average, self.own.loading * pull[..., None])
+        pull = slope + weight.mean(0) * (point - point.mean(0))
+        average = guide.information(own, weight) / self.process.series
+
+        def build(loading: Array, pull: Array) -> Guide:
+            alone = dataclasses.replace(own, loading=loading[:, None])
+            return guide.build(alone, self.process.split(scales)[1], average, pull[None])
+
+        return jax.vmap(build, (1, 0), _EACH)(jnp.broadcast_to(own.loading, (len(own.loaded), *pull.shape)), pull)
 
     def _joint_guide(self, scales: Scales, rest_signal: Panel | float) -> Guide:
         pull = self.stand_in.pull - self.stand_in.weight * rest_signal
-        pull = (self.joint.loading * pull[..., None]).sum(1)
         return guide.build(self.joint, self.process.joint_scales(scales), self.information, pull)
 
     def _colour_rest(self, rest_guide: Guide | None, white: Path | None) -> tuple[Path | None, Panel | float]:
         if self.own is None:
             return None, 0.0
-        colour = jax.vmap(guide.colour, (None, _EACH, BY_SERIES), (BY_SERIES, 1))
-        path, states = jax.tree.map(lambda x: outside(self.basis, x), colour(self.own, rest_guide, white))
+        coloured = jax.vmap(guide.colour, (None, _EACH, 1), 1)(self.own, rest_guide, white)
+        path, states = jax.tree.map(lambda x: outside(self.basis, x), coloured)
         return path, self.own.signal(states)
 
-    def _assemble(
-        self, scales: Scales, joint_guide: Guide, white: Path, rest: Path | None, rest_signal: Panel | float
-    ) -> ProcessState:
-        joint, states = guide.colour(self.joint, joint_guide, white)
-        common, own = self.process.from_joint(self.basis, joint)
-        signal = jnp.broadcast_to(self.joint.signal(states) + rest_signal, self.stand_in.point.shape)
-        return ProcessState(scales, common, own if rest is None else jax.tree.map(jnp.add, own, rest), signal)
-
-    def blank(self) -> White:
-        """White variables that are all zero."""
-        return White(self.joint.blank(), self.own and self.own.blank(self.process.series))
-
-    def guides(self, scales: Scales) -> Guides:
-        """Guides in which the joint one ignores the rest, so that they do not depend on any path."""
-        return Guides(self._joint_guide(scales, 0.0), self._rest_guide(scales))
-
-    def log_volume(self, guides: Guides) -> Float[Array, ""]:
+    def _coloured(self, scales: Scales, guides: Guides, draws: Split, states: Array, rest: Panel | float) -> Coloured:
         copies = self.process.series - 1 - self.process.contrasts
-        return guides.joint.log_volume + (0.0 if guides.rest is None else copies * guides.rest.log_volume)
+        log_volume = guides.joint.log_volume + (0.0 if guides.rest is None else copies * guides.rest.log_volume)
+        signal = jnp.broadcast_to(self.joint.signal(states) + rest, self.stand_in.point.shape)
+        return Coloured(scales, draws, signal, log_volume)
 
-    def whiten(self, state: ProcessState) -> tuple[White, Guides]:
-        """The white variables of a state, and the guides that gave them."""
-        rest_guide, rest_white, rest_signal = self._rest_guide(state.scales), None, 0.0
+    def blank(self) -> Split:
+        """White variables that are all zero."""
+        return Split(self.joint.blank(), self.own and self.own.blank(self.process.series))
+
+    def whiten(self, state: ProcessState) -> tuple[Split, Coloured, Guides]:
+        """The white variables of a state, that state in this frame, and the guides between the two."""
+        rest_guide, rest, rest_white, rest_signal = self._rest_guide(state.scales), None, None, 0.0
         if self.own is not None:
             rest = jax.tree.map(lambda x: outside(self.basis, x), state.own)
-            states = self.own.states(self.process.split(state.scales)[1], rest)
-            rest_white = jax.vmap(guide.whiten, (_EACH, BY_SERIES, 1), BY_SERIES)(rest_guide, rest, states)
+            rest_white, states = jax.vmap(guide.whiten, (None, _EACH, 1), 1)(self.own, rest_guide, rest)
             rest_signal = self.own.signal(states)
-        joint, joint_guide = self.process.to_joint(self.basis, state), self._joint_guide(state.scales, rest_signal)
-        states = self.joint.states(self.process.joint_scales(state.scales), joint)
-        return White(guide.whiten(joint_guide, joint, states), rest_white), Guides(joint_guide, rest_guide)
+        guides = Guides(self._joint_guide(state.scales, rest_signal), rest_guide)
+        draws = Split(self.process.to_joint(self.basis, state), rest)
+        white, states = guide.whiten(self.joint, guides.joint, draws.joint)
+        return Split(white, rest_white), self._coloured(state.scales, guides, draws, states, rest_signal), guides
 
-    def colour(self, scales: Scales, white: White) -> tuple[ProcessState, Guides]:
-        """The inverse of `whiten`."""
-        rest_guide = self._rest_guide(scales)
+    def colour(self, scales: Scales, white: Split, guides: Guides | None = None) -> tuple[Coloured, Guides]:
+        """The inverse of `whiten`. It builds the guides unless they are given."""
+        rest_guide = self._rest_guide(scales) if guides is None else guides.rest
         rest, rest_signal = self._colour_rest(rest_guide, white.rest)
-        joint_guide = self._joint_guide(scales, rest_signal)
-        return self._assemble(scales, joint_guide, white.joint, rest, rest_signal), Guides(joint_guide, rest_guide)
+        guides = guides or Guides(self._joint_guide(scales, rest_signal), rest_guide)
+        joint, states = guide.colour(self.joint, guides.joint, white.joint)
+        return self._coloured(scales, guides, Split(joint, rest), states, rest_signal), guides
 
-    def recolour(self, scales: Scales, guides: Guides, white: White) -> ProcessState:
-        """The state under guides that are already built."""
-        return self._assemble(scales, guides.joint, white.joint, *self._colour_rest(guides.rest, white.rest))
+    def log_prior(self, at: Coloured) -> Float[Array, ""]:
+        """The prior density of the scales and the white variables."""
+        draws = sum(path.log_density for path in at.draws if path is not None)
+        return self.process.prior.log_density(at.scales) + draws + at.log_volume
+
+    def state(self, at: Coloured) -> ProcessState:
+        common, own = self.process.from_joint(self.basis, at.draws.joint)
+        own = own if at.draws.rest is None else jax.tree.map(jnp.add, own, at.draws.rest)
+        return ProcessState(at.scales, common, own, at.signal)

@@ -4,17 +4,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
-from scipy.linalg import helmert
 
 from jaxbeta_kernels.hierarchical import base, levels, model, noise
-from jaxbeta_kernels.hierarchical.dynamics import Path
-from jaxbeta_kernels.hierarchical.levels import BySeries, Cost
+from jaxbeta_kernels.hierarchical.dynamics import Path, centred
+from jaxbeta_kernels.hierarchical.guide import Panel
+from jaxbeta_kernels.hierarchical.levels import BySeries, Cost, Lever
 from jaxbeta_kernels.hierarchical.model import Data, Problem, State
-from jaxbeta_kernels.hierarchical.process import Panel, Process, ProcessState
+from jaxbeta_kernels.hierarchical.process import Process, ProcessState
 from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, normal_like
 from jaxbeta_kernels.sampler import Sampler
-from jaxbeta_kernels.statespace import System, Varying, draw_states
+from jaxbeta_kernels.statespace import Sparse, System, Varying, draw_states
 
 
 class Info(NamedTuple):
@@ -22,28 +23,31 @@ class Info(NamedTuple):
     precision_acceptance: BySeries
 
 
-def _draw_states(key: PRNGKeyArray, process: Process, state: ProcessState, values: Panel, sd: BySeries) -> ProcessState:
+def _draw_states(
+    key: PRNGKeyArray, process: Process, state: ProcessState, values: Panel, sd: Float[Array, "series 1"]
+) -> ProcessState:
     """All the states of a process, given `values` that are its signal plus normal noise."""
     process = process.with_all_contrasts()
-    basis = jnp.asarray(helmert(process.series).T[:, : process.contrasts], values.dtype)
+    basis = process.fixed_basis()
     joint = process.joint(basis)
     shock_factor = joint.impacts(process.joint_scales(state.scales)).T
-    loading = Varying(jnp.broadcast_to(joint.loading, (*values.shape, len(joint.initial_mean))))
-    system = System(joint.initial_mean, joint.initial_factor, joint.transition, shock_factor, loading, sd**2)
-    draw = draw_states(key, system, values)
-    return process.state(state.scales, *process.from_joint(basis, Path(draw.initial, draw.shocks)))
+    loading = Varying(joint.spread_out(jnp.broadcast_to(joint.loading, (len(joint.loaded), *values.shape)).T))
+    transition = Sparse(joint.matrix, pattern=np.array(joint.pattern))
+    system = System(joint.initial_mean, joint.initial_factor, transition, shock_factor, loading, sd[:, 0] ** 2)
+    draw = draw_states(key, system, values.T)
+    return process.state(state.scales, *process.from_joint(basis, Path(draw.initial[:, None], draw.shocks.T)))
 
 
 def _draw_scales(key: PRNGKeyArray, process: Process, state: ProcessState) -> ProcessState:
     """The scales given the shocks. Own shocks sum to zero, so they count for one series fewer."""
-    (common_scales, own_scales), times = process.split(state.scales), len(state.signal)
-    common_key, own_key = jax.random.split(key)
-    common_scales, shocks = process.common.prior.update(common_key, common_scales, state.common.shocks, times)
-    common, own = state.common._replace(shocks=shocks), state.own
-    if process.own is not None and own is not None:
-        own_scales, shocks = process.own.prior.update(own_key, own_scales, own.shocks, times * (process.series - 1))
-        own = own._replace(shocks=shocks - shocks.mean(1, keepdims=True))
-    return ProcessState(jnp.concatenate([common_scales, own_scales]), common, own, state.signal)
+    times, scales, paths = state.signal.shape[1], [], []
+    parts = zip(process.parts.values(), process.split(state.scales), state.paths, strict=True)
+    for number, (part, old, path) in enumerate(parts):
+        count = times * (process.series - 1 if number else 1)
+        new, shocks = part.prior.update(jax.random.fold_in(key, number), old, path.shocks.T, count)
+        scales.append(new)
+        paths.append(path._replace(shocks=centred(shocks.T) if number else shocks.T))
+    return ProcessState(jnp.concatenate(scales), paths[0], paths[1] if process.own else None, state.signal)
 
 
 def _move_precisions(
@@ -52,13 +56,14 @@ def _move_precisions(
     """A random-walk step on each static precision, given the means."""
     at, normals = model.sites(problem, data, state), normal_like(key, jnp.stack([steps] * 3))
 
-    def cost(shift: BySeries) -> Cost:
-        likelihood = model.log_likelihoods(data, at._replace(log_precision=at.log_precision - shift)).sum(0)
-        return Cost.alone(likelihood) + levels.shift_cost(problem.dispersion, state.dispersion, shift)
+    lever, shift = Lever(problem.dispersion, state.dispersion, walk=False), (steps * normals[2])[:, None]
 
-    shift = steps * normals[2]
+    def cost(shift: Float[Array, "series 1"]) -> Cost:
+        likelihood = model.log_likelihoods(data, at._replace(log_precision=at.log_precision - shift))
+        return Cost(likelihood.sum(1)) + lever.cost(shift)
+
     accept, _, log_ratios = levels.accept_in_turn(cost(0 * shift), cost(shift), log_uniform(normals))
-    return levels.shift(problem.dispersion, state.dispersion, jnp.where(accept, shift, 0)), acceptance(log_ratios)
+    return lever.apply(jnp.where(accept[:, None], shift, 0)), acceptance(log_ratios)
 
 
 class Gibbs(Sampler):
@@ -72,7 +77,7 @@ class Gibbs(Sampler):
         return base.starting_state(key, problem), jnp.full_like(problem.logits[0], 0.3)
 
     def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: BySeries) -> tuple[State, Info]:
-        keys, data = jax.random.split(key, 6), Data.of(problem.logits)
+        keys, data = jax.random.split(key, 6), Data.of(problem)
         state, site_acceptance = noise.random_walk_step(keys[0], problem, data, state)
 
         s2, b, s1 = model.noise_factors(problem, state.noise_scales)
@@ -92,9 +97,9 @@ class Gibbs(Sampler):
             _draw_scales(keys[3], problem.mean, mean),
             _draw_scales(keys[4], problem.dispersion, dispersion),
         )
-        update = jax.vmap(problem.noise.update, (0, 0, 1, None), (0, 1))
+        update = jax.vmap(problem.noise.update, (0, 0, 0, None))
         draws = jnp.stack([e2, (v1 - b * e2) / s1], axis=-1)
-        noise_scales, draws = update(jax.random.split(keys[5], len(s1)), state.noise_scales, draws, len(e2))
+        noise_scales, draws = update(jax.random.split(keys[5], len(s1)), state.noise_scales, draws, e2.shape[1])
 
         state = State(mean, dispersion, noise_scales, state.mean_noise, draws[..., 0])
         return model.with_noise(problem, data, state, draws[..., 1]), Info(site_acceptance, precision_acceptance)

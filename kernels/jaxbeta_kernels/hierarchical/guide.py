@@ -11,9 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.hierarchical.dynamics import Dynamics, Path
+from jaxbeta_kernels.hierarchical.dynamics import Dynamics, Path, total
 from jaxbeta_kernels.hierarchical.priors import Scales
-from jaxbeta_kernels.statespace.transition import advance, matmul, retreat
+from jaxbeta_kernels.special import once
+from jaxbeta_kernels.statespace.transition import matmul
+
+Panel = Float[Array, "series time"]
+States = Float[Array, "state time"]
 
 
 class Guide(NamedTuple):
@@ -31,10 +35,21 @@ class Guide(NamedTuple):
     """The log determinant of the map from white variables to draws."""
 
 
-def build(
-    dynamics: Dynamics, scales: Scales, information: Float[Array, "time state state"], pull: Float[Array, "time state"]
-) -> Guide:
-    """The guide for the log likelihood Σₜ (pullₜ · θₜ − ½ θₜ′ informationₜ θₜ).
+def information(dynamics: Dynamics, weight: Panel) -> Float[Array, "time state state"]:
+    """Σᵢ weightᵢ Fᵢ Fᵢ′ at each time."""
+    loading = dynamics.loading
+    if loading.shape[1] == 1:
+        weight = total(weight, 0)[None]
+    products = once(total((loading * weight)[:, None] * loading, 2)).T
+    return dynamics.spread_out(once(dynamics.spread_out(products)).mT)
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector).sum(-1)
+
+
+def build(dynamics: Dynamics, scales: Scales, information: Float[Array, "time state state"], pull: Panel) -> Guide:
+    """The guide for the log likelihood Σₜ (pullₜ · signalₜ − ½ θₜ′ informationₜ θₜ).
 
     The later data say exp(ω · θ − ½ θ′ Ω θ) of the state. With v = Ω b and p = 1 + b · v, a shock with impact b is
     integrated out by Ω ← Ω − v v′ / p and ω ← ω − v (b · ω) / p, which needs no factorisation.
@@ -42,7 +57,7 @@ def build(
     factor, driven, transition = dynamics.prior.factor(scales), dynamics.driven, dynamics.transition
     entries = [[(driven[row], factor[row, j]) for row in rows] for j, rows in enumerate(dynamics.prior.columns)]
 
-    def step(later: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+    def step(later: tuple[Array, Array], now: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         matrix, vector = later[0] + now[0], later[1] + now[1]
         found = []
         for impact in reversed(entries):
@@ -52,43 +67,50 @@ def build(
             gain = v * variance
             matrix, vector = matrix - v[:, None] * gain, vector - v * centre
             found.append((gain, centre, variance))
-        matrix = jax.vmap(retreat, (None, 1), 1)(transition, matrix)
-        matrix = jax.vmap(retreat, (None, 0))(transition, matrix)
+        earlier = transition.backward(transition.backward(matrix).T), transition.backward(vector[:, None])[:, 0]
         if not found:
-            return (matrix, retreat(transition, vector)), (matrix[:0], vector[:0], vector[:0])
-        return (matrix, retreat(transition, vector)), tuple(map(jnp.stack, zip(*reversed(found), strict=True)))
+            return earlier, (matrix[:0], vector[:0], vector[:0])
+        return earlier, tuple(map(jnp.stack, zip(*reversed(found), strict=True)))
 
-    nothing = jnp.zeros_like(information[0]), jnp.zeros_like(pull[0])
-    (matrix, vector), (gain, centre, variance) = jax.lax.scan(step, nothing, (information, pull), reverse=True)
+    pulls = dynamics.spread_out(once(total(dynamics.loading * pull, 1)).T)
+    nothing = jnp.zeros_like(information[0]), jnp.zeros_like(pulls[0])
+    (matrix, vector), (gain, centre, variance) = jax.lax.scan(step, nothing, (information, pulls), reverse=True)
 
-    prior_factor, unit = dynamics.initial_factor, jnp.eye(len(vector), dtype=vector.dtype)
-    root = jnp.linalg.cholesky(unit + matmul(prior_factor.T, matmul(matrix, prior_factor))).T
+    prior_factor, unit = dynamics.initial_factor, jnp.eye(dynamics.size, dtype=vector.dtype)
+    precision = unit + matmul(once(prior_factor.T), matmul(matrix, prior_factor))
+    root = jnp.linalg.cholesky(precision, symmetrize_input=False).T
     spread = jax.scipy.linalg.solve_triangular(root, unit)
-    initial_pull = matmul(vector - matmul(matrix, dynamics.initial_mean), prior_factor)
-    initial_centre = matmul(spread, matmul(initial_pull, spread))
+    initial_pull = _times(prior_factor.T, vector - _times(matrix, dynamics.initial_mean))
+    initial_centre = _times(spread, _times(spread.T, initial_pull))
     log_volume = 0.5 * jnp.log(variance).sum() - jnp.log(jnp.diagonal(root)).sum()
     return Guide(dynamics.impacts(scales), gain, centre, jnp.sqrt(variance), initial_centre, spread, root, log_volume)
 
 
-def colour(dynamics: Dynamics, guide: Guide, white: Path) -> tuple[Path, Float[Array, "time state"]]:
-    """The draws and the states that the white variables stand for."""
-    initial, transition = guide.initial_centre + matmul(guide.initial_spread, white.initial), dynamics.transition
+def _follow(dynamics: Dynamics, guide: Guide, initial: Array, given: Array, *, guided: bool) -> tuple[Array, States]:
+    """gain · x before each shock, and the states. The shocks are `given`, less that product if `guided`."""
+    transition = dynamics.transition
 
     def step(state: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        state, shocks = advance(transition, state), [now[1][:0]]
-        for impact, gain, free in zip(guide.impacts, *now, strict=True):
-            shocks.append((free - (gain * state).sum())[None])
-            state += impact * shocks[-1]
-        return state, (jnp.concatenate(shocks), state)
+        state, products = transition.forward(state), [now[1][:0]]
+        for impact, gain, shock in zip(guide.impacts, *now, strict=True):
+            products.append((gain * state).sum(keepdims=True))
+            state += impact * (shock - products[-1] if guided else shock)
+        return state, (jnp.concatenate(products), state)
 
-    inputs = guide.gain, guide.centre + guide.sd * white.shocks
-    shocks, states = jax.lax.scan(step, dynamics.start(initial), inputs)[1]
-    return Path(initial, shocks), states
+    products, states = jax.lax.scan(step, dynamics.start(initial), (guide.gain, given))[1]
+    return products, states.T
 
 
-def whiten(guide: Guide, path: Path, states: Float[Array, "time state"]) -> Path:
-    """The inverse of `colour`."""
-    pushes = path.shocks[..., None] * guide.impacts
-    before = states[:, None] - jax.lax.cumsum(pushes, axis=1, reverse=True)
-    shocks = (path.shocks - guide.centre + (guide.gain * before).sum(-1)) / guide.sd
-    return Path(matmul(guide.initial_root, path.initial - guide.initial_centre), shocks)
+def colour(dynamics: Dynamics, guide: Guide, white: Path) -> tuple[Path, States]:
+    """The draws and the states that the white variables stand for."""
+    initial = (guide.initial_centre + _times(guide.initial_spread, white.initial[:, 0]))[:, None]
+    free = guide.centre + guide.sd * white.shocks.T
+    products, states = _follow(dynamics, guide, initial, free, guided=True)
+    return Path(initial, (free - products).T), states
+
+
+def whiten(dynamics: Dynamics, guide: Guide, path: Path) -> tuple[Path, States]:
+    """The inverse of `colour`, with the states."""
+    products, states = _follow(dynamics, guide, path.initial, path.shocks.T, guided=False)
+    initial = _times(guide.initial_root, path.initial[:, 0] - guide.initial_centre)
+    return Path(initial[:, None], ((path.shocks.T + products - guide.centre) / guide.sd).T), states

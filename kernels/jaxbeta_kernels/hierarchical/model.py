@@ -17,8 +17,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxbeta_kernels import beta
+from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.priors import ScalePrior
-from jaxbeta_kernels.hierarchical.process import Panel, Process, ProcessState
+from jaxbeta_kernels.hierarchical.process import Process, ProcessState
 
 
 class Problem(eqx.Module):
@@ -32,7 +33,7 @@ class Problem(eqx.Module):
         static_precision: Whether the precision is the same at all times, so that a draw records it once.
     """
 
-    logits: Panel
+    logits: Float[Array, "time series"]
     mean: Process
     dispersion: Process
     noise: ScalePrior
@@ -52,19 +53,26 @@ class State(NamedTuple):
     dispersion_noise: Panel
     """e₂."""
 
+    def with_signals(self, *, mean: Panel | None = None, dispersion: Panel | None = None) -> "State":
+        """With other signals but the same draws: fit only for evaluating the sites."""
+        return self._replace(
+            mean=self.mean if mean is None else self.mean._replace(signal=mean),
+            dispersion=self.dispersion if dispersion is None else self.dispersion._replace(signal=dispersion),
+        )
+
 
 class Data(NamedTuple):
     """What the density needs of the observations, with zeros where they are missing."""
 
-    observed: Bool[Array, "time series"]
+    observed: Bool[Array, "series time"]
     logits: Panel
     spread: Panel
     """y (1 − y)."""
 
     @classmethod
-    def of(cls, logits: Panel) -> "Data":
-        observed = ~jnp.isnan(logits)
-        logits = jnp.where(observed, logits, 0)
+    def of(cls, problem: Problem) -> "Data":
+        observed = ~jnp.isnan(problem.logits.T)
+        logits = jnp.where(observed, problem.logits.T, 0)
         return cls(observed, logits, jnp.where(observed, jnp.exp(sum(beta.log_shares(logits))), 0))
 
 
@@ -84,9 +92,9 @@ class Sites(NamedTuple):
 
 
 def noise_factors(problem: Problem, scales: Float[Array, "series scale"]) -> tuple[Array, Array, Array]:
-    """s₂, b and s₁ of each series."""
+    """s₂, b and s₁ of each series, as columns."""
     factors = jax.vmap(problem.noise.factor)(scales)
-    return factors[:, 0, 0], factors[:, 1, 0], factors[:, 1, 1]
+    return factors[:, 0, :1], factors[:, 1, :1], factors[:, 1, 1:]
 
 
 def sites(problem: Problem, data: Data, state: State) -> Sites:
@@ -116,10 +124,3 @@ def site_log_densities(problem: Problem, data: Data, state: State) -> Panel:
     """The log density of each observation and of its two noise variables."""
     at = sites(problem, data, state)
     return log_likelihoods(data, at) + 0.5 * (jnp.log(at.share) - at.noise**2 - state.dispersion_noise**2)
-
-
-def log_density(problem: Problem, data: Data, state: State) -> Float[Array, ""]:
-    """The log posterior density of the state, up to a constant."""
-    processes = problem.mean.log_density(state.mean) + problem.dispersion.log_density(state.dispersion)
-    noise = jax.vmap(problem.noise.log_density)(state.noise_scales).sum()
-    return processes + noise + site_log_densities(problem, data, state).sum()

@@ -20,7 +20,7 @@ def laplace_step(key: PRNGKeyArray, problem: Problem, data: Data, state: State) 
     sd = jnp.broadcast_to(model.noise_factors(problem, state.noise_scales)[2], centred.share.shape)
     uniforms = jax.random.uniform(key, (2, *sd.shape), sd.dtype, minval=jnp.finfo(sd.dtype).tiny)
 
-    def site(data: Data, at: Sites, sd: Array, current: Array, uniforms: Array) -> tuple[Array, Array]:
+    def site(data: Data, at: Sites, sd: Array, current: Array, *uniforms: Array) -> tuple[Array, Array]:
         width = jnp.sqrt(at.share)
 
         def log_density(x: Array) -> Array:
@@ -31,13 +31,13 @@ def laplace_step(key: PRNGKeyArray, problem: Problem, data: Data, state: State) 
         curvature = at.share * (1 + sd**2 * expected)
         mode = newton.maximise(log_density, 0 * sd, information=lambda _: curvature, steps=2, max_step=2.0).position
         spread = 0.6 * jax.lax.rsqrt(curvature)
-        both = jnp.stack([mode + spread * jax.scipy.special.logit(uniforms[0]), current])
-        weights = log_density(both) - sum(beta.log_shares((both - mode) / spread))
-        log_ratio = weights[0] - weights[1]
-        return jnp.where(jnp.log(uniforms[1]) < log_ratio, both[0], current), acceptance(log_ratio)
+        proposed = mode + spread * jax.scipy.special.logit(uniforms[0])
+        new, old = jax.lax.map(
+            lambda x: log_density(x) - sum(beta.log_shares((x - mode) / spread)), jnp.stack([proposed, current])
+        )
+        return jnp.where(jnp.log(uniforms[1]) < new - old, proposed, current), acceptance(new - old)
 
-    each = jax.vmap(jax.vmap(site, (0, 0, 0, 0, 1)), (0, 0, 0, 0, 1))
-    noise, accepted = each(data, centred, sd, state.mean_noise, uniforms)
+    noise, accepted = jax.vmap(jax.vmap(site))(data, centred, sd, state.mean_noise, *uniforms)
     return state._replace(mean_noise=noise), accepted.mean()
 
 

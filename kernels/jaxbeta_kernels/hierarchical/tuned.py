@@ -2,22 +2,22 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbeta_kernels import beta
-from jaxbeta_kernels.hierarchical import base, levels, model, noise, paths, scatter
+from jaxbeta_kernels.hierarchical import base, hamiltonian, levels, model, noise, paths, scatter
 from jaxbeta_kernels.hierarchical.frame import Frame, StandIn
+from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.model import Data, Problem, State
 from jaxbeta_kernels.hierarchical.priors import Scales
-from jaxbeta_kernels.hierarchical.process import Panel, ProcessState
 from jaxbeta_kernels.sampler import Sampler
+from jaxbeta_kernels.special import once
 
 
 class Moves(NamedTuple):
-    """A number for each tuned move: its step size in a `Tuning`, its acceptance probability in an `Info`."""
+    """The step size of each tuned move; for the first two, an angle."""
 
     states: Float[Array, ""]
     pairs: Float[Array, ""]
@@ -27,7 +27,15 @@ class Moves(NamedTuple):
     dispersion_scales: Scales
 
 
-_TARGETS = Moves(0.5, 0.5, 0.33, 0.35, 0.8, 0.33)  # type: ignore[arg-type]
+_TARGETS = {
+    "states": 0.5,
+    "pairs": 0.5,
+    "mean_scales": 0.33,
+    "series": 0.35,
+    "hamiltonian": 0.75,
+    "dispersion_scales": 0.33,
+}
+_ROUNDS = 2
 
 
 class Averages(NamedTuple):
@@ -45,7 +53,7 @@ class Tuning(NamedTuple):
 
 
 class Info(NamedTuple):
-    acceptance: Moves
+    acceptance: dict[str, Array]
     site_acceptance: Float[Array, ""]
     noise_curvature: Float[Array, "series scale"]
     """The squared gradient in the noise scales."""
@@ -53,98 +61,83 @@ class Info(NamedTuple):
 
 def mean_stand_in(problem: Problem, data: Data, state: State, point: Panel) -> StandIn:
     """One step of Fisher scoring from `point`. It does not look at the mean's states or scales."""
-
-    def at_signal(signal: Panel) -> State:
-        return state._replace(mean=state.mean._replace(signal=signal))
-
-    slope = jax.grad(lambda signal: model.site_log_densities(problem, data, at_signal(signal)).sum())(point)
-    at, sd = model.sites(problem, data, at_signal(point)), model.noise_factors(problem, state.noise_scales)[2]
+    slope = jax.grad(lambda signal: model.site_log_densities(problem, data, state.with_signals(mean=signal)).sum())(
+        point
+    )
+    at, sd = (
+        model.sites(problem, data, state.with_signals(mean=point)),
+        model.noise_factors(problem, state.noise_scales)[2],
+    )
     expected = jnp.where(data.observed, beta.mean_information(at.logit_mean, at.log_precision), 0)
-    return StandIn(point, slope, expected * at.share * at.share + (sd * at.weight * at.share) ** 2)
+    return StandIn(point, once(slope), once(expected * at.share * at.share + (sd * at.weight * at.share) ** 2))
+
+
+def move_mean(key: PRNGKeyArray, problem: Problem, data: Data, state: State, tuning: Tuning) -> tuple[State, dict]:
+    """The mean's states, its scales, and in a large panel the differences between pairs of series."""
+    keys, steps, accepted = jax.random.split(key, 4), tuning.steps, {}
+
+    def sites(signal: Panel) -> Panel:
+        return model.site_log_densities(problem, data, state.with_signals(mean=signal))
+
+    def likelihood(signal: Panel) -> Float[Array, ""]:
+        return sites(signal).sum()
+
+    stand_in = mean_stand_in(problem, data, state, tuning.averages.mean_signal)
+    frame = Frame(keys[0], problem.mean, stand_in)
+    now, accepted["states"] = paths.refresh(keys[1], frame, likelihood, state.mean, steps.states)
+    mean, accepted["mean_scales"] = paths.move_scales(keys[2], frame, likelihood, now, steps.mean_scales)
+    if problem.mean.has_rest:
+        mean, accepted["pairs"] = paths.refresh_pairs(keys[3], problem.mean, stand_in, sites, mean, steps.pairs)
+    return state._replace(mean=mean), accepted
+
+
+def move_scatter(
+    key: PRNGKeyArray, problem: Problem, data: Data, state: State, tuning: Tuning
+) -> tuple[State, dict, Float[Array, "series scale"]]:
+    """Each series' level of scatter, the dispersion's states with the noise scales, and the dispersion's scales."""
+    keys, (steps, averages), accepted = jax.random.split(key, 4), tuning, {}
+    follower = scatter.Follower(problem, data, state)
+    if levels.can_shift(problem.dispersion):
+        state, accepted["series"] = scatter.move_series(
+            keys[0], follower, state, averages.mean_signal, steps.series, _ROUNDS
+        )
+    if problem.static_precision and follower.gap_widths() is None:
+        return follower.apply(state), accepted, averages.noise_curvature
+
+    point = averages.dispersion_signal
+    frame = Frame(keys[1], problem.dispersion, StandIn(point, jnp.zeros_like(point), averages.dispersion_weight))
+    widths = jax.lax.rsqrt(averages.noise_curvature)
+    end, accepted["hamiltonian"] = hamiltonian.move(keys[2], follower, state, frame, widths, steps.hamiltonian)
+
+    def likelihood(signal: Panel) -> Float[Array, ""]:
+        return follower.cost(end.state.with_signals(dispersion=signal), end.gaps).total
+
+    dispersion, accepted["dispersion_scales"] = paths.move_scales(
+        keys[3], frame, likelihood, end.point, steps.dispersion_scales
+    )
+    return follower.apply(end.state._replace(dispersion=dispersion), end.gaps), accepted, end.noise_gradient**2
 
 
 class Tuned(Sampler):
-    """Moves that each integrate out, in effect, what pins their variables in the paper's sampler.
-
-    Every sweep has the same cost, linear in the size of the panel, so batched chains never wait for each other.
-
-    Attributes:
-        leapfrogs: The length of the dispersion's Hamiltonian trajectory.
-        rounds: How often each series' scatter is moved in a sweep.
-    """
-
-    leapfrogs: int = eqx.field(static=True, default=8)
-    rounds: int = eqx.field(static=True, default=3)
+    """Moves that each integrate out, in effect, what pins their variables in the paper's sampler."""
 
     def init(self, key: PRNGKeyArray, problem: Problem) -> tuple[State, Tuning]:
         state = base.starting_state(key, problem)
-        signal, one = state.mean.signal, jnp.ones((), problem.logits.dtype)
+        (series, times), one = state.mean.signal.shape, jnp.ones((), problem.logits.dtype)
         mean, dispersion, noise = (
             prior.typical(one.dtype)[1] for prior in (problem.mean.prior, problem.dispersion.prior, problem.noise)
         )
-        steps = Moves(one, one, mean, jnp.full((2, signal.shape[1]), one / 2), one / 10, 4 * dispersion)
-        curvature = jnp.broadcast_to(len(signal) / noise**2, state.noise_scales.shape)
-        weight = scatter.dispersion_weight(problem, Data.of(problem.logits), state)
-        return state, Tuning(steps, Averages(signal, state.dispersion.signal, weight, curvature))
+        steps = Moves(one, one, mean, jnp.full((2, series), one / 2), one / 5, 4 * dispersion)
+        curvature = jnp.broadcast_to(times / noise**2, state.noise_scales.shape)
+        weight = scatter.Follower(problem, Data.of(problem), state).dispersion_weight()
+        return state, Tuning(steps, Averages(state.mean.signal, state.dispersion.signal, weight, curvature))
 
     def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: Tuning) -> tuple[State, Info]:
-        keys, data = jax.random.split(key, 9), Data.of(problem.logits)
-        steps, averages = tuning
-        accepted = jax.tree.map(jnp.full_like, steps, _TARGETS)
-
-        def mean_target(mean: ProcessState) -> Float[Array, ""]:
-            return model.log_density(problem, data, state._replace(mean=mean))
-
-        def site_target(signal: Panel) -> Panel:
-            return model.site_log_densities(problem, data, state._replace(mean=mean._replace(signal=signal)))
-
-        stand_in = mean_stand_in(problem, data, state, averages.mean_signal)
-        frame = Frame(keys[0], problem.mean, stand_in)
-        white, guides = frame.whiten(state.mean)
-        mean, white, states = paths.refresh(keys[1], frame, mean_target, state.mean, white, guides, steps.states)
-        mean, mean_scales = paths.move_scales(keys[2], frame, mean_target, mean, white, guides, steps.mean_scales)
-        if problem.mean.has_rest:
-            mean, pairs = paths.refresh_pairs(keys[3], problem.mean, stand_in, site_target, mean, steps.pairs)
-            accepted = accepted._replace(pairs=pairs)
-        state = state._replace(mean=mean)
-
-        state, site_acceptance = noise.laplace_step(keys[4], problem, data, state)
-
-        if levels.can_shift(problem.dispersion):
-            point = averages.mean_signal
-            state, series = scatter.move_series(keys[5], problem, data, state, point, steps.series, self.rounds)
-            accepted = accepted._replace(series=series)
-
-        point = averages.dispersion_signal
-        frame = Frame(keys[6], problem.dispersion, StandIn(point, jnp.zeros_like(point), averages.dispersion_weight))
-        follow = scatter.follower(problem, data, state)
-
-        def dispersion_target(dispersion: ProcessState) -> Float[Array, ""]:
-            moved, log_jacobian = scatter.followed(problem, follow, state._replace(dispersion=dispersion))
-            return model.log_density(problem, data, moved) + log_jacobian
-
-        white, guides = frame.whiten(state.dispersion)
-        dispersion, dispersion_scales = paths.move_scales(
-            keys[7], frame, dispersion_target, state.dispersion, white, guides, steps.dispersion_scales
-        )
-        state = scatter.followed(problem, follow, state._replace(dispersion=dispersion))[0]
-
-        widths = jax.lax.rsqrt(averages.noise_curvature)
-        state, hamiltonian, gradient = scatter.hamiltonian(
-            keys[8],
-            problem,
-            data,
-            state,
-            frame,
-            frame.guides(dispersion.scales),
-            widths,
-            steps.hamiltonian,
-            self.leapfrogs,
-        )
-        accepted = accepted._replace(
-            states=states, mean_scales=mean_scales, hamiltonian=hamiltonian, dispersion_scales=dispersion_scales
-        )
-        return state, Info(accepted, site_acceptance, gradient**2)
+        keys, data = jax.random.split(key, 3), Data.of(problem)
+        state, of_mean = move_mean(keys[0], problem, data, state, tuning)
+        state, site_acceptance = noise.laplace_step(keys[1], problem, data, state)
+        state, of_scatter, noise_curvature = move_scatter(keys[2], problem, data, state, tuning)
+        return state, Info(of_mean | of_scatter, site_acceptance, noise_curvature)
 
     def adapt(
         self,
@@ -158,9 +151,10 @@ class Tuned(Sampler):
         """Robbins-Monro steps toward each move's acceptance rate, and means that forget the start of warm-up."""
         count = iteration.astype(problem.logits.dtype)
         gain, memory = 2 * (count + 5) ** -0.6, 4 / (count + 8)
-        steps = jax.tree.map(lambda s, a, t: s * jnp.exp(gain * (a - t)), tuning.steps, info.acceptance, _TARGETS)
+        changes = {move: jnp.exp(gain * (accepted - _TARGETS[move])) for move, accepted in info.acceptance.items()}
+        steps = Moves(*(step * changes.get(move, 1) for move, step in tuning.steps._asdict().items()))
         steps = steps._replace(states=jnp.minimum(steps.states, jnp.pi / 2), pairs=jnp.minimum(steps.pairs, jnp.pi / 2))
-        weight = scatter.dispersion_weight(problem, Data.of(problem.logits), state)
+        weight = scatter.Follower(problem, Data.of(problem), state).dispersion_weight()
         curvature = jnp.minimum(info.noise_curvature, 25 * tuning.averages.noise_curvature)
         now = Averages(state.mean.signal, state.dispersion.signal, weight, curvature)
         return Tuning(steps, jax.tree.map(lambda old, new: old + memory * (new - old), tuning.averages, now))
