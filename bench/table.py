@@ -17,6 +17,11 @@ class Row(NamedTuple):
     met: bool | None
     note: str = ""
 
+    def plain(self) -> "Row":
+        """The row with Python's numbers in place of NumPy's or JAX's, as JSON needs."""
+        met = None if self.met is None else bool(self.met)
+        return self._replace(ours=float(self.ours), peer=float(self.peer), ratio=float(self.ratio), met=met)
+
 
 def skipped(measure: str, target: str, reason: str) -> Row:
     """The row of a measure that could not be taken."""
