@@ -81,7 +81,7 @@ def _name(rates: Rates, origin: int) -> str:
 
 
 def _fits(model: Model, rates: Rates, origins: list[int], settings: dict[str, Any]) -> Iterator[tuple[int, Fit]]:
-    """Each origin's fit. Missing times pad every past to one shape, and so to one compilation; filters pad their own."""
+    """Each origin's fit. Missing times pad every past to one shape and one compilation; filters pad their own."""
     longest, jobs = rates.head(origins[-1]), []
     for origin in origins:
         past = rates.head(origin)

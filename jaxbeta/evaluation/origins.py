@@ -1,6 +1,5 @@
 """Where a backtest's forecasts start. An origin is held as the number of times that are visible from it."""
 
-import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -33,9 +32,7 @@ def choose(rates: Rates, horizon: int, origins: Any, step: int | None) -> list[i
     step = None if step is None else count("step", step, 1)
     number = min(_USUAL_COUNT, later_half // (step or 1) + 1) if origins is None else count("origins", origins, 1)
     if step is None:
-        widest = max(later_half // max(number - 1, 1), 1)
-        # A step that shares a factor with the season would test some months and never others.
-        step = next(s for s in range(widest, 0, -1) if math.gcd(s, round(rates.period or 1)) == 1)
+        step = _round_the_season(max(later_half // max(number - 1, 1), 1), number, round(rates.period or 1))
     possible = allowed[::-step]
     if number > len(possible):
         raise InputError(
@@ -43,6 +40,15 @@ def choose(rates: Rates, horizon: int, origins: Any, step: int | None) -> list[i
             "Lower origins, step or horizon."
         )
     return sorted(possible[:number])
+
+
+def _round_the_season(widest: int, number: int, period: int) -> int:
+    """The step, not far below `widest`, that leaves the shortest stretch of the season without an origin."""
+
+    def longest_gap(step: int) -> int:
+        return int(np.diff(np.sort(np.arange(number) * step % period), append=period).max())
+
+    return min(range(widest, 2 * widest // 3, -1), key=longest_gap)
 
 
 def _listed(rates: Rates, times: list[Any], allowed: range) -> list[int]:

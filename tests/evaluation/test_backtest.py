@@ -107,6 +107,9 @@ def test_default_origins_cover_the_later_half_and_every_month():
     assert sorted(origins % 12) == list(range(12))
     assert choose(rates, 12, ["2010-01", pd.Timestamp("2005-03-01")], None) == [63, 121]
 
+    weekly = dataclasses.replace(jb.Rates.empty(761, frequency="weekly"), values=np.full((761, 1), 0.5))
+    assert set(np.array(choose(weekly, 12, 8, None)) % 52 // 13) == {0, 1, 2, 3}
+
 
 @pytest.mark.parametrize(
     ("options", "message"),
