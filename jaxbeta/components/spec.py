@@ -44,7 +44,7 @@ class Spec(eqx.Module):
             return
         try:
             good = bool(np.all(holds(value if isinstance(value, Spec | str) else np.asarray(value))))
-        except (TypeError, ValueError):
+        except (AttributeError, TypeError, ValueError):
             good = False
         if not good:
             raise InputError(f"{type(self).__name__}: {field} must be {wanted}, not {value!r}.")

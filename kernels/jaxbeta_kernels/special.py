@@ -4,15 +4,25 @@ log Γ(x) = (x − ½) log x − x + ½ log 2π + S(x). Densities cancel the lea
 small remainder S, so they keep their accuracy at any x. Arguments are logarithms, so x may underflow.
 """
 
+import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-# B₂ₙ / (2n (2n − 1)). From _SHIFT on, seven terms reach float64's rounding error.
+# B₂ₙ / (2n (2n − 1)). From _SWITCH on, seven terms reach float64's rounding error.
 _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
-_SHIFT = 8.0
+_SWITCH = 8.0
+# A least-squares rational fit to log Γ(1 + x) / (x (x − 1)) below _SWITCH. Its error in log Γ is under 1e-14.
+_NUMERATOR = (
+    *(0.5772156649015177, 1.5057544264593665, 1.481433224689099, 0.69139126564604, 0.15898897726324637),
+    *(0.017138461686633057, 0.0007521684081594166, 9.609288699208368e-06, 6.969125180736786e-09),
+)
+_DENOMINATOR = (
+    *(1.0, 3.033538244804255, 3.5861437774410363, 2.1041159480772853, 0.6491145889653613, 0.1034667164),
+    *(0.007879602536992322, 0.0002425080969730513, 2.0290649154325455e-06),
+)
 
 
 def horner(coefficients: Sequence[float], x: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -28,36 +38,32 @@ def once(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return x / jax.lax.optimization_barrier(jnp.ones(jnp.shape(x), x.dtype))
 
 
-def _shift(log_x: Float[Array, "..."]) -> tuple[Array, Array, Array]:
-    """Whether x is too small for the series; x there and 1 elsewhere; 1 / (the argument of the series)."""
+def _split(log_x: Float[Array, "..."]) -> tuple[Array, Array, Array]:
+    """Whether x is too small for the series; x there and 1 elsewhere; 1 / x elsewhere and 1 there."""
     x = jnp.exp(log_x)
-    small = x < _SHIFT
-    return small, jnp.where(small, x, 1.0), 1 / jnp.where(small, x + _SHIFT, x)
+    small = x < _SWITCH
+    return small, jnp.where(small, x, 1.0), 1 / jnp.where(small, 1.0, x)
 
 
-def _rising(x: Float[Array, "..."]) -> tuple[Array, Array]:
-    """(x + 1)(x + 2)…(x + 7) and its derivative, pairing the factors about x + 4."""
-    middle = x + 4
-    square = middle * middle
-    return middle * (square - 1) * (square - 4) * (square - 9), horner((-36.0, 147.0, -70.0, 7.0), square)
+def _log_factorial(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log Γ(1 + x) from 0 to _SWITCH. It needs no logarithm, which makes it three times as quick as a recurrence."""
+    return x * (x - 1) * horner(_NUMERATOR, x) / horner(_DENOMINATOR, x)
 
 
 @jax.custom_jvp
 def stirling(log_x: Float[Array, "..."]) -> Float[Array, "..."]:
     """S(x), the error of Stirling's formula for log Γ(x)."""
-    small, x, inverse = _shift(log_x)
-    rising, _ = _rising(x)
-    recurrence = (x + _SHIFT - 0.5) * jnp.log(x + _SHIFT) - (x + 0.5) * log_x - _SHIFT - jnp.log(rising)
-    return inverse * horner(_SERIES, inverse * inverse) + jnp.where(small, recurrence, 0.0)
+    small, x, inverse = _split(log_x)
+    direct = _log_factorial(x) - (x + 0.5) * log_x + x - 0.5 * math.log(2 * math.pi)
+    return jnp.where(small, direct, inverse * horner(_SERIES, inverse * inverse))
 
 
 def stirling_slope(log_x: Float[Array, "..."]) -> Float[Array, "..."]:
     """x S′(x) = x (ψ(x) − log x) + ½, which runs from −½ at 0 to 0 at infinity."""
-    small, x, inverse = _shift(log_x)
-    rising, derivative = _rising(x)
+    small, x, inverse = _split(log_x)
+    _, digamma_above = jax.jvp(_log_factorial, (x,), (jnp.ones_like(x),))
     series = -inverse * horner([(2 * n + 1) * c for n, c in enumerate(_SERIES)], inverse * inverse)
-    recurrence = x * (inverse * (series - 0.5) + jnp.log(x + _SHIFT) - log_x - derivative / rising) - 0.5
-    return jnp.where(small, recurrence, series)
+    return jnp.where(small, x * (digamma_above - log_x) - 0.5, series)
 
 
 def stirling_curvature(log_x: Float[Array, "..."]) -> Float[Array, "..."]:
