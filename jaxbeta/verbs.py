@@ -60,7 +60,7 @@ def fit(
         keep: The variables to store beside those that forecasts need; * stands for anything. By default, all that fit.
         memory: The gigabytes that the stored draws may take.
         checkpoint: A folder in which the run is saved as it goes. After an interruption, the same call resumes.
-        progress: Whether to show a progress bar; by default, when standard error is a terminal.
+        progress: Whether to show progress on standard error; by default, in a terminal or a notebook.
     """
     given = locals()
     settings = Settings.of({name: given[name] for name in Settings.keywords()})

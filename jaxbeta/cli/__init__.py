@@ -47,6 +47,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
+        if arguments is None:  # Python would wait for a compilation in another thread, which cannot be stopped.
+            sys.stdout.flush()
+            os._exit(130)
         return 130
     except BrokenPipeError:  # The reader has left, as `head` does. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

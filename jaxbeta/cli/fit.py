@@ -47,7 +47,7 @@ def fit(
         max_draws: The most draws of a chain that has not converged.
         keep: A variable to store beside those that forecasts need; repeat the flag for more.
         memory: The gigabytes that the draws may take; 2 by default.
-        progress: Whether to show a progress bar; by default, in a terminal.
+        progress: Whether to show progress, as it does by default.
     """
     from jaxbeta import verbs
     from jaxbeta.cli import outputs
@@ -57,7 +57,7 @@ def fit(
     tables = load_config(config)
     flags = given(seed=seed, chains=chains, draws=draws, warmup=warmup, thin=thin, sampler=sampler, dtype=dtype)
     flags |= given(max_draws=max_draws, keep=keep, memory=memory, progress=progress)
-    settings: dict[str, Any] = {"checkpoint": out} | tables.fit | flags
+    settings: dict[str, Any] = {"checkpoint": out, "progress": True} | tables.fit | flags
     Settings.of(settings)
     rates = tables.rates(data, **(reading or ReadFlags()).given())
     note(f"Read {rates}.")

@@ -5,6 +5,7 @@ cache is on, the traced program is kept beside it, under a hash of everything th
 """
 
 import contextlib
+import ctypes
 import functools
 import hashlib
 import pickle
@@ -34,7 +35,10 @@ class Program:
     @functools.cached_property
     def executable(self) -> Callable[..., Any]:
         """The compiled function."""
-        return self.traced.lower().compile()
+        executable = self.traced.lower().compile()
+        with contextlib.suppress(OSError, AttributeError, TypeError):
+            ctypes.CDLL(None).malloc_trim(0)  # Else glibc holds on to the hundreds of megabytes that XLA has freed.
+        return executable
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.executable(*jax.tree.leaves(arguments))

@@ -46,7 +46,10 @@ class Model(Spec):
 
     @abc.abstractmethod
     def predict(self, key: PRNGKeyArray, groups: Groups, rates: Rates, extended: Rates) -> Predictive:
-        """The distribution of the times that `extended` has beyond `rates`, the fitted data."""
+        """The distribution of the times that `extended` has beyond `rates`, the fitted data.
+
+        In a backtest, `groups` come from `rates` padded with missing times.
+        """
 
     @abc.abstractmethod
     def in_sample(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> Predictive:

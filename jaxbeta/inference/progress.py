@@ -1,29 +1,49 @@
-"""A progress bar on standard error."""
+"""Progress on standard error: a bar in a terminal, and a line now and then in a notebook or a log."""
 
 import contextlib
+import sys
+import time
 from collections.abc import Callable, Iterator
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-Report = Callable[[str, int, int | None, str], None]
+Report = Callable[[str, int, int, str], None]
 """Takes the stage, the sweeps done, the sweeps planned so far, and a remark."""
+
+_LINE_SECONDS = 15
+
+
+def progress(show: bool | None) -> contextlib.AbstractContextManager[Report]:
+    """Progress if `show` is true, or if it is None and someone is likely to be watching."""
+    terminal = sys.stderr is not None and sys.stderr.isatty()
+    if not ((terminal or "ipykernel" in sys.modules) if show is None else show):
+        return contextlib.nullcontext(lambda *_: None)
+    return _bar() if terminal else _lines()
 
 
 @contextlib.contextmanager
-def progress_bar(show: bool | None) -> Iterator[Report]:
-    """A bar if `show` is true, or if it is None and standard error is a terminal."""
-    console = Console(stderr=True, force_jupyter=False, force_terminal=show or None)
-    if not (console.is_terminal if show is None else show):
-        yield lambda *_: None
-        return
+def _lines() -> Iterator[Report]:
+    print("Compiling…", file=sys.stderr)
+    due = 0.0
+
+    def report(stage: str, done: int, planned: int, remark: str) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            print(f"{stage}: sweep {done:,} of {planned:,}. {remark}".rstrip(), file=sys.stderr)
+            due = time.monotonic() + _LINE_SECONDS
+
+    yield report
+
+
+@contextlib.contextmanager
+def _bar() -> Iterator[Report]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
     columns = TextColumn("{task.description:9}"), BarColumn(), TimeElapsedColumn(), TextColumn("{task.fields[remark]}")
+    console = Console(stderr=True)
     with Progress(*columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=4) as bar:
         task = bar.add_task("Compiling", total=None, remark="")
 
-        def report(stage: str, done: int, planned: int | None, remark: str) -> None:
-            # Rich stops the clock of a full bar, and an open-ended run fills it at every check.
-            total = None if planned is None else planned + 0.5
-            bar.update(task, description=stage, completed=done, total=total, remark=f"sweep {done:,}  {remark}")
+        def report(stage: str, done: int, planned: int, remark: str) -> None:
+            bar.update(task, description=stage, completed=done, total=planned, remark=f"sweep {done:,}  {remark}")
 
         yield report

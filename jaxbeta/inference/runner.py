@@ -9,6 +9,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable, Sequence
+from importlib.metadata import version
 from typing import NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from jaxbeta.inference.checkpoint import Checkpoint, fingerprint
 from jaxbeta.inference.lanes import Lanes
 from jaxbeta.inference.plan import Plan, plan
 from jaxbeta.inference.program import Leg
-from jaxbeta.inference.progress import Report, progress_bar
+from jaxbeta.inference.progress import Report, progress
 from jaxbeta.inference.run import Draws, Job, Run
 from jaxbeta.inference.settings import Settings
 from jaxbeta.inference.summary import Judge
@@ -63,7 +64,7 @@ def sample(task: Task, settings: Settings) -> tuple[Run, Plan]:
         raise InputError(f"One call can run {_MOST_CHAINS:,} chains in all. Lower chains, or fit fewer series at once.")
     paths = [(stream, k, chain) for stream in numbers for k in range(per_job) for chain in range(settings.chains)]
 
-    with progress_bar(settings.progress) as report, contextlib.ExitStack() as stack:
+    with progress(settings.progress) as report, contextlib.ExitStack() as stack:
         words = np.array([streams.key_data(settings.seed, streams.CHAINS, *path) for path in paths])
         checkpoint = _checkpoint(task, settings, [words, *jax.tree.leaves(problems)])
         lanes = Lanes(task.sampler, problems, words, settings.dtype, batch=settings.streams is not None)
@@ -101,7 +102,7 @@ def _checkpoint(task: Task, settings: Settings, arrays: list[np.ndarray]) -> Che
     if settings.checkpoint is None:
         return None
     deciding = dataclasses.replace(settings, checkpoint=None, progress=None)
-    description = f"{type(task.sampler).__name__} {vars(task.sampler)} {task.warmup} {deciding} {jax.__version__}"
+    description = f"{type(task.sampler).__name__} {vars(task.sampler)} {task.warmup} {deciding} {version('jaxbeta')}"
     return Checkpoint(settings.checkpoint, fingerprint(description, arrays + (task.resumed or [[]])[0]))
 
 
@@ -109,6 +110,8 @@ def _begin(run: Run, lanes: Lanes, task: Task) -> None:
     if task.resumed is None:
         lanes.start(run.leaves)
         return
+    if [leaf.size for leaf in run.leaves] != [values.size for values in task.resumed[0]]:
+        raise InputError("These chains come from another version of the sampler, and cannot go on. Fit again.")
     for leaf, values in zip(run.leaves, task.resumed[0], strict=True):
         leaf[:] = values.reshape(leaf.shape)
     for job in run.jobs:

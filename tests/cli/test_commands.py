@@ -105,7 +105,7 @@ def test_bad_input_exits_with_2_before_any_sampling(arguments, message, tmp_path
 
 def test_an_unconverged_fit_is_written_with_a_plain_warning(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(outputs, "write", lambda fit, request, out: fit.save(out / "fit.nc"))
-    assert main(["fit", "--config", project(tmp_path), "--out", str(tmp_path), "--draws", "20"]) == 0
+    assert main(["fit", "--config", project(tmp_path), "--out", str(tmp_path), "--draws", "20", "--no-progress"]) == 0
     assert main(["forecast", str(tmp_path / "fit.nc"), "--horizon", "1"]) == 0
     assert [line[:8] for line in capsys.readouterr().err.splitlines()] == ["Warning:"] * 2
 

@@ -53,7 +53,11 @@ def test_warm_up_adapts_and_stores_nothing_and_thinning_averages_statistics(warm
 def test_a_chain_depends_on_the_seed_and_its_index_alone(monkeypatch, capsys):
     expected = quick()
     same(expected, quick(progress=True))
-    assert "sweep" in capsys.readouterr().err
+    assert "Warm-up: sweep 0 of 50" in capsys.readouterr().err
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    same(expected, quick())
+    assert "━" in capsys.readouterr().err
     xr.testing.assert_equal(expected.posterior.isel(chain=[0, 1]), quick(chains=2).posterior)
     assert (expected.posterior["level"] != quick(seed=1).posterior["level"]).all()
     monkeypatch.setattr(runner, "CALL_SECONDS", 0)
