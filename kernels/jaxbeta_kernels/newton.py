@@ -103,27 +103,36 @@ class _Climb(NamedTuple):
         return jnp.where(self.decrement < _CLOSE, self.x + self.step, self.x)
 
 
-def _climb(evaluate: Callable, start: Point, steps: int, max_step: float | Array, enough: float | None) -> _Climb:
-    def attempt(_: Array, last: _Climb) -> _Climb:
-        value, gradient, matrix = evaluate(last.x + last.step)
-        onward = _uphill(matrix, gradient)
-        decrement = (onward * gradient).sum()
-        closer = (last.decrement < _CLOSE) & (decrement < last.decrement) & (value > last.height - 1)
-        accept = ((value >= last.height) | closer) & jnp.isfinite(value + decrement)
-        onward = onward / jnp.maximum(1, jnp.max(jnp.abs(onward) / max_step))
-        moved, stayed = _Climb(last.x + last.step, onward, value, matrix, decrement), last._replace(step=last.step / 3)
-        return jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, stayed)
+def _judge(max_step: float | Array, last: _Climb, trial: tuple[Array, Point, Matrix]) -> _Climb:
+    """Move to the trial point, or shorten the step."""
+    value, gradient, matrix = trial
+    onward = _uphill(matrix, gradient)
+    decrement = (onward * gradient).sum()
+    closer = (last.decrement < _CLOSE) & (decrement < last.decrement) & (value > last.height - 1)
+    accept = ((value >= last.height) | closer) & jnp.isfinite(value + decrement)
+    onward = onward / jnp.maximum(1, jnp.max(jnp.abs(onward) / max_step))
+    moved = _Climb(last.x + last.step, onward, value, matrix, decrement)
+    return jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, last._replace(step=last.step / 3))
 
-    # The first trial is a step of zero, so the objective is compiled once for the whole loop.
-    infinity = jnp.asarray(jnp.inf, start.dtype)
-    first = _Climb(start, jnp.zeros_like(start), -infinity, jnp.zeros(2 * start.shape, start.dtype), infinity)
+
+def _climb(evaluate: Callable, start: Point, steps: int, max_step: float | Array, enough: float | None) -> _Climb:
+    # A trial is judged in the next round. Judged at once, XLA would compile the objective anew for each field.
+    def attempt(_: Array, carry: tuple) -> tuple:
+        last = _judge(max_step, *carry)
+        return last, evaluate(last.x + last.step)
+
+    # The first trial is a step of zero, so the objective appears only inside the loop.
+    infinity, zero = jnp.asarray(jnp.inf, start.dtype), jnp.zeros_like(start)
+    matrix = jnp.zeros(2 * start.shape, start.dtype)
+    first = _Climb(start, zero, -infinity, matrix, infinity), (-infinity, zero, matrix)
     if enough is None:
-        return jax.lax.fori_loop(0, steps, attempt, first)
-    return jax.lax.while_loop(
-        lambda loop: (loop[0] < steps) & (loop[1].decrement > enough**2),
+        return _judge(max_step, *jax.lax.fori_loop(0, steps, attempt, first))
+    _, final = jax.lax.while_loop(
+        lambda loop: (loop[0] < steps) & (_judge(max_step, *loop[1]).decrement > enough**2),
         lambda loop: (loop[0] + 1, attempt(*loop)),
         (jnp.zeros((), "int32"), first),
-    )[1]
+    )
+    return _judge(max_step, *final)
 
 
 def maximise(

@@ -1,0 +1,86 @@
+"""Running a system forwards without data: the moments of a forecast, and simulation."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxbeta.data.rates import Rates
+from jaxbeta.errors import InputError, unknown
+from jaxbeta.inference.outcome import grid as coordinates
+from jaxbeta.models.discount import design, links
+from jaxbeta.models.discount.batch import cast
+from jaxbeta_kernels.discount import State, System
+from jaxbeta_kernels.discount import filter as kernel
+from jaxbeta_kernels.discount.rule import Rule
+from jaxbeta_kernels.discount.system import Moments
+
+
+@jax.jit
+def _ahead(system: System, state: State, loading: Array) -> Moments:
+    return jax.vmap(jax.vmap(kernel.ahead, (None, 0, None), 1), (None, 0, 0), 1)(system, state, loading)
+
+
+def ahead(system: System, state: State, loading: Float[np.ndarray, "#series time predictor state"]) -> Moments:
+    """The predictors' moments by time, series and grid."""
+    loading = np.broadcast_to(loading, (len(state.held), *loading.shape[1:]))
+    return jax.device_get(_ahead(*cast((design.of_series(system, 0), state, loading), state.held.dtype.name)))
+
+
+@jax.jit
+def _simulate(key: PRNGKeyArray, rule: Rule, system: System, *arrays: Array) -> tuple[Array, Array, Array]:
+    def one(series: Array, *arrays: Array) -> tuple[Array, Array, Array]:
+        return kernel.simulate(jax.random.fold_in(key, series), rule, design.of_series(system, series), *arrays)
+
+    return jax.vmap(one, out_axes=1)(jax.numpy.arange(len(arrays[0])), *arrays)
+
+
+def fixed(name: str, value: Any, link: str, shape: tuple[int, ...]) -> np.ndarray:
+    """The link of a parameter that the user holds fixed: one number, one a series, or one a time and series."""
+    try:
+        array = np.asarray(value, float)
+        array = array[:, None] if array.ndim == 1 and shape[1:] == (1,) else array
+        with np.errstate(divide="ignore", invalid="ignore"):
+            linked = links.LINKS[link](np.broadcast_to(array, shape))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The parameter {name} must be one number, or numbers of shape {shape}.") from error
+    if not np.isfinite(linked).all():
+        wanted = {"logit": "between 0 and 1", "log": "positive", "identity": "finite"}[link]
+        raise InputError(f"The parameter {name} must be {wanted}.")
+    return linked
+
+
+def simulate(
+    key: PRNGKeyArray, rule: Rule, built: design.Design, grid: Rates, parameters: Mapping[str, Any], size: Any
+) -> tuple[Rates, xr.Dataset]:
+    """Data and their truth. The states of a predictor that `parameters` fix are left out of the truth."""
+    family, shape = rule.family, grid.values.shape
+    predictors = [("mu", "mean", family.link), ("precision", "precision", "log")][: built.loading.shape[2]]
+    for name in set(parameters) - {name for name, _, _ in predictors}:
+        raise unknown("parameter", name, ["mu", "precision"][: 2 - family.discrete])
+    given = [
+        fixed(name, parameters[name], link, shape) if name in parameters else np.full(shape, np.nan)
+        for name, _, link in predictors
+    ]
+    loading = np.broadcast_to(built.loading, (shape[1], *built.loading.shape[1:]))
+    arrays = rule, built.system, loading, np.broadcast_to(size, shape).T, np.stack(given).T
+    dtype = jax.dtypes.canonicalize_dtype(float).name
+    working, linear, states = cast(jax.device_get(_simulate(key, *cast(arrays, dtype))), "float64")
+
+    truth = {}
+    for number, (name, prefix, link) in enumerate(predictors):
+        truth |= {name: links.INVERSES[link](linear[..., number]), f"{prefix}_predictor": linear[..., number]}
+        if name not in parameters:
+            truth |= {label: states @ row for label, row in built.outputs.items() if label.startswith(prefix)}
+    values = working if family.discrete else links.INVERSES[family.link](working)
+    if (
+        grid.support != "unit"
+        and (np.isinf(values) | (values == 0) & (family.link == "log") & (not family.discrete)).any()
+    ):
+        raise InputError("The simulated values overflow. Give the components a smaller initial_sd or evolution.")
+    data = dataclasses.replace(grid, values=values, exact_logits=working if grid.support == "unit" else None)
+    return data, xr.Dataset({name: (("time", "series"), value) for name, value in truth.items()}, coordinates(grid))

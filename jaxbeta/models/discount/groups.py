@@ -1,0 +1,141 @@
+"""From the lanes of a panel to the groups of a fit. With an unknown precision, each series' lanes are mixed."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+from scipy.special import logsumexp, softmax
+
+from jaxbeta.data.rates import Rates
+from jaxbeta.inference.model import Groups
+from jaxbeta.inference.outcome import grid
+from jaxbeta.models.discount import links
+from jaxbeta.models.discount.batch import Outcome
+from jaxbeta_kernels.discount import State, Status
+from jaxbeta_kernels.discount.system import Moments
+
+MOMENTS = ("moment", "time", "series")
+_MATTERS = 0.01  # The probability from which a precision's status is the series' status.
+_FAILURE = 1e4  # What a failed step costs a precision, in log density.
+
+
+class Mixed(NamedTuple):
+    """One series."""
+
+    state: State
+    predictor: Moments
+    weight: Float[np.ndarray, "time+1 grid"]
+    """The probability of each precision given the values before each time, and last given all of them."""
+    mean: Float[np.ndarray, " time"]
+    log_density: Float[np.ndarray, " time"]
+    log_likelihood: Float[np.ndarray, " time"]
+    status: np.ndarray
+    filtered: Float[np.ndarray, "2 time quantity"]
+    smoothed: Float[np.ndarray, "2 time quantity"]
+
+
+def _average(weight: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return (weight * np.where(weight > 0, values, 0)).sum(axis=0)
+
+
+def _mixed_moments(weight: np.ndarray, moments: Float[np.ndarray, "grid time 2 quantity"]) -> np.ndarray:
+    """The mean and the standard deviation, which is NaN if rounding or the discount rule has broken the variance."""
+    means, variances = moments[:, :, 0].astype(float), moments[:, :, 1].astype(float)
+    mean = _average(weight[..., None], means)
+    variance = _average(weight[..., None], variances + (means - mean) ** 2)
+    rounding = 100 * np.finfo(moments.dtype).eps * np.nanmax(np.abs(variance), initial=0)
+    return np.stack([mean, np.sqrt(np.where(variance < -rounding, np.nan, np.maximum(variance, 0)))])
+
+
+def mix(outcome: Outcome) -> Mixed:
+    """The precisions have equal prior probability, and a prediction weighs them by the earlier values alone."""
+    steps = outcome.steps
+    log_density = steps.log_density.astype(float)
+    evidence = np.pad(np.where(np.isneginf(log_density), -_FAILURE, log_density), ((0, 0), (1, 0))).cumsum(axis=1)
+    weight = softmax(evidence, axis=0)
+    before, after = weight[:, :-1], weight[:, 1:]
+    status = np.where(after >= np.minimum(_MATTERS, after.max(axis=0)), steps.status, 0).max(axis=0)
+    scored = np.where(status == Status.MISSING, np.nan, 0)
+    return Mixed(
+        outcome.state,
+        jax.tree.map(lambda x: x.swapaxes(0, 1), steps.predictor),
+        weight.T,
+        _average(before, steps.mean),
+        np.where(np.isneginf(log_density).all(axis=0), -np.inf, np.diff(logsumexp(evidence, axis=0))) + scored,
+        _average(after, steps.log_likelihood) + scored,
+        status.astype(np.int8),
+        _mixed_moments(after, outcome.filtered),
+        _mixed_moments(weight[:, -1:], outcome.smoothed),
+    )
+
+
+def _quantities(moments: np.ndarray, names: Sequence[str], link: str) -> dict[str, Any]:
+    found = {name: moments[:, :, number] for number, name in enumerate(names)}
+    found["mu"] = links.moments(link, found["mean_predictor"])
+    if "precision_predictor" in found:
+        found["precision"] = links.moments("log", found["precision_predictor"])
+    return {name: (MOMENTS, values) for name, values in found.items()}
+
+
+def label(series: Sequence[Mixed], names: Sequence[str], link: str, rates: Rates) -> Groups:
+    """The groups of one panel, whose reported quantities have these `names`."""
+    panel: Mixed = jax.tree.map(lambda *parts: np.stack(parts, axis=-1), *series)
+    cells, coords = ("time", "series"), xr.Coordinates(grid(rates))
+    by_moment = coords.assign(moment=["mean", "sd"])
+    (mean, covariance), held, informed = panel.state
+    square = ("grid", "state", "other_state", "series")
+    one_step = {
+        "mean": (cells, panel.mean),
+        "log_density": (cells, panel.log_density),
+        "weight": (("time", "grid", "series"), panel.weight[:-1]),
+        "predictor_mean": (("time", "grid", "predictor", "series"), panel.predictor.mean),
+        "predictor_covariance": (
+            ("time", "grid", "predictor", "other_predictor", "series"),
+            panel.predictor.covariance,
+        ),
+    }
+    state = {
+        "mean": (("grid", "state", "series"), mean),
+        "covariance": (square, covariance),
+        "held": (square, held),
+        "informed": (("grid", "state", "series"), informed),
+        "weight": (("grid", "series"), panel.weight[-1]),
+    }
+    meanings = {"flag_values": list(map(int, Status)), "flag_meanings": " ".join(s.name.lower() for s in Status)}
+    filtered = _quantities(panel.filtered, names, link) | {"log_likelihood": (cells, panel.log_likelihood)}
+    return {
+        "posterior": xr.Dataset(_quantities(panel.smoothed, names, link), by_moment),
+        "filtered": xr.Dataset(filtered, by_moment),
+        "one_step": xr.Dataset(one_step, coords),
+        "sample_stats": xr.Dataset({"status": (cells, panel.status, meanings)}, coords),
+        "state": xr.Dataset(state, {"series": list(rates.names)}),
+    }
+
+
+def last_state(groups: Groups) -> State:
+    """The stored state, with the axes series and grid first."""
+    stored = groups["state"].transpose("series", ...)
+    mean, covariance, held, informed = (stored[name].to_numpy() for name in ("mean", "covariance", "held", "informed"))
+    return State(Moments(mean, covariance), held, informed)
+
+
+def faults(groups: Groups) -> list[str]:
+    """The steps at which the filter did not work."""
+    status, found = groups["sample_stats"]["status"], []
+    remedy = "Look for outliers there, or give the components an initial_mean and initial_sd nearer the data"
+    remedy += ", or fit in float64." if groups["state"]["mean"].dtype == np.float32 else "."
+    moments = np.isnan([v.to_numpy() for v in groups["posterior"].data_vars.values() if v.dims == MOMENTS])
+    broken = (moments[:, 1] & ~moments[:, 0]).any(axis=0)
+    for flagged, what in [
+        (status.to_numpy() == Status.FAILED, "The update failed, and the value was skipped,"),
+        (status.to_numpy() == Status.INACCURATE, "A solver did not reach its accuracy"),
+        (broken, "A smoothed variance is negative"),
+    ]:
+        if flagged.any():
+            time, series = np.argwhere(flagged)[0]
+            place = f"{status.get_index('time').astype(str)[time]} of {status.get_index('series')[series]!r}"
+            found.append(f"{what} at {flagged.sum():,} of {flagged.size:,} steps, first at {place}. {remedy}")
+    return found

@@ -1,0 +1,48 @@
+"""Links, and the bands of quantities whose link is taken to be normal, in NumPy."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import expit, log_expit, logit, ndtri
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+def _exp(x: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.exp(x)
+
+
+LINKS: dict[str, Function] = {"logit": logit, "log": np.log, "identity": np.positive}
+INVERSES: dict[str, Function] = {"logit": expit, "log": _exp, "identity": np.positive}
+LOG_SLOPES: dict[str, Function] = {
+    "logit": lambda z: -log_expit(z) - log_expit(-z),
+    "log": np.negative,
+    "identity": np.zeros_like,
+}
+"""The logarithm of each link's derivative, as a function of the link's value."""
+
+
+def moments(link: str, normal: Float[np.ndarray, "2 ..."]) -> Float[np.ndarray, "2 ..."]:
+    """The mean and standard deviation of a quantity, from those of its link."""
+    mean, sd = normal
+    if link == "identity":
+        return normal
+    if link == "log":
+        with np.errstate(over="ignore"):
+            return _exp(mean + sd**2 / 2) * np.stack([np.ones_like(sd), np.sqrt(np.expm1(sd**2))])
+    points = np.linspace(-7, 7, 57)
+    weights = np.exp(-(points**2) / 2) / np.exp(-(points**2) / 2).sum()
+    first, second, median = np.zeros_like(mean), np.zeros_like(mean), expit(mean)
+    for point, weight in zip(points, weights, strict=True):
+        excess = expit(mean + sd * point) - median
+        first, second = first + weight * excess, second + weight * excess**2
+    return np.stack([median + first, np.sqrt(second - first**2)])
+
+
+def band(link: str, normal: Float[np.ndarray, "2 ..."], level: float) -> Float[np.ndarray, "4 ..."]:
+    """The mean, the median and the equal-tailed limits of that quantity."""
+    mean, sd = normal
+    reach = ndtri((1 + level) / 2) * sd
+    return np.stack([moments(link, normal)[0], *INVERSES[link](np.stack([mean, mean - reach, mean + reach]))])

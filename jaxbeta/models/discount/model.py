@@ -1,0 +1,226 @@
+"""The base of the two discount filters."""
+
+import abc
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxbeta.components.states import Regression
+from jaxbeta.data.rates import Rates
+from jaxbeta.errors import InputError, unknown
+from jaxbeta.inference.model import Groups, Model
+from jaxbeta.inference.settings import Settings
+from jaxbeta.inference.summary import BAND
+from jaxbeta.models.discount import batch, design, generate, likelihood, links, table, tuning
+from jaxbeta.models.discount import groups as grouping
+from jaxbeta.models.discount.predictive import FilterPredictive
+from jaxbeta.results.inputs import rates_for
+from jaxbeta_kernels.discount.rule import Rule
+from jaxbeta_kernels.discount.system import Moments
+
+
+class DiscountFilter(Model):
+    """A subclass says which predictors move and by which rule they are updated. Each series is filtered alone."""
+
+    sequential: ClassVar[bool] = True
+    discounting: eqx.AbstractVar[str]
+    learning: eqx.AbstractVar[int]
+
+    def __check_init__(self) -> None:
+        self._require_choice("discounting", ("blocks", "joint"))
+        self.require_count("learning", 0)
+        for name, component in self._predictors().items():
+            design.check(component, f"{type(self).__name__}: {name}")
+
+    @abc.abstractmethod
+    def _rule(self) -> Rule:
+        """The kernel's rule of updating."""
+
+    @abc.abstractmethod
+    def _predictors(self) -> dict[str, Any]:
+        """The components of the mean, and of the precision if it moves, by the names of their fields."""
+
+    @abc.abstractmethod
+    def _sizes(self, rates: Rates) -> Float[Any, "#time #series grid"]:
+        """What a rule with one predictor takes beside each value. Each point of the grid is a filter of its own."""
+
+    @abc.abstractmethod
+    def _scales(self, rates: Rates) -> dict[str, design.Scale]:
+        """The centre and unit of each predictor's default prior."""
+
+    def _require_choice(self, field: str, choices: Sequence[str]) -> None:
+        if not isinstance(getattr(self, field), str) or getattr(self, field) not in choices:
+            raise unknown(f"{field} of {type(self).__name__}", getattr(self, field), choices)
+
+    def _design(self, rates: Rates) -> design.Design:
+        return design.build(self._predictors(), self._scales(rates), rates, self.discounting == "joint")
+
+    def _working(self, rates: Rates) -> Float[np.ndarray, "time series"]:
+        family = self._rule().family
+        return rates.logits if self.support == "unit" else table.working(rates.values, family.link, family.discrete)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for part in design.regressions(self._predictors()) for name in part.columns))
+
+    def resolve(self, rates: Rates) -> Self:
+        given = self._predictors() | {"mean": self._predictors()["mean"] or design.default_mean(rates)}
+        model = dataclasses.replace(self, **{name: design.resolved(part) for name, part in given.items()})
+        design.require_covariates(model._predictors(), rates)
+        return model
+
+    def _lanes(self, rates: Rates, built: design.Design) -> Iterator[batch.Lanes]:
+        values, rule = self._working(rates), jax.tree.map(np.asarray, self._rule())
+        sizes = np.broadcast_to(self._sizes(rates), (*values.shape, self._sizes(rates).shape[-1]))
+        for series in range(values.shape[1]):
+            shared = rule, design.of_series(built.system, series), built.loading[series % len(built.loading)]
+            repeated = jax.tree.map(lambda x: x[None].repeat(sizes.shape[-1], 0), (*shared, values[:, series]))
+            yield batch.Lanes(*repeated, sizes[:, series].T)
+
+    @classmethod
+    def infer(cls, jobs: Sequence[tuple[Self, Rates]], settings: Settings) -> list[Groups]:
+        designs = [model._design(rates) for model, rates in jobs]
+        alike: dict[bytes, list[int]] = {}
+        for number, built in enumerate(designs):
+            alike.setdefault(built.system.transition.tobytes(), []).append(number)
+        found: dict[int, Groups] = {}
+        for numbers in alike.values():
+            (model, rates), outputs = jobs[numbers[0]], designs[numbers[0]].outputs
+            lanes = (lane for n in numbers for lane in jobs[n][0]._lanes(jobs[n][1], designs[n]))
+            total = len(numbers) * len(rates.names) * model._sizes(rates).shape[-1]
+            mixed = map(grouping.mix, batch.run_lanes(lanes, total, np.stack(list(outputs.values())), settings.dtype))
+            names = [*(f"{name}_predictor" for name in model._predictors()), *outputs]
+            for number in numbers:
+                model, rates = jobs[number]
+                panel = grouping.label([next(mixed) for _ in rates.names], names, model._rule().family.link, rates)
+                found[number] = model._completed(panel)
+        return [found[number] for number in range(len(jobs))]
+
+    def _completed(self, groups: Groups) -> Groups:
+        """The groups, with whatever is the subclass's own."""
+        return groups
+
+    def _predictive(self, key: PRNGKeyArray, groups: Groups, *arrays: Any, logits: Any = None) -> FilterPredictive:
+        predictor, *rest = arrays
+        size, weight = (np.broadcast_to(x, predictor.mean.shape[:3]) for x in rest)
+        return FilterPredictive(self._rule(), predictor, size, weight, key, groups["state"]["mean"].dtype.name, logits)
+
+    def in_sample(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> FilterPredictive:
+        stored = groups["one_step"].transpose("time", "series", ...)
+        predictor = Moments(stored["predictor_mean"].to_numpy(), stored["predictor_covariance"].to_numpy())
+        weight = stored["weight"].to_numpy()
+        return self._predictive(key, groups, predictor, self._sizes(rates), weight, logits=rates.exact_logits)
+
+    def predict(self, key: PRNGKeyArray, groups: Groups, rates: Rates, extended: Rates) -> FilterPredictive:
+        length, built = len(rates.index), self._design(extended)
+        future = (np.arange(len(extended.index)) >= length)[:, None]
+        for part in design.regressions(self._predictors()):
+            if set(part.columns) & set(rates.names) and part.lag < future.sum():
+                raise InputError(
+                    f"The model regresses on its own series at lag {part.lag}, so it forecasts that many periods at "
+                    "most. Shorten the horizon."
+                )
+            if others := [name for name in part.columns if name not in rates.names]:
+                Regression(others, lag=part.lag).require_covariates(extended, future)
+        sizes = self._sizes(extended)
+        sizes = sizes if len(sizes) == 1 else sizes[length:]
+        if np.isnan(sizes).any():
+            raise InputError("The number of trials is missing for a time to forecast. Give it among the covariates.")
+        predictor = generate.ahead(built.system, grouping.last_state(groups), built.loading[:, length:])
+        return self._predictive(key, groups, predictor, sizes, groups["state"]["weight"].to_numpy().T)
+
+    def fitted(self, groups: Groups, rates: Rates, level: float) -> Float[np.ndarray, "4 time series"]:
+        return links.band(self._rule().family.link, groups["posterior"]["mean_predictor"].to_numpy(), level)
+
+    def components(self, groups: Groups, rates: Any, level: float, filtered: bool = False) -> dict[str, xr.DataArray]:
+        group = groups["filtered" if filtered else "posterior"]
+        derived = {"mu": ("mean_predictor", self._rule().family.link), "precision": ("precision_predictor", "log")}
+        coords = {"band": list(BAND), "time": group["time"], "series": group["series"]}
+        found = {}
+        for name, variable in group.data_vars.items():
+            if variable.dims == grouping.MOMENTS and not str(name).endswith("_predictor"):
+                source, link = derived.get(str(name), (name, "identity"))
+                found[str(name)] = xr.DataArray(links.band(link, group[source].to_numpy(), level), coords, list(coords))
+        return found
+
+    def summary(self, groups: Groups, level: float) -> pd.DataFrame:
+        length = groups["posterior"].sizes["time"]
+        shown = groups["posterior"].isel(time=sorted({0, length // 2, length - 1}))
+        places = [f"{t}, {s}" for t in shown.get_index("time").astype(str) for s in shown.get_index("series")]
+        bands = self.components({"posterior": shown}, None, level)
+        rows = [np.concatenate([shown[name].to_numpy(), band.to_numpy()[2:]]) for name, band in bands.items()]
+        return pd.DataFrame(
+            np.concatenate([row.reshape(4, -1).T for row in rows]),
+            pd.Index([f"{name}[{place}]" for name in bands for place in places], name="parameter"),
+            ["mean", "sd", "lower", "upper"],
+        )
+
+    def scores(self, groups: Groups, rates: Rates, learning: int | None) -> pd.DataFrame:
+        """MSE, MAD, the log-likelihood at the filtered means and the log predictive density, after `learning` times."""
+        errors, likelihoods, densities = (
+            pd.DataFrame(values[self.learning if learning is None else learning :], columns=rates.names)
+            for values in (
+                rates.values - groups["one_step"]["mean"].to_numpy(),
+                groups["filtered"]["log_likelihood"].to_numpy(),
+                groups["one_step"]["log_density"].to_numpy(),
+            )
+        )
+        columns = {
+            "mse": (errors**2).mean(),
+            "mad": errors.abs().mean(),
+            "log_likelihood": likelihoods.sum(min_count=1),
+        }
+        return pd.DataFrame(columns | {"log_predictive_density": densities.sum(min_count=1)}).rename_axis("series")
+
+    def tables(self, groups: Groups, rates: Rates) -> dict[str, pd.DataFrame]:
+        return {"scores": self.scores(groups, rates, None)}
+
+    def faults(self, groups: Groups) -> list[str]:
+        return grouping.faults(groups)
+
+    def _simulate(
+        self, key: PRNGKeyArray, grid: Rates, given: Mapping[str, Any], size: Any
+    ) -> tuple[Rates, xr.Dataset]:
+        if any(name in grid.names for name in self.covariates):
+            raise InputError("A model that regresses on its own series cannot be simulated. Leave out that Regression.")
+        for part in design.regressions(self._predictors()):
+            part.require_covariates(grid, (np.arange(len(grid.index)) >= part.lag)[:, None])
+        return generate.simulate(key, self._rule(), self._design(grid), grid, given, size)
+
+    def log_predictive_density(self, data: Any, *, values: Any = None, offset: Any = None) -> Float[Array, ""]:
+        """Σ log p(yₜ | earlier values) over all series, after the learning period, in JAX's current default dtype.
+
+        It is differentiable in the model's numbers and in both keywords, so it serves as a `numpyro.factor`.
+
+        Args:
+            data: `Rates`, or anything that `jaxbeta.read` takes.
+            values: Observations by time and series, on the model's scale, in place of those of `data`. Default
+                priors and lagged series still come from `data`.
+            offset: An addition to the mean's linear predictor, by time and series, such as a network's output.
+        """
+        rates = rates_for(self, data)
+        model = self.resolve(rates)
+        working = model._working(rates) if values is None else likelihood.working(model._rule(), values, rates)
+        built = model._design(rates) if offset is None else likelihood.with_offset(model._design(rates), offset, rates)
+        return likelihood.total(model._rule(), built.system, built.loading, working, model._sizes(rates), self.learning)
+
+    def discount_scores(self, data: Any, factors: Sequence[float] = (0.8, 0.9, 0.95, 0.98, 1.0)) -> pd.DataFrame:
+        """Each series' scores at every combination of `factors`, one for each discount of the model, in one batch."""
+        rates = rates_for(self, data)
+        return tuning.grid_scores(self.resolve(rates), rates, factors)
+
+    def choose_discounts(self, data: Any, *, factors: Sequence[float] | None = None, steps: int = 100) -> Self:
+        """The model whose discounts give the highest log predictive density, summed over the series.
+
+        The search is over every combination of `factors`, or else by `steps` of Adam from the model's own discounts.
+        """
+        rates = rates_for(self, data)
+        model = self.resolve(rates)
+        return tuning.by_gradient(model, rates, steps) if factors is None else tuning.by_grid(model, rates, factors)

@@ -1,0 +1,175 @@
+"""The extended dynamic generalised linear model of Souza and Migon."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxbeta.components.base import Component
+from jaxbeta.components.spec import Numbers, as_array, numbers
+from jaxbeta.components.states import Trend
+from jaxbeta.data.rates import Rates, Support
+from jaxbeta.errors import InputError, unknown
+from jaxbeta.inference.model import Groups
+from jaxbeta.models.discount import design
+from jaxbeta.models.discount.model import DiscountFilter
+from jaxbeta_kernels.discount import Conjugate, ConjugateCounts, NormalPrior
+from jaxbeta_kernels.discount.families import Dispersed, Family
+from jaxbeta_kernels.discount.rule import Rule
+
+_NOISE = 0.1  # The default prior's guess at the standard deviation of an observation's link.
+
+
+class ExtendedDGLM(DiscountFilter):
+    """An exponential family whose mean and precision both move, each through its own linear predictor.
+
+    Attributes:
+        mean: The components of the link of the mean; by default a trend, and a season if the dates have one.
+        precision: The components of the log precision; by default a level. `Static()` holds it constant.
+        family: "beta", "normal", "gamma" or "inverse_gaussian"; or, with no precision, "poisson" or "binomial".
+        trials: The binomial's number of trials, or the name of the covariate that holds it.
+        updating: "moments" takes the predictors' posterior moments by quadrature; "conjugate" is the paper's.
+        weights: For conjugate updating, Ω for (f₁, f₂, q₁₁, q₂₂): a matrix or its diagonal. By default the identity.
+        two_stage: For conjugate updating, match again with the inverse variances of the equations as weights.
+        integration: For conjugate updating, how normalising constants are found: "quadrature" or "laplace".
+        discounting: "joint" inflates the whole covariance; "blocks" only each component's own.
+        learning: The first times, which scores leave out.
+    """
+
+    mean: Component | None = None
+    precision: Component | None = eqx.field(default=None, kw_only=True)
+    family: str = eqx.field(default="beta", static=True, kw_only=True)
+    trials: int | str | None = eqx.field(default=None, static=True, kw_only=True)
+    updating: str = eqx.field(default="moments", static=True, kw_only=True)
+    weights: Numbers = eqx.field(default=None, converter=numbers, kw_only=True)
+    two_stage: bool = eqx.field(default=False, static=True, kw_only=True)
+    integration: str = eqx.field(default="quadrature", static=True, kw_only=True)
+    discounting: str = eqx.field(default="joint", static=True, kw_only=True)
+    learning: int = eqx.field(default=0, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        self._require_choice("family", list(Family.named))
+        self._require_choice("updating", ("moments", "conjugate"))
+        self._require_choice("integration", ("quadrature", "laplace"))
+        self.require("two_stage", lambda flag: flag.dtype == bool and flag.ndim == 0, "true or false")
+        self.require("weights", _is_weight, "four positive numbers or a positive definite 4 × 4 matrix")
+        dispersed = isinstance(self._family, Dispersed)
+        if not dispersed and self.precision is not None:
+            raise InputError(f"ExtendedDGLM: the {self.family} family has no precision. Leave it out.")
+        if (self.trials is None) == self._has_trials:
+            raise InputError(
+                "ExtendedDGLM: give trials, a number or a covariate's name, for the binomial family alone."
+            )
+        if self.trials is not None and not isinstance(self.trials, str):
+            self.require_count("trials", 1)
+        matching = self.weights is not None or self.two_stage or self.integration != "quadrature"
+        if matching and not (dispersed and self.updating == "conjugate"):
+            raise InputError(
+                "ExtendedDGLM: weights, two_stage and integration need updating='conjugate' and a family with a "
+                "precision."
+            )
+
+    @property
+    def _family(self) -> Family:
+        self._require_choice("family", list(Family.named))
+        return Family.named[self.family]()
+
+    @property
+    def _has_trials(self) -> bool:
+        return self._family.discrete and self._family.link == "logit"
+
+    @property
+    def support(self) -> Support:
+        return "unit" if self._family.link == "logit" and not self._family.discrete else "real"
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*super().covariates, *([self.trials] if isinstance(self.trials, str) else [])]))
+
+    def _rule(self) -> Rule:
+        family = self._family
+        if self.updating == "moments":
+            return NormalPrior(family)
+        if not isinstance(family, Dispersed):
+            return ConjugateCounts(family)
+        weights = None if self.weights is None else as_array(self.weights)
+        weights = weights * np.eye(4) if weights is not None and weights.ndim == 1 else weights
+        return Conjugate(family, weights, self.two_stage, self.integration)
+
+    def _predictors(self) -> dict[str, Any]:
+        moving = {"precision": Trend(1) if self.precision is None else self.precision}
+        return {"mean": self.mean} | (moving if isinstance(self._family, Dispersed) else {})
+
+    def _sizes(self, rates: Rates) -> Float[np.ndarray, "#time #series 1"]:
+        if isinstance(self.trials, str):
+            return rates.covariate(self.trials)[..., None]
+        return np.full((1, 1, 1), self.trials or 1.0, float)
+
+    def _scales(self, rates: Rates) -> dict[str, design.Scale]:
+        family, first, ones = self._family, design.opening(self._working(rates), 1), np.ones(len(rates.names))
+        if family.discrete:
+            first = np.log(first + 0.5) - (np.log(self._sizes(rates)[..., 0] - first + 0.5) if self._has_trials else 0)
+        centre = np.nansum(first, axis=0)
+        unit = design.magnitude(rates.values) if family.link == "identity" else ones
+        if family.discrete:
+            return {"mean": design.Scale(centre, unit)}
+        log_precision = -family.log_information(centre, 0 * ones, np) - 2 * np.log(_NOISE * unit)
+        return {"mean": design.Scale(centre, unit), "precision": design.Scale(log_precision, ones)}
+
+    def _require_support(self, rates: Rates) -> None:
+        family, values, trials = self._family, rates.values, self._sizes(rates)[..., 0]
+        checks = [(np.isinf(values), "finite values")]
+        if family.discrete:
+            checks.append(((values < 0) | (values % 1 > 0), "whole counts from 0 up"))
+        elif family.link == "log":
+            checks.append((values <= 0, "positive values"))
+        if self._has_trials:
+            unusable = (trials < 1) | (trials % 1 > 0) | np.isnan(trials) & ~np.isnan(values)
+            checks += [
+                (unusable, "a whole number of trials from 1 up"),
+                (values > trials, "no more successes than trials"),
+            ]
+        for wrong, wanted in checks:
+            if wrong.any():
+                time, series = np.argwhere(wrong)[0]
+                raise InputError(
+                    f"The {self.family} family needs {wanted}, which fails {wrong.sum():,} times, first at "
+                    f"{rates.index.astype(str)[time]} of {rates.names[series]!r}. Mend the data or change family."
+                )
+
+    def resolve(self, rates: Rates) -> Self:
+        self._require_support(rates)
+        return super().resolve(rates)
+
+    def fitted(self, groups: Groups, rates: Rates, level: float) -> Float[np.ndarray, "4 time series"]:
+        return super().fitted(groups, rates, level) * self._sizes(rates)[..., 0]
+
+    def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
+        grid = dataclasses.replace(grid, support=self.support)
+        return self._simulate(key, grid, parameters, self._sizes(grid)[..., 0])
+
+
+def _is_weight(weights: np.ndarray) -> bool:
+    matrix = np.diag(weights) if weights.shape == (4,) else weights
+    return matrix.shape == (4, 4) and np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix).min() > 0
+
+
+def log_ratios(rates: Rates, reference: str) -> tuple[Rates, pd.DataFrame]:
+    """log(y / reference) for each other series, to fit with the normal family; and the log Jacobian, −log y.
+
+    A log density of the ratio plus that Jacobian is one of y given the reference, comparable with a beta model's.
+    """
+    if reference not in rates.names or len(rates.names) < 2:
+        raise unknown("reference series", reference, rates.names if len(rates.names) > 1 else [])
+    if (rates.values <= 0).any():
+        raise InputError("Log-ratios need positive values. Mark the others as missing.")
+    logs = pd.DataFrame(np.log(rates.values), rates.index, list(rates.names))
+    others = logs.drop(columns=reference)
+    ratios = others.sub(logs[reference], axis=0).to_numpy()
+    plain: dict[str, Any] = {"support": "real", "bounds": (0.0, 1.0), "exact_logits": None}
+    return dataclasses.replace(rates, values=ratios, names=tuple(others.columns), **plain), -others
