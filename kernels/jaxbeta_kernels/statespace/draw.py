@@ -57,8 +57,12 @@ def condition(
     if steps.separate_start:
         prior = jnp.eye(len(initial) + 1, dtype=mean.dtype).at[:-1, -1].set(-initial)
         initial = start.mean(start.absorb(passes.forward_by_start(values, pushes)[1], prior))
-    scores = passes.backward(passes.forward(mean + matmul(factor, initial), values, pushes)[1])
+    scores, surprises = passes.backward(passes.forward(mean + matmul(factor, initial), values, pushes)[1])
     if not steps.separate_start:
         initial += matmul(matmul(scores[0], steps.transition[0]), factor)
     shocks += pull(steps.times, scores)
-    return StateDraw(passes.propagate(mean + matmul(factor, initial), push(steps.times, shocks)), initial, shocks)
+
+    # Filtering the path's own signal makes no error but rounding's, which the gains damp and G alone would amplify.
+    first, signal = mean + matmul(factor, initial), values - steps.noise_variance * surprises
+    states, _ = passes.forward(first, signal, push(steps.times, shocks))
+    return StateDraw(jnp.concatenate([first[None], states]), initial, shocks)

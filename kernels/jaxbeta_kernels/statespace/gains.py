@@ -27,7 +27,9 @@ class Gains(NamedTuple):
 
 def _predict(steps: Steps, moments: Moments, time: Array, evolution: Array) -> Moments:
     apply = functools.partial(transform, steps.bands, at(steps.transition, time))
-    half = jnp.concatenate([apply(moments[:, :-1], 1), moments[:, -1:]], 1)
+    # No observation damps the asymmetry that rounding leaves, so it would grow with the powers of G.
+    covariance = (moments[:, :-1] + moments[:, :-1].swapaxes(0, 1)) / 2
+    half = jnp.concatenate([apply(covariance, 1), moments[:, -1:]], 1)
     return apply(half, 0) + at(evolution, time)
 
 

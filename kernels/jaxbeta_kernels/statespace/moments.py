@@ -77,7 +77,7 @@ def smooth(system: System, observations: Float[Array, "time series"]) -> Smoothe
         return (matmul(back, scores), sandwich(back, information)), smoothed
 
     gain, scale, covariances = passes.gains
-    inputs = steps.times, means, covariances, jax.vmap(passes.backward, -1, -1)(errors), gain, scale
+    inputs = steps.times, means, covariances, jax.vmap(passes.backward, -1, -1)(errors)[0], gain, scale
     zero = jnp.zeros_like(covariances[0])
     _, given_start = jax.lax.scan(step, (jnp.zeros_like(means[0]), zero), inputs, reverse=True)
     first = jnp.column_stack([steps.initial_factor, steps.initial_mean]), zero

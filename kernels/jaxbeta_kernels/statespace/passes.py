@@ -50,32 +50,21 @@ class Passes(NamedTuple):
         means, errors = over_time(step, start, inputs, parallel=self.parallel)
         return means, errors * self.gains.scale
 
-    def backward(self, errors: Panel) -> Path:
-        """Durbin and Koopman's r: the gradient of the log-likelihood in each time's push."""
+    def backward(self, errors: Panel) -> tuple[Path, Panel]:
+        """Durbin and Koopman's r and u: the log-likelihood's gradients in each push and each observation's mean."""
 
-        def observe(score: Vector, observation: tuple[Array, ...]) -> tuple[Vector, None]:
+        def observe(score: Vector, observation: tuple[Array, ...]) -> tuple[Vector, Array]:
             loading, gain, weighted = observation
-            return score + loading * (weighted - (gain * score).sum()), None
+            surprise = weighted - (gain * score).sum()
+            return score + loading * surprise, surprise
 
-        def step(score: Vector, now: tuple) -> tuple[Vector, Vector]:
+        def step(score: Vector, now: tuple) -> tuple[Vector, tuple[Vector, Array]]:
             time, gain, weighted = now
-            score, _ = over_series(observe, score, (at(self.steps.loading, time), gain, weighted), reverse=True)
-            return matmul(score, at(self.steps.transition, time)), score
+            score, surprises = over_series(observe, score, (at(self.steps.loading, time), gain, weighted), reverse=True)
+            return matmul(score, at(self.steps.transition, time)), (score, surprises)
 
         inputs = self.steps.times, self.gains.gain, errors * self.gains.scale
-        end = jnp.zeros_like(self.steps.initial_mean)
-        return over_time(step, end, inputs, parallel=self.parallel, reverse=True)
-
-    def propagate(self, start: Vector, pushes: Path) -> Float[Array, "time+1 state"]:
-        """The states θ₀, …, θ_T that follow from a start and from every push."""
-
-        def step(state: Vector, now: tuple[Array, Vector]) -> tuple[Vector, Vector]:
-            state = matmul(at(self.steps.transition, now[0]), state) + now[1]
-            return state, state
-
-        return jnp.concatenate(
-            [start[None], over_time(step, start, (self.steps.times, pushes), parallel=self.parallel)]
-        )
+        return over_time(step, jnp.zeros_like(self.steps.initial_mean), inputs, parallel=self.parallel, reverse=True)
 
     def forward_by_start(
         self, values: Panel, pushes: Path | None = None

@@ -27,9 +27,17 @@ def test_draws_match_the_smoother_in_a_gap_and_keep_a_static_state_constant(walk
     states = np.asarray(jax.vmap(draw_states, (0, None, None))(keys, trend(), walk).states)
     mean, covariance = jax.device_get(smooth(trend(), walk))
     variance = np.diagonal(covariance, axis1=1, axis2=2)
-    assert (states[..., 1] == states[:, :1, 1]).all()
+    assert np.ptp(states[..., 1], axis=1).max() < 1e-13
     assert np.abs((states.mean(0) - mean) / np.sqrt(variance / len(keys))).max() < 4.5
     assert np.abs(states.var(0) / variance - 1).max() < 4.5 * np.sqrt(2 / len(keys))
+
+
+def test_rounding_does_not_grow_with_an_explosive_transition(walk):
+    """1.5¹⁰⁰ is 4e17, enough to bring any undamped rounding error up to the size of the data."""
+    system = trend()._replace(transition=np.array([[1.2, 0.9], [-0.9, 1.2]]), shock_factor=np.eye(2))
+    (mean, covariance), draw = jax.device_get((smooth(system, walk), draw_states(jax.random.key(0), system, walk)))
+    assert np.abs((draw.states - mean) / np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))).max() < 4.5
+    assert_allclose(draw.states[1:], draw.states[:-1] @ system.transition.T + draw.shocks, atol=1e-12)
 
 
 def test_with_everything_missing_the_posterior_is_the_prior(walk):
