@@ -50,6 +50,7 @@ def vmapped_as_lanes(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     @differentiable.def_jvp
     def _(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-        return eqx.filter_jvp(function, primals, tangents)
+        # Under vmap JAX takes it that these results have their batch where `batched` puts it: first, as a reshape does.
+        return jax.tree.map(lambda x: x.ravel().reshape(x.shape), eqx.filter_jvp(function, primals, tangents))
 
     return in_one_lane(differentiable)

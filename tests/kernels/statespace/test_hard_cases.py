@@ -56,6 +56,14 @@ def test_gradients_with_missing_values_match_the_dense_gaussian(dense, dtype, to
     assert_allclose(np.hstack(gradient(point, y.astype(dtype) * np.nan)), 0, atol=1e-6)
 
 
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
+def test_a_batch_takes_gradients_from_outside(dense, walk, dtype):
+    y, sds = walk[:3], np.array([0.1, 0.3])
+    batch = jax.vmap(lambda sd: log_likelihood(trend(sd), y.astype(dtype)))
+    above, below = ([dense(trend(sd), y).log_likelihood for sd in sds + step] for step in (1e-5, -1e-5))
+    assert_allclose(jax.jit(jax.grad(lambda x: batch(x).sum()))(sds), np.subtract(above, below) / 2e-5, rtol=1e-3)
+
+
 def test_padded_series_in_nested_batches_equal_their_separate_runs(dense, walk):
     lengths, sds = (30, 50, 80), np.array([0.03, 0.1])
     padded = np.stack([np.where(np.arange(100)[:, None] < length, walk, np.nan) for length in lengths])
