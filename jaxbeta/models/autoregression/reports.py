@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy.stats import ks_2samp
 
 from jaxbeta.errors import InputError
 from jaxbeta.inference.diagnostics import mixing
@@ -46,7 +46,7 @@ def diagnostics(rows: Summarised, statistics: xr.Dataset, spacing: int) -> pd.Da
     first, second = (rows.draws[..., start : start + half : spacing] for start in (0, half))
     test = np.full((2, len(rows.labels)), np.nan)
     if half > spacing:
-        test = np.array(ks_2samp(first, second, axis=(1, 2), method="asymp"))
+        test = np.array(scipy.stats.ks_2samp(first, second, axis=(1, 2), method="asymp"))
     moves = ["jump_acceptance" if label.startswith("order") else "acceptance" for label in rows.labels]
     columns = {"acceptance": [float(statistics[move].mean()) for move in moves], "ess": mixing(rows.draws)[1]}
     columns |= {"ks_statistic": test[0], "ks_p_value": test[1]}

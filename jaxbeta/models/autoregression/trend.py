@@ -4,8 +4,8 @@ import dataclasses
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.optimize import lsq_linear
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
@@ -28,7 +28,8 @@ class Line(NamedTuple):
             if len(times) < 2:
                 raise InputError(f"detrend needs two or more values of {name!r} to estimate a trend from. Turn it off.")
             share = times / times[-1]
-            first, last = lsq_linear(np.column_stack([1 - share, share]), values[times - 1], (0, 1), "bvls").x
+            ends = np.column_stack([1 - share, share])
+            first, last = scipy.optimize.lsq_linear(ends, values[times - 1], (0, 1), "bvls").x
             lines.append((first, last - first, times[-1]))
         return cls(*np.array(lines).T)
 

@@ -30,6 +30,8 @@ from jaxbeta.results.inputs import rates_for
 from jaxbeta_kernels.regression.posterior import NoisePrior, Problem
 from jaxbeta_kernels.regression.sampler import NoUTurn
 
+_MOST_DIVERGENT = 0.01
+
 
 class BetaRegression(SampledModel):
     """yₜ ~ Beta(μₜζₜ, (1 − μₜ)ζₜ), where logit μₜ and log ζₜ are each an intercept plus a sum of terms.
@@ -100,6 +102,15 @@ class BetaRegression(SampledModel):
         rates = rates_for(self, data, **options)
         columns, logits = self.resolve(rates)._columns(rates), self._counted(rates)
         return pd.concat([maximum_likelihood(columns, logits[:, i], i, name) for i, name in enumerate(rates.names)])
+
+    def faults(self, groups: Groups) -> list[str]:
+        found, share = super().faults(groups), float(groups["sample_stats"]["diverging"].mean())
+        if share > _MOST_DIVERGENT:
+            found.append(
+                f"{share:.0%} of the draws came from divergent trajectories, so part of the posterior may be missing. "
+                "Narrow the priors, above all that of the Noise, or drop some terms."
+            )
+        return found
 
     def tables(self, groups: Groups, rates: Rates) -> dict[str, pd.DataFrame]:
         """The DIC and, where the data and the terms allow, the periodogram and the maximum-likelihood fit."""

@@ -55,6 +55,20 @@ def test_order_probabilities_and_estimates_agree_with_importance_sampling(fit, y
     assert np.all(np.abs(table["mean"] - special.softmax(weights) @ points) < 0.12 * table["sd"])
 
 
+@pytest.mark.slow
+def test_a_fixed_order_gives_the_estimates_at_that_order(fit, y):
+    table, expected = jb.fit(dataclasses.replace(MODEL, order=2), rates_of(y), draws=1000).summary(), fit.given_order(2)
+    assert list(table.index) == list(expected.index)
+    assert np.all(np.abs(table["mean"] - expected["mean"]) < 0.12 * table["sd"])
+
+
+@pytest.mark.slow
+def test_both_jumps_give_one_posterior(y):
+    model = dataclasses.replace(MODEL, coefficients=jb.ReciprocalRoots())
+    by_roots, by_modes = (jb.fit(model, rates_of(y), sampler=name, draws=4000) for name in ("roots", "modes"))
+    np.testing.assert_allclose(by_roots.order_probabilities(), by_modes.order_probabilities(), atol=0.04)
+
+
 def test_the_forecast_averages_over_orders_and_its_draws_are_paths(fit, y):
     alpha = fit.posterior["coefficients"].to_numpy().reshape(-1, 7)
     recent, expected = np.tile(y[:-7:-1], (len(alpha), 1)), []

@@ -62,6 +62,13 @@ def test_the_posterior_lies_around_the_maximum_in_float32(fit, rates):
     assert fit.dic()["effective_parameters"] == pytest.approx(7, abs=0.6)
 
 
+def test_many_divergences_are_a_fault(fit):
+    statistics = fit.groups["sample_stats"]
+    statistics = statistics.assign(diverging=statistics["diverging"] | (statistics["draw"] < 25))
+    (fault,) = dataclasses.replace(fit, groups=fit.groups | {"sample_stats": statistics}).faults
+    assert fault.startswith("5% of the draws came from divergent")
+
+
 def test_the_fitted_variance_and_the_gap(fit, table):
     mean, precision = designs(table.iloc[:300])
     beta, gamma = (fit.posterior[f"{side}_coefficients"].to_numpy()[:, :, 0] for side in ("mean", "precision"))
