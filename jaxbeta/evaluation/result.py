@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import unknown
+from jaxbeta.evaluation import baselines
 from jaxbeta.inference.settings import count
 from jaxbeta.results import display
 
@@ -55,6 +56,13 @@ class Backtest:
         place = np.minimum(np.floor(self.forecasts["pit"].to_numpy() * bins), bins - 1)
         inside = pd.DataFrame(place[:, None] == np.arange(bins), self.forecasts.index, ends.round(4))
         return inside.groupby([self.forecasts[key] for key in _keys(by)], sort=False).mean()
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of the model's calibration: the PIT histogram, and coverage at every level."""
+        from jaxbeta.plots.checks import calibration
+
+        own = self.forecasts[~self.forecasts["model"].isin(baselines.NAMES)]
+        return calibration("Backtest", own.pivot(index=["origin", "horizon"], columns="series", values="pit"))
 
     def _headlines(self) -> list[str]:
         origins = pd.Index(self.forecasts["origin"].unique()).astype(str)

@@ -55,6 +55,11 @@ def test_scores_are_means_of_the_table_on_the_models_scale(result):
         result.scores("serie")
 
 
+def test_the_plot_shows_the_models_own_pit(result):
+    heights = [bar.get_height() for bar in result.plot().axes[0].patches]
+    assert_allclose(heights, 10 * result.pit(None).loc["Toy"])
+
+
 def test_nothing_from_the_future_leaks_in(result):
     changed = table()
     changed.iloc[17:] *= 1.5
