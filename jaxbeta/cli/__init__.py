@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 from typing import Any
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, Parameter, UnknownCommandError
 
 from jaxbeta.cli.process import own_process
-from jaxbeta.errors import ConvergenceWarning, InputError
+from jaxbeta.errors import ConvergenceWarning, InputError, unknown
 
 COMMANDS = {
     "fit": "Fit a model to a file of rates, and write forecasts and a report.",
@@ -43,6 +43,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _plain_warnings():
             app(arguments, exit_on_error=False, print_error=False)
             sys.stdout.flush()
+    except UnknownCommandError as error:  # Its own message would import every command.
+        print(f"Error: {unknown('command', (error.unused_tokens or [''])[0], COMMANDS)}", file=sys.stderr)
+        return 2
     except (InputError, CycloptsError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2

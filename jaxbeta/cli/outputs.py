@@ -1,6 +1,5 @@
 """The folder that `jaxbeta fit` writes."""
 
-import importlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -56,6 +55,8 @@ def prepare(out: Path, inputs: Iterable[Path]) -> None:
 def write(fit: Fit, request: dict[str, Any], out: Path) -> None:
     """Write every file, the fit itself first. An earlier fit's files go, so that none is taken for this one's."""
     fit.save(out / "fit.nc")
+    from jaxbeta.reports.report import write_report  # Matplotlib is slow to import, and need not delay the sampling.
+
     for name in _FILES[1:]:
         (out / name).unlink(missing_ok=True)
     level = {"level": request.get("level", 0.95)}
@@ -71,8 +72,7 @@ def write(fit: Fit, request: dict[str, Any], out: Path) -> None:
     forecast = fit.forecast(**request) if request["horizon"] else None
     if forecast is not None:
         write_csv(forecast, out / "forecast.csv")
-    if importlib.util.find_spec("jaxbeta.reports"):
-        with atomic(out / "forecast.png") as scratch:
-            fit.plot(horizon=request["horizon"], **level).savefig(scratch)
-        importlib.import_module("jaxbeta.reports.report").write_report(fit, forecast, out / "report.html")
+    with atomic(out / "forecast.png") as scratch:
+        fit.plot(horizon=0, forecast=forecast, **level).savefig(scratch)
+    write_report(fit, forecast, out / "report.html", **level)
     note(f"{fit.headline}\n{fit.verdict}\nThe results are in {out}; open {out / 'report.html'}.")

@@ -35,13 +35,26 @@ class Program:
     @functools.cached_property
     def executable(self) -> Callable[..., Any]:
         """The compiled function."""
-        executable = self.traced.lower().compile()
+        executable = self.traced.lower().compile(_compiler_options(jax.default_backend()))
         with contextlib.suppress(OSError, AttributeError, TypeError):
             ctypes.CDLL(None).malloc_trim(0)  # Else glibc holds on to the hundreds of megabytes that XLA has freed.
         return executable
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.executable(*jax.tree.leaves(arguments))
+
+
+@functools.cache
+def _compiler_options(backend: str) -> dict[str, Any]:
+    """XLA's older CPU code generator, where this JAX still has it: a sweep both compiles and runs faster."""
+    if backend != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def program(build: Callable[..., Any], options: tuple[Hashable, ...], arguments: tuple[PyTree, ...]) -> Program:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import importlib
 import warnings
 from pathlib import Path
 from typing import Any, Self
@@ -193,7 +192,9 @@ class Fit:
 
     def plot(self, kind: str = "forecast", **options: Any) -> Any:
         """A Matplotlib figure; by default the data, the fitted band and a forecast."""
-        return importlib.import_module("jaxbeta.plots").plot(self, kind, **options)
+        from jaxbeta import plots  # Matplotlib is slow to import.
+
+        return plots.plot(self, kind, **options)
 
     def save(self, path: str | Path) -> None:
         """Write the fit as netCDF, for `jaxbeta.load` and for ArviZ."""

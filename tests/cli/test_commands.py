@@ -89,7 +89,7 @@ def test_simulate_prints_a_table_that_reads_back(tmp_path, capsys):
         ("forecast rates.csv --horizon 2", "not a fit"),
         ("forecast rates.csv", "--horizon"),
         ("simulate --config model.toml --length 0", "length must be"),
-        ("fitt", "fit"),
+        ("fitt", "Did you mean 'fit'"),
     ],
 )
 def test_bad_input_exits_with_2_before_any_sampling(arguments, message, tmp_path, monkeypatch, capsys):

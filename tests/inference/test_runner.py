@@ -15,6 +15,7 @@ import xarray as xr
 import jaxbeta as jb
 from jaxbeta.inference import checkpoint, lanes, runner
 from jaxbeta.inference.plan import plan
+from jaxbeta.inference.run import Job, Run
 from jaxbeta.inference.settings import Settings
 from jaxbeta.verbs import fit_many
 from tests.toy import SPREAD, Toy, table
@@ -238,6 +239,15 @@ def test_a_crash_resumes_from_the_last_save_and_a_bad_file_is_refused(tmp_path, 
         quick(draws=2000, checkpoint=tmp_path)
     path.write_bytes(content)
     same(quick(draws=2000, checkpoint=tmp_path), quick(draws=2000))
+
+
+def test_a_checkpoint_of_format_1_still_reads():
+    job = Job.empty({"level": np.zeros(())}, ["acceptance"], lanes=2, capacity=5, thin=1)
+    run = Run([job], [np.zeros(2)], goal=0)
+    checkpoint.read(Path(__file__).parent / "saved" / "checkpoint_1.npz", run)
+    assert (run.goal, job.thin, job.stored, job.sweeps, job.done) == (5, 2, 3, 56, False)
+    assert job.draws(chains=2)[0]["level"].tolist() == [[0, 1, 2], [5, 6, 7]]
+    assert run.leaves[0].tolist() == [2, 7]
 
 
 SHARDED = """
