@@ -29,14 +29,15 @@ def forecast_request(model: Model, rates: Rates, options: dict[str, Any]) -> dic
     known = rates.extend(horizon, future_covariates(options.get("covariates"))).covariates
     parts = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Regression))
     for name, lag in [(name, part.lag) for part in parts if isinstance(part, Regression) for name in part.columns]:
-        if known is None or name not in known or name in rates.names:
+        if name in rates.names:
+            reach, remedy = lag, "raise its lag"
+        elif known is not None and name in known:
+            reach = lag + int(known[name].iloc[len(rates.index) :].notna().cummin().sum())
+            remedy = "add its future values to the data, or name a file of them as covariates under [forecast]"
+        else:
             continue
-        reach = lag + int(known[name].iloc[len(rates.index) :].notna().cummin().sum())
         if reach < horizon:
-            text = (
-                f"The covariate {name!r} reaches {reach} periods ahead. For a longer forecast, add its future values "
-                "to the data, or name a file of them as covariates under [forecast]."
-            )
+            text = f"The covariate {name!r} reaches {reach} periods ahead. For a longer forecast, {remedy}."
             if "horizon" in options:
                 raise InputError(text)
             note(text)

@@ -43,7 +43,7 @@ def matches(name: str, patterns: Iterable[str]) -> bool:
 def plan(sizes: Mapping[str, int], essential: Iterable[str], problems: int, fewest: int, settings: Settings) -> Plan:
     """Fit the draws of a job, with `sizes` bytes for each quantity, into the memory that the settings allow."""
     for pattern in settings.keep or ():
-        if not any(matches(name, [pattern]) for name in sizes):
+        if not any(matches(name, [pattern]) for name in [*sizes, "log_likelihood"]):
             raise unknown("variable in keep", pattern, sizes)
     required = [name for name in sizes if matches(name, [*essential, *(settings.keep or ())])]
     names = list(sizes) if settings.keep is None else required

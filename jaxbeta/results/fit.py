@@ -119,6 +119,10 @@ class Fit:
 
     def in_sample(self) -> Predictive:
         """The distribution of the fitted observations, on the model's scale; for a filter, one step ahead."""
+        return self._in_sample
+
+    @functools.cached_property
+    def _in_sample(self) -> Predictive:
         with self._arithmetic():
             return self.model.in_sample(self._key(None, streams.IN_SAMPLE), self.groups, self.data)
 
@@ -198,14 +202,12 @@ class Fit:
 
     def save(self, path: str | Path) -> None:
         """Write the fit as netCDF, for `jaxbeta.load` and for ArviZ."""
-        groups, settings = self.groups, self.settings
-        if "log_likelihood" not in groups and isinstance(self.model, SampledModel) and "draw" in self.posterior.dims:
-            gigabytes = 8e-9 * self.posterior.sizes["chain"] * self.posterior.sizes["draw"] * self.data.values.size
-            if gigabytes < settings.memory / 4 and matches(
-                "log_likelihood", ("*",) if settings.keep is None else settings.keep
-            ):
+        groups, sizes, keep = self.groups, self.posterior.sizes, self.settings.keep
+        if "draw" in sizes and "log_likelihood" not in groups and (keep is None or matches("log_likelihood", keep)):
+            gigabytes = 8e-9 * sizes["chain"] * sizes["draw"] * self.data.values.size
+            if gigabytes < self.settings.memory / 4:  # ArviZ's LOO needs it in the file.
                 groups = groups | {"log_likelihood": self.log_likelihood.to_dataset(name="y")}
-        storage.write(path, self.model, self.data, settings, groups)
+        storage.write(path, self.model, self.data, self.settings, groups)
 
     @property
     def headline(self) -> str:

@@ -118,6 +118,14 @@ def test_the_default_horizon_ends_with_the_covariates(caplog):
     assert "reaches 3 periods" in caplog.text
     with pytest.raises(jb.InputError, match="future values"):
         outputs.forecast_request(model, rates, {"horizon": 4})
+    assert outputs.forecast_request(jb.HierarchicalBeta(jb.Regression("north", lag=2)), rates, {}) == {"horizon": 2}
+
+
+def test_a_horizon_of_zero_leaves_no_earlier_forecast(tmp_path):
+    (tmp_path / "forecast.csv").write_text("stale")
+    assert main(["fit", "--config", project(tmp_path), "--out", str(tmp_path), "--horizon", "0"]) == 0
+    assert not (tmp_path / "forecast.csv").exists()
+    assert (tmp_path / "report.html").exists()
 
 
 def test_no_cell_can_become_a_formula(capsys):
