@@ -135,31 +135,24 @@ def _times_to_keep(panel: Panel, has_covariates: bool, reading: Reading) -> tupl
 
 def _narrow(rates: Rates, reading: Reading) -> Rates:
     """Data that were read or simulated before, cut to `columns`, `start` and `end`."""
-    if reading.bounds not in (None, rates.bounds) or (reading.support == "unit" and rates.support == "real"):
-        reading.covariates = ()
-        again = _read(rates.to_frame(), reading)
-        first = int(rates.index.get_indexer_for(again.index[:1])[0])
-        return dataclasses.replace(
-            again, covariates=None if rates.covariates is None else rates.covariates.iloc[first:]
-        )
-    if not reading.columns and reading.start is None and reading.end is None:
+    rescaled = reading.bounds not in (None, rates.bounds) or (reading.support, rates.support) == ("unit", "real")
+    if not (rescaled or reading.columns) and reading.start is None and reading.end is None:
         return rates
     chosen = selection.named(reading.columns or rates.names, rates.names)
-    rows = selection.window(rates.index, reading)
-    covariates = None if rates.covariates is None else rates.covariates.iloc[rows.start :]
+    rows, frame = selection.window(rates.index, reading), rates.to_frame()
+    covariates = pd.DataFrame(index=rates.index) if rates.covariates is None else rates.covariates.copy()
     for at, name in enumerate(rates.names):
         if name in reading.covariates and at not in chosen:
-            covariates = pd.DataFrame(index=rates.index[rows.start :]) if covariates is None else covariates.copy()
-            covariates[name] = (
-                pd.Series(rates.to_user_scale(rates.values[rows.start :, at]))
-                .reindex(range(len(covariates)))
-                .to_numpy()
-            )
-    return dataclasses.replace(
-        rates,
-        values=rates.values[rows, chosen],
-        index=rates.index[rows],
-        names=tuple(rates.names[at] for at in chosen),
-        covariates=covariates,
-        exact_logits=None if rates.exact_logits is None else rates.exact_logits[rows, chosen],
-    )
+            covariates[name] = np.r_[frame[name], np.full(len(covariates) - len(frame), np.nan)]
+    if rescaled:
+        again = Reading(bounds=reading.bounds, boundary=reading.boundary, support=reading.support or rates.support)
+        narrowed = _read(frame.iloc[rows, chosen], again)
+    else:
+        narrowed = dataclasses.replace(
+            rates,
+            values=rates.values[rows, chosen],
+            index=rates.index[rows],
+            names=tuple(rates.names[at] for at in chosen),
+            exact_logits=None if rates.exact_logits is None else rates.exact_logits[rows, chosen],
+        )
+    return dataclasses.replace(narrowed, covariates=None if covariates.empty else covariates.iloc[rows.start :])

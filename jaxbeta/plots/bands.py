@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -20,7 +19,7 @@ def fan(heading: str, data: pd.DataFrame, fitted: pd.DataFrame, forecasts: Mappi
     future = data.index[:0] if widest is None else pd.Index(widest["time"][widest["series"] == data.columns[0]])
     times = canvas.positions(data.index.append(future))
     past, ahead = times[: len(data)], times[len(data) :]
-    size = float(np.clip(130 * panels[0].get_position().width / len(times) ** 0.6, 1.2, 3.5))
+    size = canvas.dot_size(panels[0], len(times))
     for axes, name in zip(panels, data, strict=True):
         own = _of(fitted, name).tail(len(data))
         entries = {"data": axes.plot(past, data[name], ".", color=INK, markersize=size, mew=0.4, zorder=3)[0]}
@@ -66,7 +65,7 @@ def over_time(heading: str, table: pd.DataFrame, index: pd.Index) -> Figure:
     for axes, own in zip(panels, groups.values(), strict=True):
         canvas.band(axes, times, own, BLUE)
         axes.plot(times, own["median"], color=BLUE, linewidth=1.1)
-        _logarithmic(axes, "y", table)
+        canvas.logarithmic(axes, "y", table[["lower", "upper"]].to_numpy())
         canvas.time_axis(axes, times)
     return figure
 
@@ -80,7 +79,7 @@ def by_series(heading: str, table: pd.DataFrame) -> Figure:
     axes.plot(table["median"], rows, "o", color=BLUE, markersize=4.5)
     axes.set_yticks(rows, [canvas.shortened(name, 38) for name in table["series"]], color=INK, **canvas.as_text())
     axes.set_ylim(len(table) - 0.4, -0.6)
-    _logarithmic(axes, "x", table)
+    canvas.logarithmic(axes, "x", table[["lower", "upper"]].to_numpy())
     return figure
 
 
@@ -95,14 +94,3 @@ def _name_extremes(axes: Axes, times: pd.Index, part: pd.DataFrame) -> None:
     for name, side in zip(last.index[[0, -1]] if len(last) else (), ("top", "bottom"), strict=False):
         label = canvas.shortened(name, 30)
         axes.text(times[-1], last[name], label, ha="right", va=side, size=8, color=MUTED, **canvas.as_text())
-
-
-def _logarithmic(axes: Axes, side: str, table: pd.DataFrame) -> None:
-    limits = table[["lower", "upper"]].to_numpy()
-    limits = limits[np.isfinite(limits) & (limits > 0)]
-    low, high = (limits.min() / 1.2, limits.max() * 1.2) if limits.size else (0.1, 1)
-    axes.set(**{f"{side}scale": "log", f"{side}lim": (low, high)})
-    axis = axes.xaxis if side == "x" else axes.yaxis
-    axis.set_major_locator(ticker.LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5), numticks=6))
-    axis.set_major_formatter(lambda value, _: f"{value:.4g}".replace("e-0", "e−").replace("e+0", "e"))
-    axis.set_minor_locator(ticker.NullLocator())

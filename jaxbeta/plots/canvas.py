@@ -34,12 +34,13 @@ class Sheet(Figure):
 def panels(heading: str, titles: Sequence[str], *, height: float | None = None) -> tuple[Figure, list[Axes]]:
     """A figure with a titled panel for each of `titles`, each `height` inches high."""
     count = len(titles)
-    columns = 1 if count == 1 else 2 if count <= 8 else 3 if count <= 18 else 4
+    columns = 1 if count == 1 else 2 if count <= 6 else 3 if count <= 18 else 4
     rows = math.ceil(count / columns)
     height = height or {1: 3.0, 2: 1.75, 3: 1.3, 4: 1.0}[columns]
     width = (_WIDTH - _LEFT - _RIGHT - (columns - 1) * _BETWEEN_COLUMNS) / columns
     total = _TOP + _BOTTOM + rows * height + (rows - 1) * _BETWEEN_ROWS
-    figure = Sheet(figsize=(_WIDTH, total), dpi=130, facecolor="white", layout="none")
+    figure = Sheet(figsize=(_WIDTH, total), dpi=130, facecolor="white")
+    figure.set_layout_engine("none")
     figure.text(0.015, 1 - 0.28 / total, heading, size=11.5, weight="bold", color=INK, **as_text())
     found = []
     for number, title in enumerate(titles):
@@ -56,7 +57,7 @@ def panels(heading: str, titles: Sequence[str], *, height: float | None = None) 
 def legend(figure: Figure, entries: dict[str, Any]) -> None:
     """One legend for the figure, level with its heading."""
     place = (0.99, 1 - 0.24 / figure.get_figheight())
-    options = {"frameon": False, "fontsize": 8.5, "labelcolor": MUTED, "handlelength": 1.4, "columnspacing": 1.2}
+    options = {"frameon": False, "fontsize": 8.5, "labelcolor": MUTED, "handlelength": 1.4, "markerscale": 1.6}
     handles: list[Artist] = list(entries.values())
     columns = min(len(entries), 4)
     box = figure.legend(
@@ -85,6 +86,18 @@ def time_axis(axes: Axes, times: pd.Index) -> None:
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
 
 
+def logarithmic(axes: Axes, side: str, limits: np.ndarray) -> None:
+    """A logarithmic "x" or "y" axis that holds these `limits`."""
+    limits = limits[np.isfinite(limits) & (limits > 0)]
+    low, high = (limits.min() / 1.2, limits.max() * 1.2) if limits.size else (0.1, 1)
+    axes.set(**{f"{side}scale": "log", f"{side}lim": (low, high)})
+    axis = axes.xaxis if side == "x" else axes.yaxis
+    decades = ticker.LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5), numticks=5 if side == "y" else 10)
+    axis.set_major_locator(decades if high > 8 * low else ticker.MaxNLocator(4))
+    axis.set_major_formatter(lambda value, _: f"{value:.4g}".replace("e-0", "e−").replace("e+0", "e"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
 def positions(times: pd.Index) -> pd.Index:
     """Where to draw each time: at itself if the times are dates or numbers in order, otherwise at 0, 1, 2, …"""
     drawable = isinstance(times, pd.DatetimeIndex) or pd.api.types.is_numeric_dtype(times)
@@ -98,6 +111,11 @@ def band(axes: Axes, times: pd.Index, table: pd.DataFrame, colour: str, opacity:
     if len(times) == 1:
         return axes.vlines(times, lower, upper, color=colour, alpha=2 * opacity, linewidth=5)
     return axes.fill_between(times, lower, upper, color=colour, alpha=opacity, linewidth=0)
+
+
+def dot_size(axes: Axes, count: int) -> float:
+    """The size at which so many dots across the panel stay apart."""
+    return float(np.clip(60 * (axes.get_position().width / count) ** 0.5, 1.5, 6))
 
 
 def shortened(text: str, letters: int) -> str:

@@ -25,7 +25,7 @@ def residuals(heading: str, table: pd.DataFrame) -> Figure:
         far = np.abs(values) > limit
         entries = {"95% expected": axes.axhspan(-1.96, 1.96, color=RULE, alpha=0.6, linewidth=0)}
         axes.axhline(0, color=MUTED, linewidth=0.6)
-        axes.plot(times, np.where(far, np.nan, values), ".", color=BLUE, markersize=3 if len(times) < 400 else 1.8)
+        axes.plot(times, np.where(far, np.nan, values), ".", color=BLUE, markersize=canvas.dot_size(axes, len(times)))
         axes.plot(times[far], limit * np.sign(values[far]), "D", color=ORANGE, markersize=3.5)
         axes.set_ylim(-1.1 * limit, 1.1 * limit)
         canvas.time_axis(axes, times)
@@ -67,5 +67,7 @@ def traces(heading: str, draws: Mapping[str, Float[np.ndarray, "chain draw"]]) -
         shown = np.arange(0, chains.shape[1], -(-chains.shape[1] // _POINTS_A_TRACE))
         for chain, colour in zip(chains, PALETTE, strict=False):
             axes.plot(shown, chain[shown], color=colour, linewidth=0.5, alpha=0.7)
+        if chains.min() > 0 and chains.max() > 20 * np.median(chains):  # Or a long tail would hide the rest.
+            canvas.logarithmic(axes, "y", chains)
         canvas.time_axis(axes, pd.Index(shown))
     return figure

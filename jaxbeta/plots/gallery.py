@@ -146,10 +146,14 @@ class Gallery:
         if not moving.empty:
             return moving
         draws = self.fit.posterior.get("precision")
-        if draws is None or set(draws.dims) != {"chain", "draw", "series"}:
+        if draws is not None and set(draws.dims) == {"chain", "draw", "series"}:
+            limits = band(draws.transpose(..., "series").to_numpy().reshape(-1, len(self.data.names)), self.level)
+            return pd.DataFrame(dict(zip(BAND, limits, strict=True))).assign(series=self.data.names)
+        # A filter's precision lies on a grid, and its summary has the mean in place of a median.
+        rows = self.fit.summary(level=self.level).reindex([f"precision[{name}]" for name in self.data.names])
+        if rows["mean"].isna().all():
             raise self._lacks("estimate of the precision")
-        limits = band(draws.transpose(..., "series").to_numpy().reshape(-1, len(self.data.names)), self.level)
-        return pd.DataFrame(dict(zip(BAND, limits, strict=True))).assign(series=self.data.names)
+        return rows.assign(median=rows["mean"], series=self.data.names)
 
     def _lacks(self, what: str) -> InputError:
         return InputError(f"This {type(self.fit.model).__name__} fit has no {what} to plot.")

@@ -66,7 +66,9 @@ def _scale(fit: Fit) -> str:
     low, high = fit.data.bounds
     if fit.data.support == "real":
         return "plain numbers"
-    return {(0, 1): "proportions", (0, 100): "percent"}.get((low, high), f"a scale from {low:g} to {high:g}")  # type: ignore[arg-type]
+    if (low, high) == (0, 1):
+        return "proportions"
+    return "in percent" if (low, high) == (0, 100) else f"on a scale from {low:g} to {high:g}"
 
 
 def _facts(fit: Fit, summary: pd.DataFrame) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """The tables of a report, as text."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -59,10 +59,16 @@ def corners(data: Rates) -> pd.DataFrame:
 def _column(name: str, column: pd.Series) -> list[str]:
     if column.dtype.kind != "f":
         return column.astype(str).fillna("").tolist()
-    return [_number(value, _FORMATS.get(name)) for value in column]
+    sizes = np.abs(column[np.isfinite(column) & (column != 0)])
+    alike = len(sizes) and sizes.min() > 1e-4 and sizes.max() < 100 * sizes.min()
+    form = _FORMATS.get(name) or (_fixed(sizes.max()) if alike else None)
+    return ["" if np.isnan(value) else format(value, form or _any_size(value)) for value in column]
 
 
-def _number(value: Any, form: str | None) -> str:
-    if np.isnan(value):
-        return ""
-    return format(value, form or (",.0f" if 1e4 <= abs(value) < 1e9 else ",.1f" if 1e3 <= abs(value) < 1e4 else "#.4g"))
+def _fixed(size: float) -> str:
+    """The format that gives a number of this size four digits, and lines up others under it."""
+    return f",.{max(3 - int(np.floor(np.log10(size))), 0)}f"
+
+
+def _any_size(value: float) -> str:
+    return _fixed(abs(value)) if 1e-4 <= abs(value) < 1e9 else ".3g"

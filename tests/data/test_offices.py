@@ -241,6 +241,58 @@ LAYOUTS = {
         {},
         ("2020-01-01", "MS", {"1": [3.4, 3.5], "2": [5.5, 6.6]}),
     ),
+    "insee": (
+        """
+        "Libellé";"Taux de chômage";"Codes"
+        "idBank";"001688527";""
+        "Dernière mise à jour";"17/05/2024 07:30";""
+        "Période";"";""
+        "2024-T1";"7.5";"A"
+        "2023-T4";"7.4";"A"
+        """,
+        {},
+        ("2023-10-01", "QS-JAN", {"Taux de chômage": [7.4, 7.5]}),
+    ),
+    "bundesbank": (
+        """
+        "";BBDL1.M;BBDL1.M_FLAGS
+        "";Arbeitslosenquote;
+        Dezimalstellen;1;
+        Einheit;%;
+        Stand vom;31.05.2024 09:57:00 Uhr;
+        2023-12;5,9;
+        2024-01;5,8;Vorläufiger Wert
+        "";Bemerkung: ab 2005 mit SGB II;
+        """,
+        {},
+        ("2023-12-01", "MS", {"BBDL1.M": [5.9, 5.8]}),
+    ),
+    "oecd explorer, with empty label columns": (
+        "STRUCTURE,REF_AREA,Reference area,TIME_PERIOD,Time period,OBS_VALUE,Observation value,UNIT_MULT,DECIMALS\n"
+        "DATAFLOW,JPN,Japan,2024-02,,2.6,,0,1\nDATAFLOW,CHL,Chile,2024-01,,8.6,,0,1\n"
+        "DATAFLOW,JPN,Japan,2024-01,,2.4,,0,1\nDATAFLOW,CHL,Chile,2024-02,,8.5,,0,1\n",
+        {},
+        ("2024-01-01", "MS", {"Japan": [2.4, 2.6], "Chile": [8.6, 8.5]}),
+    ),
+    "un data, with numbered footnotes": (
+        "Country or Area,Year,Value,Value Footnotes\nChad,2020,1.6,1\nChad,2019,1.1,\nFiji,2020,4.7,\nFiji,2019,4.4,1\n"
+        "\nfootnoteSeqID,Footnote\n1,Estimated.\n",
+        {},
+        ("2019-01-01", "YS-JAN", {"Chad": [1.1, 1.6], "Fiji": [4.4, 4.7]}),
+    ),
+    "imf outlook": (
+        "ISO\tCountry\tUnits\t2021\t2022\t2023\tEstimates Start After\n"
+        "ALB\tAlbania\tPercent of labor force\t11.400\t11.100\tn/a\t2021\n"
+        "DZA\tAlgeria\tPercent of labor force\t--\t9.950\t9.900\t2022\n\nInternational Monetary Fund, April 2024\n",
+        {},
+        ("2021-01-01", "YS-JAN", {"Albania": [11.4, 11.1, NAN], "Algeria": [NAN, 9.95, 9.9]}),
+    ),
+    "bls local areas": (
+        "Area:,Ohio\n\nYear,Period,labor force,unemployment,unemployment rate\n"
+        '2023,Dec,"5,788,000","208,100",3.6\n2024,Jan,"5,790,000(P)","214,200(P)",3.7(P)\nP : Preliminary.\n',
+        {},
+        ("2023-12-01", "MS", {"unemployment rate": [3.6, 3.7]}),
+    ),
     "countries that look like months": (
         "year,AGO,MAR\n2019,7.4,9.3\n2020,8.3,11.4\n",
         {},

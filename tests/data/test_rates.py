@@ -78,5 +78,6 @@ def test_reading_rates_again_narrows_them_and_keeps_exact_logits(rates):
     simulated = dataclasses.replace(rates, values=np.ones((3, 2)), exact_logits=np.full((3, 2), 50.0))
     assert jb.read(simulated) is simulated
     assert_array_equal(jb.read(simulated, columns="b", start="2020-02").logits, [[50], [50]])
+    assert_array_equal(jb.read(rates, columns="a", bounds=(0, 2)).values[:, 0], [0.05, 0.1, 0.15])
     narrowed = jb.read(rates, columns="b", start="2020-02", covariates=["a", "x"])
     assert_array_equal(np.hstack([narrowed.covariate("a"), narrowed.covariate("x")]), [[0.2, 2], [0.3, 3]])

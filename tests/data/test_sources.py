@@ -107,6 +107,8 @@ def test_cells_formatted_as_percent_hold_proportions(read_text):
         (b"\xd0\xcf\x11\xe0" + bytes(600), "damaged"),
         (b"date,rate\n2020-01,4,5\n2020-02,4,6\n", "Line 2 has 3 cells, but the header has 2"),
         (b'date,rate\n2020-01,4.5\n2020-02,"4.6\n2020-03,4.7\n', "Line 3 opens a quote"),
+        (b"date,a\n2020-01,4.5\n2020-02,4.6\n\ndate,b\n2020-03,9.5\n2020-04,9.6\n", "second table starts in line 5"),
+        (b"date,a,date,b\n2020-01,4.5,2021-01,5.5\n2020-02,4.6,2021-02,5.6\n", "hold different dates"),
         (b"date a b\n2020-01 4.5 5.5\n2020-02     5.6\n2020-03 4.7 5.7\n", "Line 3 has fewer cells"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

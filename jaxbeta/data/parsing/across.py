@@ -67,11 +67,13 @@ def lengthen(table: Table, reading: Reading) -> Table:
             reading.note("Time runs across the columns.")
             labels = table.having(table.cells.iloc[:, :start])
             return _melt(labels, table.cells.iloc[:, start:], names[start:], None, reading)
-    years = next((name for name in names if _share_of_dates(table.cells[name], "year") > 0.5), None)
     parts = [name for name in names if stamps.is_part_of_year(name)]
     if not parts and {str(month) for month in range(1, 13)} == {name.lstrip("0") for name in names if name.isdigit()}:
         parts = [name for name in names if name.isdigit()]
-    return table if years is None or len(parts) < 2 else _years_by_months(table, years, parts, reading)
+    if len(parts) < 2:
+        return table
+    years = next((name for name in names if _share_of_dates(table.cells[name], "year") > 0.5), None)
+    return table if years is None else _years_by_months(table, years, parts, reading)
 
 
 def _years_by_months(table: Table, years: str, parts: list[str], reading: Reading) -> Table:

@@ -40,6 +40,7 @@ def parse(cells: np.ndarray, reading: Reading, *, heading: str = "", context: st
     """The dates in `cells`. The column's `heading` and any other text of the table serve as hints."""
     codes, distinct = pd.factorize(cells)
     column = {text: stamp for text in distinct if (stamp := stamps.parse(text))}
+    column = _settle_midnights(column, reading)
     column = _settle_spans(_settle_fractions(column, reading), reading)
     column = _settle_numbered(column, reading, heading)
     mixed = list(_of_kind(column, "day")) and list(_of_kind(column, "triple"))
@@ -55,6 +56,17 @@ def parse(cells: np.ndarray, reading: Reading, *, heading: str = "", context: st
 
 def _of_kind(column: Column, kind: str) -> Column:
     return {text: stamp for text, stamp in column.items() if stamp.kind == kind}
+
+
+def _settle_midnights(column: Column, reading: Reading) -> Column:
+    """East of Greenwich, midnight on the first of a month is written in UTC as the last evening of the one before."""
+    evening = r"\d{4}-\d\d-\d\d[T ](1[1-9]|2[0-3]):[03]0(:00(\.0+)?)? ?(Z|UTC|\+00(:?00)?)"
+    days = {text: _first_day(stamp) if re.fullmatch(evening, text) else None for text, stamp in column.items()}
+    following = {text: day + datetime.timedelta(days=1) for text, day in days.items() if day}
+    if not column or len(following) < len(column) or any(day.day != 1 for day in following.values()):
+        return column
+    reading.note(f"Read times such as {next(iter(column))} as local midnight on the first of the next month.")
+    return {text: Stamp("day", day.year, day.month) for text, day in following.items()}
 
 
 def _settle_fractions(column: Column, reading: Reading) -> Column:

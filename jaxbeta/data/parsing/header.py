@@ -88,14 +88,14 @@ def _names(above: np.ndarray, has_numbers: np.ndarray, time_column: int | None) 
     beside_time = np.arange(len(has_numbers)) != time_column
     values = has_numbers & beside_time if (has_numbers & beside_time).any() else beside_time
     candidates = [row for row in range(len(above)) if any(above[row, values]) and not above[row, 0].startswith("# ")]
-    candidates = [row for row in candidates if not _holds_units(above[row, values])] or candidates
+    candidates = [row for row in candidates if not _holds_details(above[row, values])] or candidates
     if not candidates:
         return [""] * len(values), None
 
     def merit(row: int) -> tuple[bool, bool, int, bool, int]:
         corner = above[row, time_column or 0]
         named = len(set(filter(None, above[row, values])))
-        is_title = fold(corner) in ("title", "series title", "description") and named > values.sum() / 2
+        is_title = fold(corner) in ("title", "series title", "libelle") and named > values.sum() / 2
         heads_dates = time_column is not None and words.is_time(corner) and not corner.endswith(":")
         return heads_dates, is_title, named, not corner and time_column is not None, row if corner else -row
 
@@ -118,8 +118,10 @@ def _tell_apart(names: list[str], values: np.ndarray) -> bool:
     return len({name for name, value in zip(names, values, strict=True) if value and name}) == values.sum()
 
 
-def _holds_units(cells: np.ndarray) -> bool:
-    return all(re.fullmatch(r"\W*|\(.*\)|\[.*\]|per ?cent(age)?", cell.lower()) for cell in cells)
+def _holds_details(cells: np.ndarray) -> bool:
+    """Whether these are units, or the days of a release, and so not names."""
+    units = r"\W*|\(.*\)|\[.*\]|per ?cent(age)?"
+    return all(re.fullmatch(units, cell.lower()) or (len(cell) > 7 and stamps.parse(cell)) for cell in cells)
 
 
 def _check_above(grid: Grid, is_number: np.ndarray, row: int, first: int, time_column: int | None) -> None:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing import words
+from jaxbeta.data.parsing.table import Records
 from jaxbeta.data.parsing.text import each, listed, texts
-from jaxbeta.data.parsing.times import Records
 from jaxbeta.errors import InputError
 
 

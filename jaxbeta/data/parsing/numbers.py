@@ -1,6 +1,7 @@
 """Numbers as tables print them: decimal commas, percent signs, flags, and marks for no value."""
 
 import functools
+import itertools
 import math
 import re
 from collections.abc import Iterable
@@ -23,7 +24,9 @@ _MISSING = re.compile(
     rf"(?:[-–—.:*/_?]+|x+){_FLAG}?|[(\[]?(?:n[./]? ?[adp]\.?|[cdfmsuxz]|-|\.+)[)\]]?|nan|nat|<na>|null|none|missing"
     r"|suppressed|not available|no data|#[a-z/0]+[!?]?"
 )
+_SIMPLE = re.compile(r"-?(?:0\.[0-9]+|[0-9]+(?:\.(?![0-9]{3}$)[0-9]+)?)")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:[.,]\d{3})+")
+_CELLS_FOR_A_GUESS = 50_000
 
 
 class Cell(NamedTuple):
@@ -43,6 +46,8 @@ def parse(cell: Any, decimal: str = ".") -> Cell:
             return Cell("number", float(cell))
         except (TypeError, ValueError):
             return Cell("text")
+    if _SIMPLE.fullmatch(cell):
+        return Cell("number", float(cell))
     text = plain(cell).replace("−", "-")
     match = _NUMBER.fullmatch(text) if len(text) < 64 else None
     if match is None:
@@ -73,13 +78,14 @@ class Numbers:
         written = [table[name].unique() for name in table if not pd.api.types.is_numeric_dtype(table[name])]
         self.decimal = reading.decimal or _guess_decimal((cell for cells in written for cell in cells), reading)
         self._marks = {plain(mark) for mark in reading.missing}
+        self._parse = functools.cache(self._parse_once)
         self._sentinels = [parse(mark, self.decimal).value for mark in reading.missing]
 
     def values(self, cells: Any) -> np.ndarray:
         """The value of each cell, NaN where it has none."""
         cells = np.asarray(cells)
         numeric = cells.dtype.kind in "fiub"
-        values = cells.astype(float) if numeric else each(lambda cell: parse(cell, self.decimal).value, cells, float)
+        values = cells.astype(float) if numeric else each(lambda cell: self._parse(cell).value, cells, float)
         return np.where(np.isin(values, self._sentinels), np.nan, values)
 
     def kinds(self, cells: Any) -> np.ndarray:
@@ -87,11 +93,14 @@ class Numbers:
         cells = np.asarray(cells)
         if cells.dtype.kind in "fiub":
             return np.where(np.isnan(cells), "blank", "number")
-        return each(lambda cell: "mark" if plain(str(cell)) in self._marks else parse(cell, self.decimal).kind, cells)
+        return each(lambda cell: self._parse(cell).kind, cells)
 
     def is_text(self, cells: Any) -> bool:
         """Whether a column has more words than numbers."""
         return bool((self.kinds(cells) == "text").sum() > np.isfinite(self.values(cells)).sum())
+
+    def _parse_once(self, cell: Any) -> Cell:
+        return Cell("mark") if self._marks and plain(str(cell)) in self._marks else parse(cell, self.decimal)
 
 
 def _decimal_mark(digits: str) -> str | None:
@@ -104,7 +113,7 @@ def _decimal_mark(digits: str) -> str | None:
 
 def _guess_decimal(cells: Iterable[Any], reading: Reading) -> str:
     proofs: dict[str | None, list[str]] = {".": [], ",": [], None: []}
-    for cell in cells:
+    for cell in itertools.islice(cells, _CELLS_FOR_A_GUESS):
         match = _NUMBER.fullmatch(plain(cell)) if isinstance(cell, str) and len(cell) < 64 else None
         if match and not math.isnan(parse(cell).value):
             proofs[_decimal_mark(match["digits"])].append(cell)

@@ -10,9 +10,8 @@ import pandas as pd
 from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing import frequency, keys, limits, words
 from jaxbeta.data.parsing.numbers import Numbers, has_fraction
-from jaxbeta.data.parsing.table import Table, distinct
+from jaxbeta.data.parsing.table import Records, Table, distinct
 from jaxbeta.data.parsing.text import find, fold, listed, texts
-from jaxbeta.data.parsing.times import Records
 from jaxbeta.errors import InputError
 
 
@@ -84,7 +83,8 @@ def _matching(table: Table, column: str, labels: tuple[str, ...]) -> np.ndarray:
 
 
 def _covariate_columns(table: Table, reading: Reading) -> list[str]:
-    return [name for name in table.cells if fold(name) in map(fold, reading.covariates)]
+    wanted = set(map(fold, reading.covariates))
+    return [name for name in table.cells if fold(name) in wanted]
 
 
 def _value_column(table: Table, reading: Reading) -> str | None:
@@ -93,7 +93,7 @@ def _value_column(table: Table, reading: Reading) -> str | None:
         return "value"
     if reading.value is not None:
         return find("column of values", reading.value, table.cells)
-    if any(fold(name) in map(fold, table.cells) for name in reading.columns):
+    if set(map(fold, reading.columns)) & set(map(fold, table.cells)):
         return None
     named = [name for name in table.cells if words.is_value(name) and name not in _covariate_columns(table, reading)]
     return max(named, key=lambda name: (texts(table.cells[name].iloc[:200]) != "").sum(), default=None)
@@ -104,7 +104,8 @@ def _long_columns(
 ) -> tuple[list[str], str | None]:
     """The columns that name the series and the column of values; or no such column, if the table is wide."""
     table = records.table
-    others = [name for name in table.cells if name != value and name not in _covariate_columns(table, reading)]
+    taken = {value, *_covariate_columns(table, reading)}
+    others = [name for name in table.cells if name not in taken]
     if not records.times.has_duplicates and not table.melted:
         # Among other measurements, a column called "value" is just one more series.
         measured = value and not reading.value and any(_varies_finely(table.cells[name], numbers) for name in others)
@@ -121,7 +122,9 @@ def _long_columns(
             found = keys.find(records, others + (whole[:-1] if whole == numeric else whole), reading)
     if found is None and records.units is None:
         return [], value
-    if found is None or (not table.melted and records.times.duplicated().mean() < 0.1):
+    # A date or two repeated under a remark such as "revised" are a slip, not a series.
+    slips = not table.melted and records.times.duplicated().sum() <= min(2, len(records.times) / 10)
+    if found is None or slips:
         raise keys.repeated(records, others if found is None else [])
     return found, value or _choose_value(
         table, [name for name in numeric if name not in found], found, numbers, reading

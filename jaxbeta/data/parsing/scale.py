@@ -78,7 +78,8 @@ def _check_one_scale(panel: Panel, values: Values, said: np.ndarray) -> None:
     small, large = (values > 0) & (values < 1), values > 1
     apart = np.where(large, values, np.inf).min(axis=0) > _JUMP_OF_SCALE * np.where(small, values, 0).max(axis=0)
     split = small & apart & large.any(axis=0)
-    if split.any():
+    # Among many countries' percentages, a few may well have grown from nearly nothing.
+    if split.any() and not (panel.long and said.all() and split.any(axis=0).mean() < 0.1):
         series = np.argwhere(split)[0, 1]
         odd = split if small[:, series].sum() < large[:, series].sum() else large & split.any(axis=0)
         raise InputError(

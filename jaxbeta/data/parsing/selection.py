@@ -22,13 +22,15 @@ def named(wanted: Sequence[str], names: Sequence[str], labels: Sequence[dict[str
     """The positions of the `wanted` series. Each is a name, a label such as a code, or several with commas."""
     aliases = [{fold(label) for label in about.values()} for about in labels]
 
+    exact = {name: at for at, name in enumerate(names)}
+
     def matches(name: str) -> list[int]:
+        if name in exact:
+            return [exact[name]]
         parts = {fold(part) for part in name.replace("/", ",").split(",")}
-        return (
-            [at for at, known in enumerate(names) if known == name]
-            or [at for at, known in enumerate(names) if fold(known) == fold(name)]
-            or [at for at, known in enumerate(aliases) if fold(name) in known or parts <= known]
-        )
+        return [at for at, known in enumerate(names) if fold(known) == fold(name)] or [
+            at for at, known in enumerate(aliases) if fold(name) in known or parts <= known
+        ]
 
     positions = []
     for name in wanted:

@@ -44,6 +44,7 @@ _ASIDES = re.compile(
     r"\(.*?\)|\[.*?\]|(?<=\d)[ t]\d{1,2}:\d\d.*| \d\)$|\*|(?<=\d)(?:st|nd|rd|th|er|[oe])\b(?= )| ?(?<=[\d ])[pre]$"
     r"|^(?:x|y|yr|fy) ?(?=\d{4})"
 )
+_SMALL_NUMBER = re.compile(r"\d{0,3}(?:[.,](?!\d{4}$)\d*)?")
 _YEARS = range(1600, 2200)
 
 
@@ -65,6 +66,8 @@ class Stamp(NamedTuple):
 @functools.lru_cache(maxsize=2**16)
 def parse(cell: str) -> Stamp | None:
     """The parts of the date in `cell`, or None if it is not one."""
+    if _SMALL_NUMBER.fullmatch(cell):  # Most cells are, so this saves most of the time.
+        return None
     text = _ASIDES.sub(" ", plain(cell)).strip() if len(cell) < 80 else ""
     if not re.fullmatch(r"\w[\w ./,'’°–-]*", text):
         return None

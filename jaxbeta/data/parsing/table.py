@@ -1,4 +1,4 @@
-"""What passes between the first steps of reading: a grid of cells, then a table with named columns."""
+"""What passes between the steps of reading: a grid of cells, a table with named columns, then rows with their times."""
 
 import collections
 import dataclasses
@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxbeta.data.options import Reading
 from jaxbeta.data.parsing import limits
-from jaxbeta.data.parsing.text import as_text, clean, each
+from jaxbeta.data.parsing.text import as_text, clean, each, fold
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,9 +70,38 @@ class Table:
         """This table with other cells."""
         return dataclasses.replace(self, cells=cells)
 
+    def without(self, names: Sequence[str], reading: Reading) -> Self:
+        """This table less these columns, but for those that the options ask for."""
+        wanted = {fold(name) for name in (*reading.covariates, *reading.where)}
+        return self.having(self.cells.drop(columns=[name for name in names if fold(name) not in wanted]))
+
     def place(self, position: int) -> str:
         """Where a row is in the file, such as "line 7"."""
         return f"{self.row_word} {self.cells.index[position]}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Records:
+    """The rows of data, each with its time.
+
+    Attributes:
+        table: The rows, without the columns that only tell the time.
+        times: First days of periods, other labels, or positions.
+        units: The unit that each date was written in; None without dates.
+        counted: Whether the times count steps, as a column t of 1, 2, 3 does, so that an absent one is a gap.
+    """
+
+    table: Table
+    times: pd.Index
+    units: np.ndarray | None = None
+    counted: bool = False
+
+    def only(self, rows: np.ndarray) -> Self:
+        """The rows where `rows` is true."""
+        units = None if self.units is None else self.units[rows]
+        return dataclasses.replace(
+            self, table=self.table.having(self.table.cells[rows]), times=self.times[rows], units=units
+        )
 
 
 def from_frame(frame: pd.DataFrame) -> Table:

@@ -63,6 +63,12 @@ def texts(cells: Any) -> np.ndarray:
     return each(as_text, cells)
 
 
+def sample(column: pd.Series) -> np.ndarray:
+    """The text of a column's first cells that are not empty."""
+    cells = texts(column.iloc[:200])
+    return cells[cells != ""]
+
+
 def filled(labels: Iterable[str]) -> list[str]:
     """`labels` with each blank taking the label before it, as merged cells are meant."""
     result: list[str] = []

@@ -1,44 +1,18 @@
 """Finding the time of each row of a table."""
 
-import dataclasses
 import re
-from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from jaxbeta.data.options import Reading, option
-from jaxbeta.data.parsing import dates, numbers, stamps, words
-from jaxbeta.data.parsing.table import Table
-from jaxbeta.data.parsing.text import counted, each, filled, find, fold, listed, texts
+from jaxbeta.data.options import Reading
+from jaxbeta.data.parsing import dates, numbers, stamps, undated, words
+from jaxbeta.data.parsing.table import Records, Table
+from jaxbeta.data.parsing.text import counted, each, filled, find, fold, listed, sample, texts
 from jaxbeta.errors import InputError
 
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30")
 _SERIAL_DAYS = (3000, 80000)
-
-
-@dataclasses.dataclass(frozen=True)
-class Records:
-    """The rows of data, each with its time.
-
-    Attributes:
-        table: The rows, without the columns that only tell the time.
-        times: First days of periods, other labels, or positions.
-        units: The unit that each date was written in; None without dates.
-        counted: Whether the times count steps, as a column t of 1, 2, 3 does, so that an absent one is a gap.
-    """
-
-    table: Table
-    times: pd.Index
-    units: np.ndarray | None = None
-    counted: bool = False
-
-    def only(self, rows: np.ndarray) -> Self:
-        """The rows where `rows` is true."""
-        units = None if self.units is None else self.units[rows]
-        return dataclasses.replace(
-            self, table=self.table.having(self.table.cells[rows]), times=self.times[rows], units=units
-        )
 
 
 def attach(table: Table, reading: Reading) -> Records:
@@ -52,36 +26,29 @@ def attach(table: Table, reading: Reading) -> Records:
     elif candidates and not ignored:
         name = max(candidates, key=lambda name: _merit(name, table))
     else:
-        return _undated(_without(table, candidates, reading), None if ignored else _label_column(table), reading)
+        return undated.attach(
+            table.without(candidates, reading), None if ignored else undated.label_column(table), reading
+        )
     if name not in candidates and not _mostly_dates(table.cells[name]):
-        return _undated(table, name, reading)
+        return undated.attach(table, name, reading)
 
     cells, parts = _written_dates(name, table, reading)
     heading = " ".join(parts[1:]) or name
     days, units = dates.parse(cells, reading, heading=heading, context=" ".join([table.title, *table.cells]))
     if reading.time is None and (others := [other for other in candidates if other not in parts]):
+        _check_side_by_side(table, name, others)
         reading.note(f"Took the dates from {name!r}, not {listed(others)}; --time changes that.")
     spare = [other for other in table.cells if _is_calendar_part(other, table)]
-    rest = _without(table, [*candidates, *parts, *spare], reading)
+    rest = table.without([*candidates, *parts, *spare], reading)
     dated = ~days.isna()
     _check_undated_rows(rest, cells, dated, reading)
     return Records(rest, days, units).only(dated)
 
 
-def _without(table: Table, names: list[str], reading: Reading) -> Table:
-    wanted = {fold(name) for name in (*reading.covariates, *reading.where)}
-    return table.having(table.cells.drop(columns=[name for name in names if fold(name) not in wanted]))
-
-
-def _sample(column: pd.Series) -> np.ndarray:
-    cells = texts(column.iloc[:200])
-    return cells[cells != ""]
-
-
 def _mostly_dates(column: pd.Series) -> bool:
     if column.dtype.kind == "f" and not column.max() > 1000:
         return False
-    cells = _sample(column)
+    cells = sample(column)
     found = np.flatnonzero([stamps.parse(cell) is not None for cell in cells])
     # Footnotes may outnumber the rows of a short table, so only the rows down to the last date count.
     footer = cells[found[-1] + 1 :] if len(found) else cells
@@ -106,7 +73,7 @@ def _holds_dates(name: str, table: Table) -> bool:
     column = table.cells[name]
     if not _mostly_dates(column):
         return _serial_days(name, table) is not None
-    cells = _sample(column)
+    cells = sample(column)
     if words.mentions_time(name) or numbers.are_numbers(cells).mean() < 0.5:
         return not words.mentions_code(name) or words.mentions_time(name)
     years = np.unique([stamp.year for stamp in map(stamps.parse, cells) if stamp])
@@ -155,7 +122,7 @@ def _unit_within_year(name: str, table: Table) -> str | None:
     """What a column counts, if it divides the year: a unit, or "period" if its cells must tell."""
     if table.cells[name].dtype.kind == "f" and not words.mentions_time(name):
         return None
-    cells = _sample(table.cells[name])
+    cells = sample(table.cells[name])
     if not len(cells):
         return None
     unit = next(
@@ -167,6 +134,17 @@ def _unit_within_year(name: str, table: Table) -> str | None:
     return "period" if np.mean([stamps.is_part_of_year(cell) for cell in cells]) > 0.6 else None
 
 
+def _check_side_by_side(table: Table, name: str, others: list[str]) -> None:
+    """Tables that were pasted side by side keep their own dates."""
+    first = name.partition(" (")[0]
+    for other in others:
+        if other.partition(" (")[0] == first and (texts(table.cells[other]) != texts(table.cells[name])).any():
+            raise InputError(
+                f"The columns {name!r} and {other!r} hold different dates. Name one with --time, and the series that "
+                "belong to it with --columns."
+            )
+
+
 def _check_undated_rows(table: Table, cells: np.ndarray, dated: np.ndarray, reading: Reading) -> None:
     """Notes and totals may go; a row of data whose date cannot be read may not."""
     rows = np.flatnonzero(~dated)
@@ -175,6 +153,9 @@ def _check_undated_rows(table: Table, cells: np.ndarray, dated: np.ndarray, read
     is_number = numbers.are_numbers(table.cells.to_numpy())
     measured = is_number[rows][:, is_number[dated].any(axis=0) if dated.any() else slice(None)].any(axis=1)
     last = np.flatnonzero(dated)[-1] if dated.any() else len(cells)
+    for row in rows[~measured & (rows < last)]:
+        if words.is_time(cells[row]) and set(texts(table.cells.iloc[row])) - {"", *table.cells}:
+            raise InputError(f"A second table starts in {table.place(row)}. Put each table in a file of its own.")
     for row in rows[measured]:
         footer = row > last and not re.search(r"\d", cells[row])
         if not footer and not words.mentions_total(cells[row]):
@@ -187,71 +168,3 @@ def _check_undated_rows(table: Table, cells: np.ndarray, dated: np.ndarray, read
     count = table.cells.index[rows].nunique()
     example = f" ({listed([cells[rows[0]]])})" if cells[rows[0]].strip() else ""
     reading.note(f"Skipped {counted(count, 'row')} without a date, first {table.place(rows[0])}{example}.")
-
-
-def _label_column(table: Table) -> str | None:
-    """The column that orders a table without dates, if one does."""
-    for name in table.cells:
-        column = table.cells[name]
-        if column.dtype.kind == "f" and name != table.index and not words.is_step(name):
-            continue
-        cells = _sample(column)
-        values = each(lambda cell: numbers.parse(cell).value, cells, float)
-        if np.isnan(values).sum() > len(cells) / 2:
-            if words.is_time(name) or np.mean([bool(re.search(r"(19|20)\d\d", cell)) for cell in cells]) > 0.8:
-                raise InputError(
-                    f"The column {name!r} seems to hold times, but {cells[0]!r} is not a date with a year. Write dates "
-                    f"as YYYY-MM-DD, or take the rows in order with {option('time', 'none')}."
-                )
-        elif (
-            words.is_step(name)
-            and len(cells)
-            and (not numbers.has_fraction(values).any() or (np.diff(values) >= 0).all())
-        ):
-            return name
-    return table.index
-
-
-def _undated(table: Table, name: str | None, reading: Reading) -> Records:
-    if table.from_file:
-        table = _without_footer(table, reading)
-    if name is None:
-        if table.from_file and reading.time is None:
-            reading.note("Found no dates, so the rows are taken in order; --time names a column of times.")
-        table = _with_empty_rows(table, reading) if table.from_file else table
-        return Records(table, pd.RangeIndex(len(table.cells), name="time"))
-    column = table.cells[name]
-    if (blank := np.flatnonzero(texts(column) == "")).size:
-        raise InputError(f"The column of times, {name!r}, is empty in {table.place(blank[0])}. Fill it in.")
-    values = numbers.Numbers(table.cells, reading).values(column)
-    if np.isfinite(values).all():
-        times = pd.Index(values if (values % 1).any() else values.astype(int), name="time")
-    else:
-        times = pd.Index(texts(column), name="time")
-    counts = pd.api.types.is_integer_dtype(times) and words.is_step(name) and name != "index"
-    return Records(_without(table, [name], reading), times, counted=counts)
-
-
-def _with_empty_rows(table: Table, reading: Reading) -> Table:
-    """In a single column, an empty row is a missing value. In several, it is only spacing."""
-    lines = table.cells.index
-    empty = lines[-1] - lines[0] + 1 - len(lines)
-    if not empty:
-        return table
-    if table.cells.shape[1] > 1 or empty >= len(lines) - 1:
-        reading.note(f"Skipped {counted(empty, 'empty row')}; write NA in a row to keep it as a gap.")
-        return table
-    reading.note(f"Read {counted(empty, 'empty row')} as missing.")
-    return table.having(table.cells.reindex(range(lines[0], lines[-1] + 1), fill_value=""))
-
-
-def _without_footer(table: Table, reading: Reading) -> Table:
-    """A table without dates ends with its last row that has values and is not a total."""
-    cells = table.cells.to_numpy()
-    kinds = each(lambda cell: numbers.parse(cell).kind, cells)
-    has_values = (~np.isin(kinds, ["text", "blank"])).any(axis=1)
-    is_total = np.array([isinstance(cell, str) and words.mentions_total(cell) for cell in cells[:, 0]])
-    end = len(cells) - int((has_values & ~is_total)[::-1].argmax())
-    if end < len(cells):
-        reading.note(f"Skipped {counted(len(cells) - end, 'row')} under the data, from {table.place(end)}.")
-    return table.having(table.cells.iloc[:end])

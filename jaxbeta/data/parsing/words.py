@@ -33,7 +33,6 @@ mentions_total = _named(r"totals?|sum|summe|soma|average|avg|mean|media|annual|a
 
 
 def mentions_percent(text: str) -> bool:
-    """Whether `text` says that values are in percent. PC is Eurostat's code for it."""
-    return bool(
-        re.search(r"%|\b(?:per ?cent(?:ages?|ual)?|pct|porcent\w+|pourcent\w+|prozent)\b", plain(text))
-    ) or bool(re.search(r"\bPC(?:_[A-Z]+)*\b", text))
+    """Whether `text` says that values are in percent, as Eurostat's PC does and a 95% interval does not."""
+    spelled = r"(?<!\d)%|\b(?:per ?cent(?:ages?|ual)?|pct|porcent\w+|pourcent\w+|prozent)\b"
+    return bool(re.search(spelled, plain(text)) or re.search(r"\bPC(?:_[A-Z]+)*\b", text))
