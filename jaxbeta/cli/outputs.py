@@ -63,13 +63,11 @@ def write(fit: Fit, request: dict[str, Any], out: Path) -> None:
     level = {"level": request.get("level", 0.95)}
     tables = {"summary": fit.summary(**level), "fitted": fit.fitted(**level), **fit.tables()}
     if fit.model.sequential:
-        tables["one_step"] = fit.one_step(
-            **{key: request[key] for key in request.keys() & {"level", "interval", "mode"}}
-        )
+        options = {key: request[key] for key in ("level", "interval", "mode") if key in request}
+        tables["one_step"] = fit.one_step(**options)
     for name, table in tables.items():
-        write_csv(
-            table.reset_index(drop=isinstance(table.index, pd.RangeIndex) and not table.index.name), out / f"{name}.csv"
-        )
+        unlabelled = isinstance(table.index, pd.RangeIndex) and not table.index.name
+        write_csv(table.reset_index(drop=unlabelled), out / f"{name}.csv")
     forecast = fit.forecast(**request) if request["horizon"] else None
     if forecast is not None:
         write_csv(forecast, out / "forecast.csv")

@@ -61,7 +61,8 @@ def program(build: Callable[..., Any], options: tuple[Hashable, ...], arguments:
     """The function `build(*options)`, for arguments shaped like these."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
-    return _program((build, options, structure, shapes, jax.dtypes.canonicalize_dtype(float).name))
+    context = jax.dtypes.canonicalize_dtype(float).name, jax.default_device.value
+    return _program((build, options, structure, shapes, context))
 
 
 @functools.lru_cache(maxsize=64)

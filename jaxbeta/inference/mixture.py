@@ -28,8 +28,8 @@ _log_density = jax.jit(beta.log_density)
 
 
 def _blockwise(function: Callable[..., Array], *arrays: np.ndarray) -> np.ndarray:
-    """`function(number of the block, *arrays)` element by element, in the dtype of the last array."""
-    dtype = np.dtype(np.float32 if arrays[-1].dtype == np.float32 else np.float64)
+    """`function(number of the block, *arrays)` element by element, in float32 if the last two arrays are."""
+    dtype = np.result_type(*arrays[-2:], np.float32)
     arrays = tuple(np.broadcast_arrays(*arrays))
     found, rows = np.empty(arrays[0].shape, dtype), max(1, 16 * _BLOCK // max(arrays[0][0].size, 1))
     number = 0

@@ -83,15 +83,13 @@ def advance(
 
         begin = first + slot * stride
         carry, sums = jax.lax.fori_loop(begin, begin + stride, move, (held[0], _zeros(statistics)))
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
         found = record(carry[0]), jax.tree.map(lambda total: total / stride.astype(total.dtype), sums)
-        return carry, jax.tree.map(
-            lambda all_, one: jax.lax.dynamic_update_index_in_dim(all_, one, slot, 0), held[1], found
-        )
+        return carry, jax.tree.map(put, held[1], found)
 
     statistics = sweep.eval_shape(first, *carry)[1]
-    carry, found = jax.lax.fori_loop(
-        0, draws, draw, (carry, _zeros((jax.eval_shape(record, carry[0]), statistics), slots))
-    )
+    empty = _zeros((jax.eval_shape(record, carry[0]), statistics), slots)
+    carry, found = jax.lax.fori_loop(0, draws, draw, (carry, empty))
     return jax.tree.leaves(carry), found[0], found[1]
 
 

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -133,7 +133,7 @@ class SampledModel(Model):
         shape = sizes["chain"] * sizes["draw"], *rates.values.shape
         return [np.broadcast_to(np.asarray(array), shape) for array in self.conditional(groups, rates)]
 
-    def _betas_by_chain(self, groups: Groups, rates: Rates) -> Any:
+    def _betas_by_chain(self, groups: Groups, rates: Rates) -> Iterator[list[np.ndarray]]:
         """`_betas` of one chain after another, which spares the memory of a large panel."""
         for chain in range(groups["posterior"].sizes["chain"]):
             yield self._betas(groups | {"posterior": groups["posterior"].isel(chain=slice(chain, chain + 1))}, rates)
