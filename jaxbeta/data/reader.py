@@ -106,23 +106,17 @@ def _read(source: Any, reading: Reading) -> Rates:
 def _times_to_keep(panel: Panel, has_covariates: bool, reading: Reading) -> tuple[slice, str | None]:
     """The rows between `start` and `end`, without those that only pad the table, and their frequency."""
     rows = range(len(panel.index))[selection.window(panel.index, reading)]
-    kinds = panel.numbers.kinds(panel.cells)
-    written = np.isfinite(panel.numbers.values(panel.cells)) | (kinds == "text")
+    written = np.isfinite(panel.numbers.values(panel.cells)) | (panel.numbers.kinds(panel.cells) == "text")
     observed = written.any(axis=1)
-    step = panel.index.freqstr if isinstance(panel.index, pd.DatetimeIndex) else None
     filled = [row for row in rows if observed[row]]
+    step = panel.index.freqstr if isinstance(panel.index, pd.DatetimeIndex) else None
     if panel.table.from_file:
-        if not filled or (reading.columns and not written.any(axis=0).all()):
-            empty = [
-                name for name, some in zip(panel.names, written.any(axis=0), strict=True) if not some or not filled
-            ]
-            raise InputError(
-                f"Found no values for {listed(empty)}. Check the export, and --columns, --start and --end."
-            )
+        empty = np.array(panel.names)[~written.any(axis=0)] if filled else panel.names
+        if not filled or (reading.columns and len(empty)):
+            raise InputError(f"Found no values for {listed(empty)}. Check the export, --columns, --start and --end.")
         if step is not None:
-            every, step = frequency.thinned(panel.index, observed, reading)
-            if every.step:
-                rows = range(filled[0], rows.stop, every.step)
+            stride, step = frequency.thinned(panel.index, observed, reading)
+            rows = rows if stride == 1 else range(filled[0], rows.stop, stride)
     if filled and (panel.table.melted or has_covariates):
         kept = range(filled[0] if panel.table.melted else rows.start, filled[-1] + 1, rows.step)
         if has_covariates and kept[-1] < rows[-1]:

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import itertools
 
@@ -65,6 +66,16 @@ def test_names_stay_text_and_no_setting_changes(fit, kind):
 def test_bad_requests(fit, kind, options, message):
     with pytest.raises(jb.InputError, match=message):
         fit.plot(kind, **options)
+
+
+def test_dispersion_is_one_over_one_plus_the_precision(fit):
+    draws = fit.posterior["level"] * 0 + [99, 9]
+    static = dataclasses.replace(fit, groups=fit.groups | {"posterior": fit.posterior.assign(precision=draws)})
+    np.testing.assert_allclose(static.plot("dispersion").axes[0].lines[0].get_xdata(), [0.01, 0.1])
+    path = 1 / fit.posterior["mu"] * np.linspace(1, 2, 24)[:, None]
+    moving = dataclasses.replace(fit, groups=fit.groups | {"posterior": fit.posterior.assign(precision=path)})
+    expected = 1 / (1 + path.median(["chain", "draw"])[:, 1])
+    np.testing.assert_allclose(moving.plot("dispersion").axes[1].lines[0].get_ydata(), expected)
 
 
 def test_traces_of_a_named_variable(fit):

@@ -43,6 +43,27 @@ def test_names_stay_text_in_the_page_and_its_pictures(page):
     assert set(NAMES) <= set(pictures[0].itertext())
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxbeta.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("model", "figures"),
+    [
+        (jb.HierarchicalBeta(dispersion=jb.Trend(order=1) + jb.Offsets()), ["Components", "Traces"]),
+        (jb.DynamicBeta(), ["Components", "Calibration, one step ahead"]),
+        (jb.ExtendedDGLM(), ["Components", "Calibration, one step ahead"]),
+        (jb.BetaAutoregression(max_order=3), ["Probability of each order", "Traces"]),
+        (jb.BetaRegression(mean=jb.Fourier(period=12, harmonics=1)), ["Periodogram", "Traces"]),
+    ],
+    ids=lambda value: getattr(value, "kind", ""),
+)
+def test_every_model_has_a_report(model, figures, tmp_path):
+    sampling = {} if model.sequential else {"chains": 2, "draws": 50, "warmup": 50}
+    fit = jb.fit(model, table(), **sampling)
+    write_report(fit, fit.forecast(2), tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert all(f'alt="{heading}' in page for heading in ["Forecast", "Dispersion", "Quantile residuals", *figures])
+
+
 def test_a_fit_that_has_not_converged_says_so_first(tmp_path):
     with pytest.warns(jb.ConvergenceWarning):
         fit = jb.fit(Toy(memory=0.999), table(), draws=100)

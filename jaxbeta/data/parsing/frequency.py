@@ -70,17 +70,17 @@ def place(days: pd.DatetimeIndex, written: str, reading: Reading) -> tuple[pd.Da
     return grid, positions[codes]
 
 
-def thinned(grid: pd.DatetimeIndex, observed: np.ndarray, reading: Reading) -> tuple[slice, str]:
-    """The rows and the frequency of quarterly or yearly values that were printed on a monthly grid."""
+def thinned(grid: pd.DatetimeIndex, observed: np.ndarray, reading: Reading) -> tuple[int, str]:
+    """Every how many rows to keep, and their frequency: quarterly or yearly values may come on a monthly grid."""
     rows = np.flatnonzero(observed)
     step = int(np.gcd.reduce(np.diff(rows))) if len(rows) >= 8 else 1
     if grid.freqstr != "MS" or reading.frequency or step not in (3, 6, 12):
-        return slice(None), grid.freqstr
+        return 1, grid.freqstr
     frequency = _every(step, grid[rows[0]].month)
     reading.note(
         f"Only one month in {step} has a value, so the data are {describe(frequency)}; --frequency monthly keeps all."
     )
-    return slice(rows[0] % step, None, step), frequency
+    return step, frequency
 
 
 def _likely_unit(days: pd.DatetimeIndex) -> str:

@@ -68,9 +68,8 @@ def gather(records: Records, reading: Reading) -> Panel:
     if table.cells.columns.empty:
         raise InputError("The table has times, but no column of values. Check the export, or give its --separator.")
     value = _value_column(table, reading)
-    numbers = Numbers(
-        table.cells[[value, *_covariate_columns(table, reading)] if value else list(table.cells)], reading
-    )
+    numeric = [value, *_covariate_columns(table, reading)] if value else list(table.cells)
+    numbers = Numbers(table.cells[numeric], reading)
     names, value = _long_columns(records, value, numbers, reading)
     if value is None:
         return _wide(records, numbers, reading)
@@ -126,9 +125,9 @@ def _long_columns(
     slips = not table.melted and records.times.duplicated().sum() <= min(2, len(records.times) / 10)
     if found is None or slips:
         raise keys.repeated(records, others if found is None else [])
-    return found, value or _choose_value(
-        table, [name for name in numeric if name not in found], found, numbers, reading
-    )
+    if value is None:
+        value = _choose_value(table, [name for name in numeric if name not in found], found, numbers, reading)
+    return found, value
 
 
 def _is_numeric(column: pd.Series, numbers: Numbers) -> bool:
