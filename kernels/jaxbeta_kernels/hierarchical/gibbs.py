@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbeta_kernels.hierarchical import base, levels, model, noise
@@ -14,8 +13,9 @@ from jaxbeta_kernels.hierarchical.levels import BySeries, Cost, Lever
 from jaxbeta_kernels.hierarchical.model import Data, Problem, State
 from jaxbeta_kernels.hierarchical.process import Process, ProcessState
 from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, normal_like
+from jaxbeta_kernels.hierarchical.system import as_system
 from jaxbeta_kernels.sampler import Sampler
-from jaxbeta_kernels.statespace import Sparse, System, Varying, draw_states
+from jaxbeta_kernels.statespace import draw_states
 
 
 class Info(NamedTuple):
@@ -27,14 +27,9 @@ def _draw_states(
     key: PRNGKeyArray, process: Process, state: ProcessState, values: Panel, sd: Float[Array, "series 1"]
 ) -> ProcessState:
     """All the states of a process, given `values` that are its signal plus normal noise."""
+    draw = draw_states(key, as_system(process, state.scales, sd**2), values.T)
     process = process.with_all_contrasts()
     basis = process.fixed_basis()
-    joint = process.joint(basis)
-    shock_factor = joint.impacts(process.joint_scales(state.scales)).T
-    loading = Varying(joint.spread_out(jnp.broadcast_to(joint.loading, (len(joint.loaded), *values.shape)).T))
-    transition = Sparse(joint.matrix, pattern=np.array(joint.pattern))
-    system = System(joint.initial_mean, joint.initial_factor, transition, shock_factor, loading, sd[:, 0] ** 2)
-    draw = draw_states(key, system, values.T)
     return process.state(state.scales, *process.from_joint(basis, Path(draw.initial[:, None], draw.shocks.T)))
 
 

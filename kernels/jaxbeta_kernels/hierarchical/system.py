@@ -1,0 +1,24 @@
+"""A process as a plain state-space system, for the Kalman filter."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbeta_kernels.hierarchical.priors import Scales
+from jaxbeta_kernels.hierarchical.process import Process
+from jaxbeta_kernels.statespace import Sparse, System, Varying
+
+
+def as_system(process: Process, scales: Scales, noise_variance: Float[Array, "series #time"]) -> System:
+    """The signal plus normal noise. The own states enter by all their contrasts, in `fixed_basis`."""
+    process = process.with_all_contrasts()
+    joint = process.joint(process.fixed_basis())
+    shape = process.series, joint.loading.shape[-1]
+    return System(
+        joint.initial_mean,
+        joint.initial_factor,
+        Sparse(joint.matrix, pattern=np.array(joint.pattern)),
+        joint.impacts(process.joint_scales(scales)).T,
+        Varying(joint.spread_out(jnp.broadcast_to(joint.loading, (len(joint.loaded), *shape)).T)),
+        Varying(jnp.broadcast_to(noise_variance, shape).T),
+    )
