@@ -53,8 +53,10 @@ def cast(tree: PyTree, dtype: str) -> PyTree:
     return jax.tree.map(lambda x: np.asarray(x, dtype if np.asarray(x).dtype.kind == "f" else None), tree)
 
 
-def in_threads(function: Callable[[Any], Any], tasks: Iterable[Any], dtype: str) -> Iterator[Any]:
-    """`function` of each task in order, on every core and device. The first runs alone, so that it compiles once."""
+def in_threads(
+    function: Callable[[Any], Any], tasks: Iterable[Any], dtype: str, compiled: bool = False
+) -> Iterator[Any]:
+    """`function` of each task in order, on every core and device. Unless it is `compiled`, the first runs alone."""
     devices = jax.local_devices()
 
     def work(number: int, task: Any) -> Any:
@@ -62,7 +64,7 @@ def in_threads(function: Callable[[Any], Any], tasks: Iterable[Any], dtype: str)
             return jax.device_get(function(task))
 
     numbered, workers = enumerate(tasks), max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
-    yield from (work(*first) for first in itertools.islice(numbered, 1))
+    yield from (work(*first) for first in itertools.islice(numbered, 0 if compiled else 1))
     with concurrent.futures.ThreadPoolExecutor(workers, "jaxbeta") as pool:
         waiting: collections.deque[concurrent.futures.Future[Any]] = collections.deque()
         for item in numbered:
