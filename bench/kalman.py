@@ -91,17 +91,17 @@ def statsmodels() -> Callable[[int], Runs]:
     return runs
 
 
-def _microseconds(run: Callable[[], object], repeats: int, clock: Callable[[], float]) -> float:
+def _microseconds(run: Callable[[], object], repeats: int) -> float:
     """The median time a chain, after a first call that compiles."""
     seconds = []
     for _ in range(repeats + 1):
-        began = clock()
+        began = time.perf_counter()
         jax.block_until_ready(run())
-        seconds.append(clock() - began)
+        seconds.append(time.perf_counter() - began)
     return 1e6 * statistics.median(seconds[1:]) / CHAINS
 
 
-def measure(quick: bool, clock: Callable[[], float] = time.perf_counter) -> list[Row]:
+def measure(quick: bool) -> list[Row]:
     peers = [peer for peer in (dynamax, statsmodels) if importlib.util.find_spec(peer.__name__)]
     with jax.enable_x64():
         libraries = {library: library() for library in (ours, *peers)}
@@ -110,7 +110,7 @@ def measure(quick: bool, clock: Callable[[], float] = time.perf_counter) -> list
             runs = {library: prepare(seed) for library, prepare in libraries.items()}
             for library, tasks in runs.items():
                 np.testing.assert_allclose(tasks[0](), runs[ours][0](), rtol=1e-4, err_msg=library.__name__)
-                times[library].append([_microseconds(task, 5 if quick else 15, clock) for task in tasks])
+                times[library].append([_microseconds(task, 5 if quick else 15) for task in tasks])
 
     rows, medians = [], {library: np.median(found, axis=0) for library, found in times.items()}
     for peer, target in ((dynamax, "at least 4×"), (statsmodels, "")):
