@@ -33,6 +33,8 @@ from .models.extended_dglm import ExtendedDGLM as ExtendedDGLM
 from .models.hierarchical import HierarchicalBeta as HierarchicalBeta
 from .models.regression import BetaRegression as BetaRegression
 from .results.fit import Fit as Fit
+from .studies.result import Study as Study
+from .studies.study import study as study
 from .verbs import fit as fit
 from .verbs import load as load
 from .verbs import simulate as simulate

@@ -1,0 +1,69 @@
+"""Running batches on an existing Dask cluster. Results return to this process, so workers need no shared folder."""
+
+import contextlib
+import uuid
+from collections.abc import Iterator, Sequence
+from importlib.metadata import version
+from typing import Any
+
+import pyarrow as pa
+
+from jaxbeta.errors import InputError, note
+from jaxbeta.studies import replicates
+from jaxbeta.studies.design import Batch
+
+
+def run(batches: Sequence[Batch], scheduler: Any) -> Iterator[tuple[Batch, pa.Table]]:
+    """Each batch and its results, as they finish. Dask gives the batches of a lost worker to the others."""
+    with _connected(scheduler) as client:
+        from distributed import KilledWorker, as_completed
+
+        if not client.nthreads():
+            note("The cluster has no workers yet. The study starts when one joins.")
+        name, ours = f"jaxbeta-{uuid.uuid4().hex}", version("jaxbeta")
+        pending = {
+            client.submit(_Work(batch, ours), key=(name, number), priority=-number): batch
+            for number, batch in enumerate(batches)
+        }
+        try:
+            for future in as_completed(list(pending), loop=client.loop):
+                table = future.result()
+                future.release()
+                yield pending.pop(future), table
+        except KilledWorker as error:
+            raise InputError(
+                f"Batch {pending[future].name} ended several workers in turn, perhaps for lack of memory. Give them "
+                "more and run again, or lower batch in a new folder."
+            ) from error
+        finally:
+            for future in pending:
+                future.release()
+
+
+class _Work:
+    """A task without arguments, as Dask would look inside those for its own keys and collections."""
+
+    def __init__(self, batch: Batch, wanted: str) -> None:
+        self.batch, self.wanted = batch, wanted
+
+    def __call__(self) -> pa.Table:
+        if version("jaxbeta") != self.wanted:
+            raise InputError(f"A worker has jaxbeta {version('jaxbeta')}. Install {self.wanted} there, as here.")
+        return replicates.run(self.batch)
+
+
+def _connected(scheduler: Any) -> contextlib.AbstractContextManager[Any]:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("A scheduler needs Dask: pip install 'jaxbeta[cluster]'.") from error
+    if isinstance(scheduler, Client):
+        return contextlib.nullcontext(scheduler)
+    if not isinstance(scheduler, str) or not scheduler.strip():
+        raise InputError(f"scheduler must be an address, such as tcp://head:8786, or a Dask Client, not {scheduler!r}.")
+    try:
+        return Client(scheduler, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {scheduler}: {error}. Check the address that `dask scheduler` printed."
+        ) from error

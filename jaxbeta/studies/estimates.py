@@ -1,0 +1,82 @@
+"""One replicate's rows: what the fit found for each parameter, beside the truth."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtr
+
+from jaxbeta.errors import unknown
+from jaxbeta.inference.sampled import SampledModel
+from jaxbeta.inference.settings import arithmetic
+from jaxbeta.inference.summary import summarised
+from jaxbeta.results.fit import Fit
+
+Record = dict[str, Any]
+"""A row of the results. What it leaves out is missing."""
+
+
+def estimates(fit: Fit, truth: xr.Dataset, level: float, rng: np.random.Generator) -> list[Record]:
+    """The rows of the fit's summary, with the truth and its rank, and the verdict on the fit."""
+    summary, true = fit.summary(level=level), _by_label(truth)
+    if isinstance(fit.model, SampledModel):
+        ranks = _among_draws(fit.model.shown(fit.posterior), true, rng)
+    else:
+        ranks = _by_label(_under_moments(fit.posterior, truth, rng))
+    verdict = {
+        "status": "failed" if not np.isfinite(summary["mean"]).all() else "unconverged" if fit.faults else "converged",
+        "message": " ".join(fit.faults),
+        "draws": fit.posterior.sizes.get("chain", 0) * fit.posterior.sizes.get("draw", 0),
+    }
+    return [
+        {"parameter": label, "truth": true.get(label), "rank": ranks.get(label), **verdict}
+        | dict(zip(summary.columns, values, strict=True))
+        for label, values in zip(summary.index, summary.to_numpy(float), strict=True)
+    ]
+
+
+def table_cells(fit: Fit, names: tuple[str, ...]) -> list[Record]:
+    """Each number in those of the model's own tables, as the `mean` of a row such as `scores[north, mse]`."""
+    with arithmetic(fit.settings.dtype):
+        tables = fit.model.tables(fit.groups, fit.data) if names else {}
+    for name in set(names) - tables.keys():
+        raise unknown(f"table of {type(fit.model).__name__}", name, tables)
+    return [
+        {"parameter": f"{name}[{', '.join(map(str, place))}]", "mean": value}
+        for name in names
+        for place, value in pd.DataFrame(tables[name]).select_dtypes("number").astype(float).stack().items()
+    ]
+
+
+def _by_label(values: xr.Dataset) -> dict[str, float]:
+    """Single values, under the labels that a summary gives their draws."""
+    labels, draws = summarised(values.expand_dims(("chain", "draw")))
+    return dict(zip(labels, draws.ravel(), strict=True))
+
+
+def _among_draws(posterior: xr.Dataset, true: dict[str, float], rng: np.random.Generator) -> dict[str, float]:
+    """The share of the draws below the truth. A random place among any ties keeps it uniform for whole numbers too."""
+    return {
+        label: ((draws < true[label]).sum() + rng.random() * (1 + (draws == true[label]).sum())) / (draws.size + 1)
+        for label, draws in zip(*summarised(posterior), strict=True)
+        if label in true
+    }
+
+
+def _under_moments(posterior: xr.Dataset, truth: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    """A filter's probability below the truth. As in its intervals, states and linear predictors count as normal."""
+    ranks = xr.Dataset(coords=truth.coords)
+    for name, moments in posterior.items():
+        if name in truth and moments.dims == ("moment", *truth[name].dims) and "time" in moments.dims:
+            mean, sd = moments.to_numpy()
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ranks[name] = truth[name].dims, ndtr((truth[name].to_numpy() - mean) / sd)
+    for name, predictor in ("mu", "mean_predictor"), ("precision", "precision_predictor"):
+        if predictor in ranks:
+            ranks[name] = ranks[predictor]
+    if "precision_probability" in posterior and "precision" in truth and truth["precision"].dims == ("series",):
+        gaps = np.log(posterior["precision_grid"].to_numpy()[:, None] / truth["precision"].to_numpy())
+        below = np.where(np.abs(gaps) < 1e-6, rng.random(gaps.shape[1]), gaps < 0)
+        ranks["precision"] = "series", (below * posterior["precision_probability"].to_numpy()).sum(axis=0)
+    return ranks

@@ -1,0 +1,142 @@
+"""A study's folder: its design, a file for each finished batch, and `results.parquet`."""
+
+import contextlib
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jaxbeta.errors import InputError
+from jaxbeta.files import atomic, require_folder
+from jaxbeta.studies.design import Batch, fingerprint
+
+FORMAT_VERSION = 1
+RESULTS = "results.parquet"
+
+_NUMBERS = ("truth", "mean", "sd", "lower", "upper", "rank", "ess_bulk", "ess_tail", "r_hat", "mcse")
+SCHEMA = pa.schema(
+    {"scenario": pa.string(), "replicate": pa.int64(), "parameter": pa.string()}
+    | dict.fromkeys(_NUMBERS, pa.float64())
+    | {"draws": pa.int64(), "seed": pa.int64(), "status": pa.string(), "message": pa.string()}
+)
+
+
+class Folder:
+    """The folder of one design. Any number of processes may work in it at once."""
+
+    def __init__(self, path: Path, description: dict[str, Any]) -> None:
+        self.path, self.description, self.fingerprint = path, description, fingerprint(description)
+        self._manifest = path / "study.json"
+
+    def claim(self) -> None:
+        """Record the design here, or refuse a folder that holds another."""
+        require_folder(self.path)
+        if self._manifest.exists():
+            try:
+                held = json.loads(self._manifest.read_bytes())
+                held, version = held["design"], held["format_version"]
+            except (OSError, ValueError, LookupError, TypeError) as error:
+                raise InputError(f"{self._manifest} is not a study's design. Choose another folder.") from error
+            _require_version(self._manifest, version)
+            self._require_same(held)
+            return
+        if (self.path / RESULTS).exists():
+            self._require_same(read_results(self.path)[1])
+        with atomic(self._manifest) as scratch:
+            scratch.write_text(json.dumps({"format_version": FORMAT_VERSION, "design": self.description}, indent=1))
+
+    def release(self) -> None:
+        """Forget the design if nothing came of it, so that a corrected config is not refused."""
+        if not any((self.path / "batches").glob("[0-9]*")) and not (self.path / RESULTS).exists():
+            with contextlib.suppress(OSError):
+                self._manifest.unlink()
+
+    def _require_same(self, held: Any) -> None:
+        if fingerprint(held) != self.fingerprint:
+            raise InputError(
+                f"{self.path} holds a different study: {_difference(held, self.description, '')}. Choose another "
+                "folder, or restore the config."
+            )
+
+    def _file(self, batch: Batch) -> Path:
+        return self.path / "batches" / f"{batch.name}.parquet"
+
+    def read(self, batch: Batch) -> pa.Table | None:
+        """The batch's results, or None if its file is absent or damaged."""
+        try:
+            with pq.ParquetFile(self._file(batch), page_checksum_verification=True) as file:
+                table = file.read(use_threads=False)
+        except (OSError, ValueError):
+            return None
+        if (table.schema.metadata or {}).get(b"fingerprint") != self.fingerprint.encode():
+            raise InputError(f"{self._file(batch)} belongs to a different study. Choose another folder, or delete it.")
+        return table.replace_schema_metadata()
+
+    def write(self, batch: Batch, table: pa.Table) -> None:
+        """Keep a finished batch."""
+        _write(self._file(batch), table, fingerprint=self.fingerprint)
+
+    def write_results(self, results: pd.DataFrame) -> None:
+        """Write `results.parquet`, which carries the design and so stands alone."""
+        table = pa.Table.from_pandas(results, SCHEMA, preserve_index=False)
+        _write(self.path / RESULTS, table, design=json.dumps(self.description))
+
+
+def joined(tables: Sequence[pa.Table]) -> pd.DataFrame:
+    """The batches as one table, in which a replicate that has no estimates has a row for each parameter too."""
+    results = pa.concat_tables([SCHEMA.empty_table(), *tables]).to_pandas()
+    if (bare := results["parameter"] == "").any():
+        known = results[~bare].groupby("scenario")["parameter"].unique()
+        names = [
+            known.get(scenario, [""]) if not name else [name]
+            for scenario, name in zip(results["scenario"], results["parameter"], strict=True)
+        ]
+        results = results.assign(parameter=list(map(list, names))).explode("parameter", ignore_index=True)
+    return results.astype({"parameter": "str"})
+
+
+def read_results(path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The results and the design in `results.parquet`, given that file or its folder."""
+    path = path / RESULTS if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(f"There is no {path}. It is written once every batch is done: run the study again.")
+    try:
+        with pq.ParquetFile(path, page_checksum_verification=True) as file:
+            _require_version(path, int(file.schema_arrow.metadata[b"format_version"]))
+            design = json.loads(file.schema_arrow.metadata[b"design"])
+            return file.read().select(SCHEMA.names).to_pandas(), design
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{path} is damaged, or is not a study's results. Delete it and rerun the study.") from error
+
+
+def _write(path: Path, table: pa.Table, **metadata: str) -> None:
+    labelled = table.replace_schema_metadata({"format_version": str(FORMAT_VERSION), **metadata})
+    with atomic(path) as scratch:
+        pq.write_table(labelled, scratch, write_page_checksum=True)
+
+
+def _require_version(path: Path, version: Any) -> None:
+    if version != FORMAT_VERSION:
+        raise InputError(f"{path} has format {version}, and this jaxbeta reads {FORMAT_VERSION}. Upgrade jaxbeta.")
+
+
+def _difference(old: Any, new: Any, place: str) -> str:
+    """The first place at which two descriptions differ, in words."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        parts = [(f"{place}.{key}".lstrip("."), old.get(key), new.get(key)) for key in old | new]
+    elif isinstance(old, list) and isinstance(new, list) and all(isinstance(item, dict) for item in old + new):
+        if len(old) != len(new):
+            return f"it had {len(old)} {place} and now has {len(new)}"
+        parts = [(f"{place}[{number}]", *pair) for number, pair in enumerate(zip(old, new, strict=True))]
+    else:
+        parts = []
+    for inner, before, after in parts:
+        if fingerprint(before) != fingerprint(after):
+            return _difference(before, after, inner)
+    return f"{place or 'its design'} was {json.dumps(old):.80} and is now {json.dumps(new):.80}"

@@ -1,0 +1,58 @@
+"""Performance over the replicates. Each Monte Carlo error is that of a mean of independent replicates."""
+
+import numpy as np
+import pandas as pd
+import scipy
+
+_KEYS = ["scenario", "parameter"]
+
+
+def pointwise(results: pd.DataFrame) -> pd.DataFrame:
+    """Each row's share in the summary. A failed replicate has none but its count."""
+    usable = results.select_dtypes("float").where(results["status"] != "failed")
+    error = usable["mean"] - usable["truth"]
+    covered = usable["truth"].between(usable["lower"], usable["upper"]).astype(float)
+    return results[_KEYS].assign(
+        unconverged=results["status"] == "unconverged",
+        failed=results["status"] == "failed",
+        **usable[["truth", "mean", "sd", "rank"]],
+        bias=error,
+        squared=error**2,
+        coverage=covered.where(error.notna()),
+        width=usable["upper"] - usable["lower"],
+        ess=usable["ess_bulk"],
+    )
+
+
+def summarise(results: pd.DataFrame) -> pd.DataFrame:
+    """A row for each scenario and parameter."""
+    groups = pointwise(results).groupby(_KEYS, sort=False)
+    means, errors = groups.mean(), groups.sem()
+    rmse = np.sqrt(means["squared"])
+
+    def with_error(name: str) -> dict[str, pd.Series]:
+        return {name: means[name], f"{name}_mcse": errors[name]}
+
+    columns = {
+        "replicates": groups.size(),
+        "unconverged": groups["unconverged"].sum(),
+        "failed": groups["failed"].sum(),
+        "truth": means["truth"],
+        **with_error("mean"),
+        **with_error("bias"),
+        "rmse": rmse,
+        "rmse_mcse": errors["squared"] / (2 * rmse.where(rmse > 0, 1)),
+        **with_error("sd"),
+        **with_error("coverage"),
+        **with_error("width"),
+        **with_error("ess"),
+        "ess_least": groups["ess"].min(),
+        **with_error("rank"),
+        "rank_p_value": groups["rank"].agg(_uniformity),
+    }
+    return pd.DataFrame(columns)
+
+
+def _uniformity(ranks: pd.Series) -> float:
+    """The p-value of the Kolmogorov-Smirnov test."""
+    return scipy.stats.ks_1samp(ranks.dropna(), lambda x: x).pvalue if ranks.notna().any() else np.nan
