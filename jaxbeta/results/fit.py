@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import time
 import warnings
 from pathlib import Path
 from typing import Any, Self
@@ -182,8 +183,10 @@ class Fit:
         """A filter's fit after later observations, which are on the scale of the first."""
         self._require_filter("cannot be updated. Fit it to all the data")
         appended = self.data.append(later_rates(new_data, self.data, self.model))
+        began = time.perf_counter()
         with self._arithmetic():
             groups = self.model.update(self.groups, self.data, appended, self.settings)
+        groups["posterior"].attrs.setdefault("sampling_seconds", time.perf_counter() - began)
         return checked(dataclasses.replace(self, data=appended, groups=groups))
 
     def resume(self, draws: int) -> Self:

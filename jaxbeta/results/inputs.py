@@ -39,6 +39,8 @@ def later_rates(data: Any, earlier: Rates, model: Model) -> Rates:
     """New observations, read as the earlier ones were. Those with no times of their own follow on directly."""
     if isinstance(data, Rates):
         return data
+    if isinstance(data, pd.Series) and set(earlier.names) <= set(data.index):  # One row of a table.
+        data = data[list(earlier.names)].to_numpy() if data.name is None else data.to_frame().T
     if isinstance(data, pd.Series) and data.name is None and len(earlier.names) == 1:
         data = data.rename(earlier.names[0])
     if not isinstance(data, str | os.PathLike | pd.DataFrame | pd.Series):

@@ -93,7 +93,7 @@ class Sequential(Toy):
 def test_a_filter_updates_from_tables_and_bare_numbers():
     data = table()
     whole, early = jb.fit(Sequential(), data), jb.fit(Sequential(), data[:-1])
-    for new in (data[-1:], data.iloc[-1].tolist(), data[-1:][["south", "north"]]):
+    for new in (data[-1:], data.iloc[-1], data.iloc[-1].tolist(), data[-1:][["south", "north"]]):
         pd.testing.assert_frame_equal(early.update(new).one_step(), whole.one_step())
     assert list(whole.one_step()) == ["time", "series", "observed", "mean", "lower", "upper", "log_density"]
     np.testing.assert_allclose(early.update([0.5, 0.7]).data.values[-1], [0.005, 0.007])
