@@ -140,11 +140,9 @@ def simulate(
         template = rates_for(model, like)
     else:
         raise InputError("like sets the times and the series. Leave out length, series, start and frequency.")
+    grid = dataclasses.replace(template.hide_from(0), notes=())
     with arithmetic(settings.dtype):
-        key, grid = (
-            random.stream(settings.seed, random.SIMULATION),
-            dataclasses.replace(template.hide_from(0), notes=()),
-        )
+        key = random.stream(settings.seed, random.SIMULATION)
         data, truth = model.resolve(template).simulate(key, grid, parameters or {})
     if data.support == "unit" and (rounded := np.isin(data.values, (0, 1)).sum()):
         note(f"{rounded:,} of the {data.values.size:,} simulated values round to 0 or 1; only their logits are exact.")

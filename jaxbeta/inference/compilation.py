@@ -35,7 +35,7 @@ class Program:
     @functools.cached_property
     def executable(self) -> Callable[..., Any]:
         """The compiled function."""
-        executable = self.traced.lower().compile(_compiler_options(jax.default_backend()))
+        executable = self.traced.lower().compile(compiler_options(jax.default_backend()))
         with contextlib.suppress(OSError, AttributeError, TypeError):
             ctypes.CDLL(None).malloc_trim(0)  # Else glibc holds on to the hundreds of megabytes that XLA has freed.
         return executable
@@ -45,7 +45,7 @@ class Program:
 
 
 @functools.cache
-def _compiler_options(backend: str) -> dict[str, Any]:
+def compiler_options(backend: str) -> dict[str, Any]:
     """XLA's older CPU code generator, where this JAX still has it: a sweep both compiles and runs faster."""
     if backend != "cpu":
         return {}
