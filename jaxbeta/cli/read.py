@@ -1,6 +1,7 @@
 """`jaxbeta read`, and the reading flags that every command shares."""
 
 import dataclasses
+import io
 import sys
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -91,4 +92,6 @@ def read(data: Annotated[Path, Parameter(allow_leading_hyphen=True)], /, *, read
     note(f"Read {rates}.")
     order = sorted(range(len(rates.names)), key=lambda series: rates.names[series].casefold())
     times, names = rates.index.repeat(len(order)), np.tile(np.array(rates.names, object)[order], len(rates.index))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # The locale's encoding may lack the letters of a name.
     write_csv(pd.DataFrame({"time": times, "series": names, "value": rates.values[:, order].ravel()}))

@@ -1,5 +1,6 @@
 import gzip
 import io
+import os
 import subprocess
 import sys
 
@@ -156,7 +157,8 @@ def test_command_prints_proportions_and_notes(tmp_path, capsys, caplog):
     assert "absent.csv: Cannot open" in capsys.readouterr().err
 
 
-def test_command_reads_standard_input_without_importing_jax():
+def test_command_reads_a_pipe_in_any_locale_without_importing_jax():
     code = "import sys; from jaxbeta.cli import main; main(['read', '-']); sys.exit('jax' in sys.modules)"
-    done = subprocess.run([sys.executable, "-c", code], input=TEXT.encode(), capture_output=True, check=True)
-    assert len(done.stdout.splitlines()) == 7
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run([sys.executable, "-c", code], input=TEXT.encode(), env=ascii_only, capture_output=True)
+    assert (done.returncode, done.stdout.decode().splitlines()[1]) == (0, "2020-01-01,Belém,0.055")
