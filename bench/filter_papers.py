@@ -69,15 +69,15 @@ def extended_brazil(folder: Path) -> Tables:
         "conjugate, two stages": dataclasses.replace(moving, two_stage=True),
         "moments": dataclasses.replace(moving, updating="moments"),
     }
+    yield "One-step scores", scores({name: (model, rates) for name, model in models.items()})
     rows = {}
-    for name, model in models.items():
-        fit = jb.fit(model, rates)
-        steps = fit.one_step(interval="hpd", mode=True)[model.learning :]
+    for name, model in list(models.items())[:2]:
+        steps = jb.fit(model, rates).one_step(interval="hpd", mode=True)[model.learning :]
         covered = steps["observed"].between(steps["lower"], steps["upper"]).mean()
-        rows[name] = {**fit.scores().iloc[0], "covered": covered, "width": (steps["upper"] - steps["lower"]).mean()}
+        rows[name] = {"covered": covered, "width": (steps["upper"] - steps["lower"]).mean()}
         if model is moving:
             yield "Table 1", steps.tail(6)
-    yield "One-step scores", pd.DataFrame(rows).T
+    yield "95% HPD intervals", pd.DataFrame(rows).T
 
 
 def extended_uk(folder: Path) -> Tables:
@@ -103,14 +103,18 @@ def updating(folder: Path) -> Tables:
     panels = {
         "US industries": jb.read(jb.example_data()),
         "Brazilian regions": jb.read(folder / "brazil_pme_unemployment_by_region.csv"),
-        "UK shares": jb.read(folder / UK),
     }
     rows = {}
     for (name, rates), method in itertools.product(panels.items(), ("moments", "conjugate")):
         fit = fit_many([(jb.ExtendedDGLM(updating=method, learning=24), rates)])[0]
         table, flagged = fit.scores(), int((fit.groups["sample_stats"]["status"] > 1).sum())
         density = table["log_predictive_density"].sum() / np.isfinite(rates.values[24:]).sum()
-        rows[name, method] = {"mad": table["mad"].mean(), "log density": density, "flagged": flagged}
+        rows[name, method] = {
+            "mad": table["mad"].mean(),
+            "log density": density,
+            "flagged": flagged,
+            "faults": len(fit.faults),
+        }
     yield "The default model under each update", pd.DataFrame(rows).T
 
 

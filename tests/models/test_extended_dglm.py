@@ -148,5 +148,9 @@ def test_the_papers_ranking_of_the_uk_models(shared):
         load_config(CONFIGS / f"extended_dglm_uk_{name}.toml") for name in ("pol2_pol1", "var2_pol0", "var2_pol1")
     ]
     fits = fit_many([(c.model, c.rates(shared / "data" / "uk_expenditure_shares_current_prices.csv")) for c in configs])
-    totals = [fit.scores()["log_predictive_density"].sum() for fit in fits]
-    assert totals == sorted(totals)
+    polynomial, *autoregressions = (fit.scores() for fit in fits)
+    assert all(fit.converged for fit in fits)
+    assert (polynomial["mse"] < 3e-4).all()
+    for table in autoregressions:
+        assert (table["log_predictive_density"] > polynomial["log_predictive_density"]).all()
+    assert (autoregressions[1]["log_likelihood"] > autoregressions[0]["log_likelihood"]).all()

@@ -33,9 +33,9 @@ class Lanes(NamedTuple):
 
     rule: Rule
     system: System
-    loading: Float[np.ndarray, "lane time predictor state"]
-    values: Float[np.ndarray, "lane time"]
-    size: Float[np.ndarray, "lane time"]
+    loading: Float[Any, "lane time predictor state"]
+    values: Float[Any, "lane time"]
+    size: Float[Any, "lane time"]
 
 
 class Outcome(NamedTuple):
@@ -57,7 +57,8 @@ def in_threads(
     function: Callable[[Any], Any], tasks: Iterable[Any], dtype: str, compiled: bool = False
 ) -> Iterator[Any]:
     """`function` of each task in order, on every core and device. Unless it is `compiled`, the first runs alone."""
-    devices = jax.local_devices()
+    chosen = jax.default_device.value
+    devices = jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
 
     def work(number: int, task: Any) -> Any:
         with arithmetic(dtype), jax.default_device(devices[number % len(devices)]):

@@ -158,11 +158,12 @@ def build(predictors: Mapping[str, Component], scales: Mapping[str, Scale], rate
     )
     loading = np.zeros((max(b.loading.shape[1] for b in blocks), len(rates.index), len(predictors), sum(sizes)))
     outputs: dict[str, np.ndarray] = {}
-    for (name, _), block, embedding in zip(parts, blocks, embeddings, strict=True):
+    for (name, part), block, embedding in zip(parts, blocks, embeddings, strict=True):
         loading[:, :, list(predictors).index(name), embedding.any(axis=0)] = block.loading.swapaxes(0, 1)
         for output, weights in block.outputs.items():
-            # Two seasons are reported as their sum.
-            outputs[f"{name}_{output}"] = outputs.get(f"{name}_{output}", 0) + weights @ embedding
+            reserved = isinstance(part, Regression) and output in ("level", "slope", "seasonal", "predictor")
+            label = f"{name}_{output}{'_coefficient' * reserved}".replace("/", "_")  # netCDF allows no slash.
+            outputs[label] = outputs.get(label, 0) + weights @ embedding  # Two seasons are reported as their sum.
     return Design(system, loading, outputs)
 
 
@@ -182,4 +183,4 @@ def require_covariates(predictors: Mapping[str, Component], rates: Rates) -> Non
             )
         if others := [name for name in part.columns if name not in own]:
             needed = ~np.isnan(rates.values) & (np.arange(len(rates.index)) >= part.lag)[:, None]
-            Regression(others, lag=part.lag).require_covariates(rates, needed)
+            Regression(tuple(others), lag=part.lag).require_covariates(rates, needed)

@@ -71,7 +71,7 @@ def simulate(
     dtype = jax.dtypes.canonicalize_dtype(float).name
     working, linear, states = cast(jax.device_get(_simulate(key, *cast(arrays, dtype))), "float64")
 
-    truth = {}
+    truth: dict[str, np.ndarray] = {}
     for number, (name, prefix, link) in enumerate(predictors):
         truth |= {name: links.INVERSES[link](linear[..., number]), f"{prefix}_predictor": linear[..., number]}
         if name not in parameters:

@@ -125,14 +125,15 @@ def last_state(groups: Groups) -> State:
 def faults(groups: Groups) -> list[str]:
     """The steps at which the filter did not work."""
     status, found = groups["sample_stats"]["status"], []
-    remedy = "Look for outliers there, or give the components an initial_mean and initial_sd nearer the data"
-    remedy += ", or fit in float64." if groups["state"]["mean"].dtype == np.float32 else "."
+    wider = ", or fit in float64." if groups["state"]["mean"].dtype == np.float32 else "."
+    priors = "Look for outliers there, or give the components an initial_mean and initial_sd nearer the data" + wider
     moments = np.isnan([v.to_numpy() for v in groups["posterior"].data_vars.values() if v.dims == MOMENTS])
     broken = (moments[:, 1] & ~moments[:, 0]).any(axis=0)
-    for flagged, what in [
-        (status.to_numpy() == Status.FAILED, "The update failed, and the value was skipped,"),
-        (status.to_numpy() == Status.INACCURATE, "A solver did not reach its accuracy"),
-        (broken, "A smoothed variance is negative"),
+    rule = "Use discounting='blocks', which cannot cause this, or smaller values of initial_sd" + wider
+    for flagged, what, remedy in [
+        (status.to_numpy() == Status.FAILED, "The update failed, and the value was skipped,", priors),
+        (status.to_numpy() == Status.INACCURATE, "A solver did not reach its accuracy", priors),
+        (broken, "A smoothed variance is negative", rule),
     ]:
         if flagged.any():
             time, series = np.argwhere(flagged)[0]

@@ -72,7 +72,8 @@ class DiscountFilter(Model):
 
     def resolve(self, rates: Rates) -> Self:
         given = self._predictors() | {"mean": self._predictors()["mean"] or design.default_mean(rates)}
-        model = dataclasses.replace(self, **{name: design.resolved(part) for name, part in given.items()})
+        fields: dict[str, Any] = {name: design.resolved(part) for name, part in given.items()}
+        model = dataclasses.replace(self, **fields)
         design.require_covariates(model._predictors(), rates)
         return model
 
@@ -82,7 +83,7 @@ class DiscountFilter(Model):
         for series in range(values.shape[1]):
             shared = rule, design.of_series(built.system, series), built.loading[series % len(built.loading)]
             repeated = jax.tree.map(lambda x: x[None].repeat(sizes.shape[-1], 0), (*shared, values[:, series]))
-            yield batch.Lanes(*repeated, sizes[:, series].T)
+            yield batch.Lanes._make([*repeated, sizes[:, series].T])
 
     @classmethod
     def infer(cls, jobs: Sequence[tuple[Self, Rates]], settings: Settings) -> list[Groups]:
@@ -128,7 +129,7 @@ class DiscountFilter(Model):
                     "most. Shorten the horizon."
                 )
             if others := [name for name in part.columns if name not in rates.names]:
-                Regression(others, lag=part.lag).require_covariates(extended, future)
+                Regression(tuple(others), lag=part.lag).require_covariates(extended, future)
         sizes = self._sizes(extended)
         sizes = sizes if len(sizes) == 1 else sizes[length:]
         if np.isnan(sizes).any():

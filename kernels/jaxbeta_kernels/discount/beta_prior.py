@@ -88,7 +88,7 @@ def _mode(start: Array, centre: Array, log_total: Array, value: Array, size: Arr
         step = (r * nu - s * mu + weight * (value - jnp.log(a / b))) / information
         return carry[0] + jnp.clip(step, -1.5, 1.5), information, information * step**2, carry[3] + 1
 
-    first = start, jnp.ones_like(start), jnp.ones_like(start), jnp.zeros((), "int32")
+    first: tuple[Array, ...] = start, jnp.ones_like(start), jnp.ones_like(start), jnp.zeros((), "int32")
     mode, information, decrement, _ = jax.lax.while_loop(lambda c: (c[2] > 0.01) & (c[3] < 60), newton, first)
     return mode, information, decrement <= 0.01
 

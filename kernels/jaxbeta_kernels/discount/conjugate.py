@@ -22,8 +22,8 @@ Kernel = Callable[[quadrature.Density, Array, Array], Array]
 class Tau(NamedTuple):
     """The conjugate prior, in coordinates that cannot break its constraints."""
 
-    count: Array
-    """τ₀."""
+    weight: Array
+    """τ₀, the number of observations that the prior is worth."""
     centre: Array
     """The link of the pseudo-observation whose statistic d₁ is τ₁ / τ₀."""
     size: Array
@@ -103,7 +103,7 @@ class Conjugate(Rule):
 
         def kernel(density: quadrature.Density, centre: Array, size: Array) -> Array:
             power = density(tau.centre, centre, size) - jnp.exp(size - tau.size) / 2
-            return tau.count * power + self.family.log_measure(centre) + size
+            return tau.weight * power + self.family.log_measure(centre) + size
 
         return kernel
 
@@ -115,7 +115,9 @@ class Conjugate(Rule):
             step = jnp.asarray([quadrature.longest_step(family), 2.0], start.dtype)
             top = quadrature.laplace(lambda x: kernel(family.log_density, *x), start, step)
             return top.log_integral, plain, top.converged
-        nodes = quadrature.plane(family, kernel, start, lambda size: near.count * family.information(near.centre, size))
+        nodes = quadrature.plane(
+            family, kernel, start, lambda size: near.weight * family.information(near.centre, size)
+        )
         # The plain mean is exact for the normal and the gamma, and the inverse Gaussian's prior has none.
         mean = (nodes.weights * self.family.mean(*nodes.points)).sum() if self.family.link == "logit" else plain
         return nodes.log_integral, mean, nodes.converged
@@ -144,6 +146,7 @@ class ConjugateCounts(Rule):
     def update(self, prior: tuple[Array, Array, Array], value: Array, size: Array) -> Update:
         f, offset, log_size = prior
         centre = f + offset
+        density: quadrature.Density
         if self.family.link == "logit":
             counts = jnp.stack([value, size - value])
             up, down = jnp.log1p(counts * jnp.exp(-log_size - jnp.stack(log_shares(centre))))

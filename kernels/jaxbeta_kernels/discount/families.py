@@ -61,14 +61,15 @@ class Family(eqx.Module):
 
     def working(self, observation: Array) -> Array:
         """The working value of an observation."""
-        link = "identity" if self.discrete else self.link
-        return {"logit": logit, "log": jnp.log, "identity": jnp.positive}[link](observation)
+        if self.discrete or self.link == "identity":
+            return observation
+        return jnp.log(observation) if self.link == "log" else logit(observation)
 
     def log_jacobian(self, value: Array) -> Array:
         """What turns the log density of a working value into that of the observation."""
         if self.discrete or self.link == "identity":
             return jnp.zeros_like(value)
-        return -value if self.link == "log" else -sum(beta.log_shares(value))
+        return -value if self.link == "log" else -jnp.add(*beta.log_shares(value))
 
 
 class Dispersed(Family):

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,10 +34,10 @@ class Step(NamedTuple):
     posterior: Moments
     predictor: Moments
     """(f, Q), given the earlier values."""
-    mean: Float[Array, "..."]
+    mean: Float[Any, "..."]
     """The expected observation, given the earlier values; NaN where it is missing."""
-    log_density: Float[Array, "..."]
-    log_likelihood: Float[Array, "..."]
+    log_density: Float[Any, "..."]
+    log_likelihood: Float[Any, "..."]
     """The density at the filtered means of the predictors."""
     status: Int[Array, "..."]
 
@@ -45,7 +45,7 @@ class Step(NamedTuple):
 class Scores(NamedTuple):
     """Sums over the values after the learning period. `flagged` counts inaccurate and failed steps at any time."""
 
-    count: Float[Array, ""]
+    observations: Float[Array, ""]
     squared_error: Float[Array, ""]
     absolute_error: Float[Array, ""]
     log_likelihood: Float[Array, ""]

@@ -41,7 +41,10 @@ class NormalPrior(Rule):
 
     def update(self, prior: Moments, value: Array, size: Array) -> Update:
         nodes = self._both(prior, value) if prior.mean.size == 2 else self._mean_alone(prior, value, size)
-        return Update(*nodes.moments(), nodes.log_integral, nodes.converged)
+        shift, covariance = nodes.moments()
+        # As in the paper, the two predictors stay uncorrelated. A remembered correlation can run away: each large
+        # error lowers the precision, which then drags the mean further from the data.
+        return Update(shift, jnp.diag(jnp.diagonal(covariance)), nodes.log_integral, nodes.converged)
 
     def _guess(self, value: Array, centre: Array, variance: Array, size: Array) -> tuple[Array, Array, Array]:
         """With a normal likelihood: the shift of the mean's predictor, the log evidence and the information."""

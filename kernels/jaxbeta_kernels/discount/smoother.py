@@ -1,6 +1,6 @@
 """The retrospective moments of the states, by linear Bayes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ class Hindsight(NamedTuple):
     """What the later values say of the next time: its smoothed moments less its prior ones, and its R."""
 
     change: Moments
-    covariance: Float[Array, "state state"]
+    covariance: Float[Any, "state state"]
 
 
 def no_hindsight(system: System) -> Hindsight:

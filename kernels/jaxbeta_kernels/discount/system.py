@@ -1,6 +1,6 @@
 """The states of a discount filter, and the linear half of a step: evolution and linear Bayes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,17 +13,17 @@ from jaxbeta_kernels.newton import solve
 class Moments(NamedTuple):
     """A distribution known only by its first two moments."""
 
-    mean: Float[Array, "... size"]
-    covariance: Float[Array, "... size size"]
+    mean: Float[Any, "... size"]
+    covariance: Float[Any, "... size size"]
 
 
 class State(NamedTuple):
     """All that a filter carries from one time to the next."""
 
     moments: Moments
-    held: Float[Array, "state state"]
+    held: Float[Any, "state state"]
     """The W that discounting last gave, which stays in force for states that the data stop informing."""
-    informed: Bool[Array, " state"]
+    informed: Bool[Any, " state"]
 
 
 class System(eqx.Module):
@@ -37,7 +37,7 @@ class System(eqx.Module):
     initial_mean: Float[Array, " state"]
     initial_covariance: Float[Array, "state state"]
     discount: Float[Array, " state"]
-    blocks: Int[Array, " state"]
+    blocks: Int[Any, " state"]
     noise: Float[Array, "state state"]
     joint: bool = eqx.field(default=False, static=True)
 

@@ -108,7 +108,7 @@ def test_posterior_moments_of_both_predictors(name, dtype):
     _, found, _ = updates(NormalPrior(Family.named[name]()), means, covariances, values, dtype=dtype)
     mean, covariance, log_integral = map(np.array, zip(*answers, strict=True))
     sd = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
-    wrong = (means + found.shift - mean) / sd, (found.covariance - covariance) / sd[:, None] / sd[..., None]
+    wrong = (means + found.shift - mean) / sd, found.covariance / sd[:, None] / sd[..., None] - np.eye(2)
     worst = [np.abs(x).max() for x in (*wrong, found.log_density - log_integral)]
     np.testing.assert_array_less(worst, [2e-3, 5e-3, 2e-3])
 

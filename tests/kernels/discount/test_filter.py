@@ -83,7 +83,7 @@ def test_it_is_the_dense_gaussian_with_gaps_and_with_singular_covariances(singul
     assert steps.log_density.sum() == pytest.approx(
         stats.multivariate_normal(design @ mean, marginal).logpdf(values[seen])
     )
-    assert (total.count, total.flagged) == (3, 0)
+    assert (total.observations, total.flagged) == (3, 0)
     assert total.log_predictive_density == pytest.approx(steps.log_density[3:].sum())
     assert total.squared_error == pytest.approx(np.nansum((values - steps.mean)[3:] ** 2))
 
