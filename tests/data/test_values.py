@@ -108,6 +108,14 @@ def test_a_repeated_row_of_a_long_table_is_named(read_text):
         read_text("".join(["year,area,rate,id\n", *rows, "2001,S,4.6,late\n"]))
 
 
+def test_a_misspelled_name_in_a_long_table_is_pointed_out(read_text):
+    text = "year,area,rate\n" + "".join(
+        f"{year},{area},4.5\n" for year in range(2000, 2012) for area in ("East", "West")
+    )
+    assert read_text(text.replace("West", "WEST", 1)).values.shape == (12, 2)
+    assert any("'Wets'" in note for note in read_text(text.replace("West", "Wets", 1)).notes)
+
+
 def test_covariates_are_plain_numbers_or_text_and_may_run_past_the_data(read_text):
     text = "year,rate,price,kind\n2000,0.2,-150,a\n2001,0.3,0,b\n2002,,170,a\n"
     rates = read_text(text, covariates=["price", "kind"])

@@ -212,6 +212,9 @@ def _long(records: Records, found: list[str], value: str, numbers: Numbers, read
         names = [_lone_name(table, value, described[0], reading)]
         if varying := [name for name in labels if name not in steady and not words.mentions_flag(name)]:
             reading.note(f"Took one series from {value!r}, and ignored {listed(varying)}.")
+    sizes = np.bincount(series)
+    if np.median(sizes) >= 10 and (lone := np.array(names)[sizes == 1]).size:
+        reading.note(f"Only one row has the name {listed(lone, 3)}; check its spelling.")
     where, shape = (rows, series), (len(index), len(first))
     cells = _spread(table.cells[value].to_numpy(), where, shape)
     lines = _spread(table.cells.index.to_numpy(), where, shape, 0)
