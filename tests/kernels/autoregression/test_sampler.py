@@ -105,7 +105,7 @@ def test_the_joint_test_sees_a_prior_that_is_not_normalised():
 def test_without_data_the_order_keeps_its_prior(jump, prior):
     sampler, (problem,) = ReversibleJump(jump), problems(PRIORS[prior], np.full((LENGTH, 1), np.nan))
     (state, tuning), orders = start(sampler, problem), []
-    for seed in range(2000):
+    for seed in range(2000 if (jump, prior) in QUICK else 6000):
         state, draws = run(sampler, np.int32(seed), state, problem, tuning)
         orders.append(draws["order"])
     visits = (np.reshape(jax.device_get(orders), (1, -1, 1)) == [1, 2, 3]).astype(float)
