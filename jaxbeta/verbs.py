@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -130,7 +130,35 @@ def simulate(
             The priors that the model leaves unset follow from these data.
         dtype: "float64" or "float32".
     """
-    settings = Settings(seed=seed, dtype=dtype)
+    simulation = simulator(
+        model,
+        length=length,
+        series=series,
+        parameters=parameters,
+        start=start,
+        frequency=frequency,
+        like=like,
+        dtype=dtype,
+    )(seed)
+    values = simulation.data.values
+    if simulation.data.support == "unit" and (rounded := np.isin(values, (0, 1)).sum()):
+        note(f"{rounded:,} of the {values.size:,} simulated values round to 0 or 1; only their logits are exact.")
+    return simulation
+
+
+def simulator(
+    model: Model,
+    *,
+    length: int | None = None,
+    series: int | Sequence[str] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    start: str | None = None,
+    frequency: str | None = "MS",
+    like: Any = None,
+    dtype: str = "float64",
+) -> Callable[[int], Simulation]:
+    """`simulate` as a function of the seed alone, for many data sets. It prepares the model once and makes no notes."""
+    dtype = Settings(dtype=dtype).dtype
     require_model(model)
     if not isinstance(parameters, Mapping | None):
         raise InputError(f"parameters must be a table of names and values, not {parameters!r}.")
@@ -140,13 +168,15 @@ def simulate(
         template = rates_for(model, like)
     else:
         raise InputError("like sets the times and the series. Leave out length, series, start and frequency.")
-    grid = dataclasses.replace(template.hide_from(0), notes=())
-    with arithmetic(settings.dtype):
-        key = random.stream(settings.seed, random.SIMULATION)
-        data, truth = model.resolve(template).simulate(key, grid, parameters or {})
-    if data.support == "unit" and (rounded := np.isin(data.values, (0, 1)).sum()):
-        note(f"{rounded:,} of the {data.values.size:,} simulated values round to 0 or 1; only their logits are exact.")
-    return Simulation(data, truth)
+    with arithmetic(dtype):
+        resolved, grid = model.resolve(template), dataclasses.replace(template.hide_from(0), notes=())
+
+    def draw(seed: int) -> Simulation:
+        with arithmetic(dtype):
+            key = random.stream(count("seed", seed, 0), random.SIMULATION)
+            return Simulation(*resolved.simulate(key, grid, parameters or {}))
+
+    return draw
 
 
 def _grid(length: int | None, series: Any, start: str | None, frequency: str | None) -> Rates:
