@@ -1,7 +1,9 @@
 """What the command line sets for its own process, before JAX is imported. A user's own settings stand."""
 
 import contextlib
+import io
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,9 @@ _CACHE_BYTES = 2**30
 
 
 def own_process() -> None:
-    """Set XLA's flags and the compilation cache."""
+    """Set XLA's flags and the compilation cache, and print CSV in UTF-8 whatever the locale."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_SMALL_LOOPS}".strip()

@@ -33,8 +33,10 @@ def case(name, dtype=np.float32):
     return model.sampler(sampler), jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, leaves)
 
 
-def finite(tree):
-    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+def finite(records):
+    """Whether all is finite, but for the log-likelihood of the one missing value."""
+    gap = np.isnan(table().to_numpy())
+    return all((np.isfinite(x) | (gap if name == "log_likelihood" else False)).all() for name, x in records.items())
 
 
 def moved(records):
