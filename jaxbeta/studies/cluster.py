@@ -1,6 +1,7 @@
 """Running batches on an existing Dask cluster. Results return to this process, so workers need no shared folder."""
 
 import contextlib
+import os
 import uuid
 from collections.abc import Iterator, Sequence
 from importlib.metadata import version
@@ -11,6 +12,9 @@ import pyarrow as pa
 from jaxbeta.errors import InputError, note
 from jaxbeta.studies import replicates
 from jaxbeta.studies.design import Batch
+
+# The command line sets this flag. It changes the last digits, so a worker that has yet to start JAX takes it over.
+_CODE_FLAG = "--xla_backend_extra_options"
 
 
 def run(batches: Sequence[Batch], scheduler: Any) -> Iterator[tuple[Batch, pa.Table]]:
@@ -45,10 +49,13 @@ class _Work:
 
     def __init__(self, batch: Batch, wanted: str) -> None:
         self.batch, self.wanted = batch, wanted
+        self.flags = [flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag.startswith(_CODE_FLAG)]
 
     def __call__(self) -> pa.Table:
         if version("jaxbeta") != self.wanted:
             raise InputError(f"A worker has jaxbeta {version('jaxbeta')}. Install {self.wanted} there, as here.")
+        if self.flags and _CODE_FLAG not in (own := os.environ.get("XLA_FLAGS", "")):
+            os.environ["XLA_FLAGS"] = " ".join([*own.split(), *self.flags])
         return replicates.run(self.batch)
 
 

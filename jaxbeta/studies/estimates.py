@@ -10,33 +10,44 @@ from scipy.special import ndtr
 from jaxbeta.errors import unknown
 from jaxbeta.inference.sampled import SampledModel
 from jaxbeta.inference.settings import arithmetic
-from jaxbeta.inference.summary import summarised
+from jaxbeta.inference.summary import non_finite, summarised
 from jaxbeta.results.fit import Fit
 
 Record = dict[str, Any]
 """A row of the results. What it leaves out is missing."""
 
 
-def estimates(fit: Fit, truth: xr.Dataset, level: float, rng: np.random.Generator) -> list[Record]:
-    """The rows of the fit's summary, with the truth and its rank, and the verdict on the fit."""
-    summary, true = fit.summary(level=level), _by_label(truth)
-    if isinstance(fit.model, SampledModel):
-        ranks = _among_draws(fit.model.shown(fit.posterior), true, rng)
+def failure(message: str) -> list[Record]:
+    """The one row of a replicate that has no estimates. It names no parameter."""
+    return [{"parameter": "", "draws": 0, "status": "failed", "message": message}]
+
+
+def estimates(
+    fit: Fit, truth: xr.Dataset, level: float, tables: tuple[str, ...], rng: np.random.Generator
+) -> list[Record]:
+    """The rows of the fit's summary, each with the truth and its rank, and then the cells of the model's `tables`."""
+    summary, true, model, posterior = fit.summary(level=level), _by_label(truth), fit.model, fit.posterior
+    broken = isinstance(model, SampledModel) and fit.faults and non_finite(model.judged(posterior))
+    if broken or not np.isfinite(summary["mean"]).all():
+        return failure(" ".join(fit.faults) or "Some estimates are not finite.")
+    if isinstance(model, SampledModel):
+        ranks = _among_draws(model.shown(posterior), true, rng)
     else:
-        ranks = _by_label(_under_moments(fit.posterior, truth, rng))
-    verdict = {
-        "status": "failed" if not np.isfinite(summary["mean"]).all() else "unconverged" if fit.faults else "converged",
-        "message": " ".join(fit.faults),
-        "draws": fit.posterior.sizes.get("chain", 0) * fit.posterior.sizes.get("draw", 0),
-    }
-    return [
-        {"parameter": label, "truth": true.get(label), "rank": ranks.get(label), **verdict}
+        ranks = _by_label(_under_moments(posterior, truth, rng))
+    rows = [
+        {"parameter": label, "truth": true.get(label), "rank": ranks.get(label)}
         | dict(zip(summary.columns, values, strict=True))
         for label, values in zip(summary.index, summary.to_numpy(float), strict=True)
     ]
+    verdict = {
+        "status": "unconverged" if fit.faults else "converged",
+        "message": " ".join(fit.faults),
+        "draws": posterior.sizes.get("chain", 0) * posterior.sizes.get("draw", 0),
+    }
+    return [row | verdict for row in rows + _cells(fit, tables)]
 
 
-def table_cells(fit: Fit, names: tuple[str, ...]) -> list[Record]:
+def _cells(fit: Fit, names: tuple[str, ...]) -> list[Record]:
     """Each number in those of the model's own tables, as the `mean` of a row such as `scores[north, mse]`."""
     with arithmetic(fit.settings.dtype):
         tables = fit.model.tables(fit.groups, fit.data) if names else {}

@@ -83,7 +83,7 @@ def _by_scenario(
     titles = [*["Scenarios"] * (len(names) > 1), *parameters] or [""]
     figure, panels = canvas.panels(heading, titles, height=max(0.4, _LINE * len(names)))
     if len(names) > 1:
-        _key(panels.pop(0), [f"{number + 1}  {name}" for number, name in enumerate(names)], (INK,) * len(names))
+        _key(panels.pop(0), [f"{number + 1}: {name}" for number, name in enumerate(names)], (INK,) * len(names))
     for axes in panels:
         axes.axvline(ideal, color=MUTED, linewidth=0.8, linestyle="--")
         axes.set(ylim=(max(len(names), 1) + 0.5, 0.5), yticks=range(1, len(names) + 1) if len(names) > 1 else [])

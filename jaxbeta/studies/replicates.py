@@ -1,5 +1,7 @@
 """Running one batch: simulate, fit together, and give each replicate its rows, whatever became of it."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 import pyarrow as pa
@@ -12,7 +14,7 @@ from jaxbeta.inference.sampled import SampledModel
 from jaxbeta.results.fit import Fit
 from jaxbeta.results.inputs import rates_for
 from jaxbeta.studies.design import Batch
-from jaxbeta.studies.estimates import Record, estimates, table_cells
+from jaxbeta.studies.estimates import estimates, failure
 from jaxbeta.studies.scenarios import Scenario
 from jaxbeta.studies.storage import SCHEMA
 
@@ -26,15 +28,17 @@ def data_seed(scenario: Scenario, replicate: int) -> int:
     return (int(streams.key_data(scenario.simulate["seed"], streams.SIMULATION)[0]) + replicate) % 2**32
 
 
-def _simulated(scenario: Scenario, replicate: int) -> verbs.Simulation:
-    return verbs.simulate(scenario.source, **(scenario.simulate | {"seed": data_seed(scenario, replicate)}))
+def _simulator(scenario: Scenario) -> Callable[[int], verbs.Simulation]:
+    """The data and the truth of each replicate."""
+    draw = verbs.simulator(scenario.source, **{key: value for key, value in scenario.simulate.items() if key != "seed"})
+    return lambda replicate: draw(data_seed(scenario, replicate))
 
 
 def rehearse(scenario: Scenario) -> None:
     """Refuse a scenario in which none of the first data sets can be simulated and accepted by the model."""
     for replicate in range(_TRIALS):
         try:
-            model = scenario.model.resolve(rates_for(scenario.model, _simulated(scenario, replicate).data))
+            model = scenario.model.resolve(rates_for(scenario.model, _simulator(scenario)(replicate).data))
             if isinstance(model, SampledModel):
                 model.sampler(scenario.fit.get("sampler"))
         except _FAILURES as error:
@@ -45,28 +49,21 @@ def rehearse(scenario: Scenario) -> None:
 
 
 def run(batch: Batch) -> pa.Table:
-    """The batch's results. A replicate that failed before it had estimates has one row, with no parameter."""
-    scenario, simulations, rows = batch.scenario, {}, {}
+    """The batch's results."""
+    scenario, simulate, simulations, rows = batch.scenario, _simulator(batch.scenario), {}, {}
     for replicate in batch.replicates:
         try:
-            simulations[replicate] = _simulated(scenario, replicate)
+            simulations[replicate] = simulate(replicate)
         except _FAILURES as error:
-            rows[replicate] = _failed("simulation", error)
+            rows[replicate] = failure(f"The simulation failed: {error}")
     for replicate, fit in _fitted(batch, {k: simulation.data for k, simulation in simulations.items()}).items():
         if isinstance(fit, Exception):
-            rows[replicate] = _failed("fit", fit)
-            continue
-        rng = np.random.default_rng([scenario.fit["seed"], replicate])
-        own = estimates(fit, simulations[replicate].truth, batch.level, rng)
-        verdict = {name: own[0][name] for name in ("status", "message", "draws")}
-        cells = table_cells(fit, batch.tables) if verdict["status"] != "failed" else []
-        rows[replicate] = own + [cell | verdict for cell in cells]
+            rows[replicate] = failure(f"The fit failed: {fit}")
+        else:
+            rng = np.random.default_rng([scenario.fit["seed"], replicate])
+            rows[replicate] = estimates(fit, simulations[replicate].truth, batch.level, batch.tables, rng)
     places = {k: {"scenario": scenario.name, "replicate": k, "seed": data_seed(scenario, k)} for k in batch.replicates}
     return pa.Table.from_pylist([place | row for k, place in places.items() for row in rows[k]], SCHEMA)
-
-
-def _failed(stage: str, error: Exception) -> list[Record]:
-    return [{"parameter": "", "draws": 0, "status": "failed", "message": f"The {stage} failed: {error}"}]
 
 
 def _fitted(batch: Batch, data: dict[int, Rates]) -> dict[int, Fit | Exception]:

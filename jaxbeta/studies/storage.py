@@ -46,12 +46,14 @@ class Folder:
             return
         if (self.path / RESULTS).exists():
             self._require_same(read_results(self.path)[1])
+        for path in self._batch_files():
+            self._read(path)
         with atomic(self._manifest) as scratch:
             scratch.write_text(json.dumps({"format_version": FORMAT_VERSION, "design": self.description}, indent=1))
 
     def release(self) -> None:
         """Forget the design if nothing came of it, so that a corrected config is not refused."""
-        if not any((self.path / "batches").glob("[0-9]*")) and not (self.path / RESULTS).exists():
+        if not self._batch_files() and not (self.path / RESULTS).exists():
             with contextlib.suppress(OSError):
                 self._manifest.unlink()
 
@@ -65,15 +67,21 @@ class Folder:
     def _file(self, batch: Batch) -> Path:
         return self.path / "batches" / f"{batch.name}.parquet"
 
+    def _batch_files(self) -> list[Path]:
+        return list(self.path.glob("batches/[0-9]*.parquet"))
+
     def read(self, batch: Batch) -> pa.Table | None:
         """The batch's results, or None if its file is absent or damaged."""
+        return self._read(self._file(batch))
+
+    def _read(self, path: Path) -> pa.Table | None:
         try:
-            with pq.ParquetFile(self._file(batch), page_checksum_verification=True) as file:
+            with pq.ParquetFile(path, page_checksum_verification=True) as file:
                 table = file.read(use_threads=False)
         except (OSError, ValueError):
             return None
         if (table.schema.metadata or {}).get(b"fingerprint") != self.fingerprint.encode():
-            raise InputError(f"{self._file(batch)} belongs to a different study. Choose another folder, or delete it.")
+            raise InputError(f"{path} belongs to a different study. Choose another folder, or delete it.")
         return table.replace_schema_metadata()
 
     def write(self, batch: Batch, table: pa.Table) -> None:

@@ -9,18 +9,16 @@ _KEYS = ["scenario", "parameter"]
 
 def pointwise(results: pd.DataFrame) -> pd.DataFrame:
     """Each row's share in the summary. A failed replicate has none but its count."""
-    usable = results.select_dtypes("float").where(results["status"] != "failed")
-    error = usable["mean"] - usable["truth"]
-    covered = usable["truth"].between(usable["lower"], usable["upper"]).astype(float)
-    return results[_KEYS].assign(
+    error = results["mean"] - results["truth"]
+    covered = results["truth"].between(results["lower"], results["upper"]).astype(float)
+    return results[[*_KEYS, "truth", "mean", "sd", "rank"]].assign(
         unconverged=results["status"] == "unconverged",
         failed=results["status"] == "failed",
-        **usable[["truth", "mean", "sd", "rank"]],
         bias=error,
         squared=error**2,
         coverage=covered.where(error.notna()),
-        width=usable["upper"] - usable["lower"],
-        ess=usable["ess_bulk"],
+        width=results["upper"] - results["lower"],
+        ess=results["ess_bulk"],
     )
 
 
