@@ -7,6 +7,7 @@ import pandas as pd
 import scipy
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from jaxbeta.plots import canvas
@@ -92,7 +93,7 @@ def _by_scenario(
     return figure, ((panels[parameters.index(p)], names.index(s) + 1, own) for (p, s), own in groups)
 
 
-def _interval(axes: Axes, place: int, centre: float, limits: np.ndarray) -> object:
+def _interval(axes: Axes, place: int, centre: float, limits: np.ndarray) -> Line2D:
     axes.plot(limits, [place] * 2, color=ORANGE, linewidth=1.4)
     return axes.plot(centre, place, "o", color=ORANGE, markersize=3.5)[0]
 
