@@ -15,6 +15,9 @@ from jaxbeta.components.states import Fourier, Regression, Seasonal, StateCompon
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 
+_DAMPING = 0.9
+_OWN_HARMONICS = 2
+
 
 class Scale(NamedTuple):
     """The sizes of a linear predictor that its default priors are made from."""
@@ -43,12 +46,26 @@ class Scale(NamedTuple):
         return Scale(min(log_spread + 2 * float(np.log(self.roughness / 3)), -1.0), 2.0, 1.0, 0.1)
 
 
+def _own_season(rates: Rates, period: float) -> Component:
+    """A fixed season for each series, with a prior as wide as the harmonics in the series' changes apart."""
+    season = Fourier(period, min(_OWN_HARMONICS, int(period // 2)), evolution=Fixed(0))
+    changes = np.ma.masked_invalid(np.diff(np.clip(rates.logits, -30, 30), axis=0))
+    changes = changes - changes.mean(1, keepdims=True)
+    sds = []
+    for angle in 2 * np.pi * np.array(season.multiples) / period:
+        wave = np.exp(1j * angle * np.arange(len(changes)))[:, None]
+        amplitude = np.sqrt((np.abs((changes * wave).mean(0).filled(0)) ** 2).mean()) / np.sin(angle / 2)
+        sds += [max(float(amplitude), 1e-3)] * (1 if np.isclose(angle, np.pi) else 2)
+    return BySeries(season.with_defaults(initial_sd=sds))
+
+
 def default_mean(rates: Rates) -> Component:
-    """A trend, offsets, and a season if the dates have a cycle that the data cover twice."""
-    mean, period = Trend(order=2) + Offsets(), rates.period
+    """A damped trend and offsets; if the data cover the dates' cycle twice, a common season and each series' own."""
+    mean, period = Trend(order=2, damping=_DAMPING) + Offsets(), rates.period
     if period is None or len(rates.index) < 2 * period:
         return mean
-    return mean + (Seasonal(int(period)) if period <= 12 and period == int(period) else Fourier(period, 4))
+    mean += Seasonal(int(period)) if period <= 12 and period == int(period) else Fourier(period, 6, evolution=Fixed(0))
+    return mean + _own_season(rates, period) if len(rates.names) > 1 else mean
 
 
 def default_dispersion(rates: Rates, *, moving: bool) -> Component:
@@ -58,7 +75,7 @@ def default_dispersion(rates: Rates, *, moving: bool) -> Component:
 def _complete(part: StateComponent, scale: Scale, rates: Rates, *, is_level: bool) -> StateComponent:
     step = scale.roughness
     if isinstance(part, Trend):
-        slower = 0.1 ** np.arange(part.order)
+        slower = (0.1 if part.damping == 1 else 0.3) ** np.arange(part.order)
         return part.with_defaults(
             initial_mean=np.eye(part.order)[0] * (scale.centre if is_level else 0.0),
             initial_sd=[scale.width if is_level else scale.swing, *(2 * step * slower[1:])],

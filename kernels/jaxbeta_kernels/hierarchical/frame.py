@@ -4,6 +4,7 @@ The common states and a few contrasts of the own states share one exact guide. I
 contrasts. In a large one the rest share a guide that gives every series the average weight.
 """
 
+import copy
 import dataclasses
 from typing import NamedTuple
 
@@ -90,6 +91,12 @@ class Frame:
         self.joint = process.joint(self.basis)
         self.information = guide.information(self.joint, stand_in.weight)
         self.own = process.own if process.has_rest else None
+
+    def about(self, point: Panel, slope: Panel) -> "Frame":
+        """The frame for another stand-in with the same weights."""
+        other = copy.copy(self)
+        other.stand_in = StandIn(point, slope, self.stand_in.weight)
+        return other
 
     def _rest_guide(self, scales: Scales) -> Guide | None:
         if (own := self.own) is None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from blackjax.mcmc.integrators import IntegratorState, velocity_verlet
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta_kernels.hierarchical.frame import Frame, Point, Split
+from jaxbeta_kernels.hierarchical.frame import Frame, Split
 from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.model import State
 from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, normal_like, select
@@ -28,10 +28,10 @@ class Position(NamedTuple):
 
 
 class End(NamedTuple):
-    """Where a trajectory ended. The dispersion of `state` is current only in its signal: the rest is in `point`."""
+    """Where a trajectory ended, and the follower's cost there."""
 
     state: State
-    point: Point
+    likelihood: Float[Array, ""]
     gaps: Panel | float
     noise_gradient: NoiseScales
     """The gradient in the noise scales at the start, from which their widths are tuned."""
@@ -79,4 +79,5 @@ def move(
     position, height = select(log_uniform(normals) < log_ratio, (last.position, last.logdensity), (origin, before))
     coloured, _ = frame.colour(at.scales, position.white, guides)
     moved, gaps = place(position, coloured.signal)
-    return End(moved, Point(position.white, coloured, height), gaps, gradient / widths), acceptance(log_ratio)
+    moved = moved._replace(dispersion=frame.state(coloured))
+    return End(moved, height - frame.log_prior(coloured), gaps, gradient / widths), acceptance(log_ratio)

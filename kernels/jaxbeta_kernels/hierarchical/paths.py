@@ -61,6 +61,28 @@ def move_scales(
     return frame.state(at), accepted
 
 
+def move_scales_by_surrogate(
+    key: PRNGKeyArray, frame: Frame, likelihood: Likelihood, state: ProcessState, known: Scalar, steps: Scales
+) -> tuple[ProcessState, Scales]:
+    """`move_scales` where no fixed stand-in follows the signal well. `known` is the present likelihood.
+
+    The stand-in is an extra variable, drawn about the signal with the frame's weights (Murray and Adams's surrogate
+    data), so it is wherever the chain has wandered.
+    """
+    if not len(steps):
+        return state, steps
+    (noise_key, key), weight = jax.random.split(key), frame.stand_in.weight
+    slope = jnp.sqrt(weight) * normal_like(noise_key, weight)
+    frame = frame.about(state.signal, slope)
+
+    def with_surrogate(signal: Panel) -> Scalar:
+        change = signal - state.signal
+        return likelihood(signal) + (change * (slope - 0.5 * weight * change)).sum()
+
+    white, at, _ = frame.whiten(state)
+    return move_scales(key, frame, with_surrogate, Point(white, at, known + frame.log_prior(at)), steps)
+
+
 def refresh_pairs(
     key: PRNGKeyArray,
     process: Process,

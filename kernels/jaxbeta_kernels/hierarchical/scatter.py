@@ -61,9 +61,8 @@ class Follower:
     def dispersion_weight(self) -> Panel:
         """Roughly what each site says about its dispersion when the signal follows: ½ for plain beta noise."""
         pinned = self.lever.stiffness() / self.before if self.lever else 1.0
-        return jnp.where(
-            self.data.observed, 0.5 * model.sites(self.problem, self.data, self.start).share ** 2 * pinned, 0
-        )
+        share = model.sites(self.problem, self.data, self.start).share
+        return jnp.where(self.data.observed, 0.5 * share**2 * pinned, 0)
 
 
 def move_series(

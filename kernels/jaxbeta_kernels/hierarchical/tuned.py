@@ -42,7 +42,6 @@ class Averages(NamedTuple):
     """Running means from warm-up, about which the stand-ins are built."""
 
     mean_signal: Panel
-    dispersion_signal: Panel
     dispersion_weight: Panel
     noise_curvature: Float[Array, "series scale"]
 
@@ -104,16 +103,17 @@ def move_scatter(
     if problem.static_precision and follower.gap_widths() is None:
         return follower.apply(state), accepted, averages.noise_curvature
 
-    point = averages.dispersion_signal
-    frame = Frame(keys[1], problem.dispersion, StandIn(point, jnp.zeros_like(point), averages.dispersion_weight))
-    widths = jax.lax.rsqrt(averages.noise_curvature)
+    weight, widths = averages.dispersion_weight, jax.lax.rsqrt(averages.noise_curvature)
+    if problem.dispersion.has_rest:  # The surrogate needs guides that see its pull alone; uneven weights would not.
+        weight = jnp.broadcast_to(weight.mean(0), weight.shape)
+    frame = Frame(keys[1], problem.dispersion, StandIn(jnp.zeros_like(weight), jnp.zeros_like(weight), weight))
     end, accepted["hamiltonian"] = hamiltonian.move(keys[2], follower, state, frame, widths, steps.hamiltonian)
 
     def likelihood(signal: Panel) -> Float[Array, ""]:
         return follower.cost(end.state.with_signals(dispersion=signal), end.gaps).total
 
-    dispersion, accepted["dispersion_scales"] = paths.move_scales(
-        keys[3], frame, likelihood, end.point, steps.dispersion_scales
+    dispersion, accepted["dispersion_scales"] = paths.move_scales_by_surrogate(
+        keys[3], frame, likelihood, end.state.dispersion, end.likelihood, steps.dispersion_scales
     )
     return follower.apply(end.state._replace(dispersion=dispersion), end.gaps), accepted, end.noise_gradient**2
 
@@ -130,13 +130,20 @@ class Tuned(Sampler):
         steps = Moves(one, one, mean, jnp.full((2, series), one / 2), one / 5, 4 * dispersion)
         curvature = jnp.broadcast_to(times / noise**2, state.noise_scales.shape)
         weight = scatter.Follower(problem, Data.of(problem), state).dispersion_weight()
-        return state, Tuning(steps, Averages(state.mean.signal, state.dispersion.signal, weight, curvature))
+        return state, Tuning(steps, Averages(state.mean.signal, weight, curvature))
 
     def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: Tuning) -> tuple[State, Info]:
         keys, data = jax.random.split(key, 3), Data.of(problem)
         state, of_mean = move_mean(keys[0], problem, data, state, tuning)
         state, site_acceptance = noise.laplace_step(keys[1], problem, data, state)
-        state, of_scatter, noise_curvature = move_scatter(keys[2], problem, data, state, tuning)
+
+        def again(state: State, key: PRNGKeyArray) -> tuple[State, tuple]:
+            state, *statistics = move_scatter(key, problem, data, state, tuning)
+            return state, tuple(statistics)
+
+        # A moving dispersion mixes more slowly than the mean, and costs less.
+        state, statistics = jax.lax.scan(again, state, jax.random.split(keys[2], 1 if problem.static_precision else 2))
+        of_scatter, noise_curvature = jax.tree.map(lambda x: x.mean(0), statistics)
         return state, Info(of_mean | of_scatter, site_acceptance, noise_curvature)
 
     def adapt(
@@ -156,7 +163,7 @@ class Tuned(Sampler):
         steps = steps._replace(states=jnp.minimum(steps.states, jnp.pi / 2), pairs=jnp.minimum(steps.pairs, jnp.pi / 2))
         weight = scatter.Follower(problem, Data.of(problem), state).dispersion_weight()
         curvature = jnp.minimum(info.noise_curvature, 25 * tuning.averages.noise_curvature)
-        now = Averages(state.mean.signal, state.dispersion.signal, weight, curvature)
+        now = Averages(state.mean.signal, weight, curvature)
         return Tuning(steps, jax.tree.map(lambda old, new: old + memory * (new - old), tuning.averages, now))
 
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
