@@ -56,6 +56,7 @@ def test_simulated_states_are_covered_by_the_smoother():
         assert abs(z.std() - 1) < 4 / np.sqrt(800)
 
 
+@slow
 def test_poisson_forecasts_are_negative_binomial():
     table = pd.DataFrame({"few": [0.0, 2, 1, 0, 3], "many": [5100.0, 4900, 5000, 5050, 4800]})
     model = jb.ExtendedDGLM(jb.Trend(1, evolution=jb.Discount(0.8)), family="poisson", updating="conjugate")

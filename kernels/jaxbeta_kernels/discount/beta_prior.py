@@ -15,7 +15,7 @@ from jaxbeta_kernels.discount.families import Beta
 from jaxbeta_kernels.discount.rule import Rule, Update
 from jaxbeta_kernels.discount.system import Moments
 from jaxbeta_kernels.newton import Maximum
-from jaxbeta_kernels.special import stirling
+from jaxbeta_kernels.special import once, stirling
 
 
 class Matched(NamedTuple):
@@ -122,7 +122,7 @@ class _Posterior(NamedTuple):
         prior = jnp.exp(self.log_total) * (sigmoid(self.centre) * x - fall)
         divergence = share * (excess * (self.centre - self.value + self.near + x) + x) - fall
         remainder = stirling(self.size + log_mu + x - fall) + stirling(self.size + log_nu - fall)
-        remainder = remainder - (stirling(self.size + log_mu) + stirling(self.size + log_nu))
+        remainder = remainder - once(stirling(self.size + log_mu) + stirling(self.size + log_nu))
         return prior - jnp.exp(self.size) * divergence + x / 2 - fall - remainder
 
     def integrate(self, nodes: quadrature.Nodes) -> tuple[Array, Array, Array]:

@@ -86,7 +86,7 @@ def observe(rule: Rule, system: System, state: State, loading: Array, value: Arr
 
 def _at(array: Array, time: Array) -> Array:
     """The row for `time`, of an array that has one for each time or one for all."""
-    return array[0] if len(array) == 1 else array[time]
+    return array[0] if len(array) == 1 else jnp.asarray(array)[time]
 
 
 def _stepper(

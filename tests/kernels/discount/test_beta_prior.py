@@ -77,6 +77,7 @@ def shapes(method, f, q):
     return np.exp(log_total) * special.expit(f + offset), np.exp(log_total) * special.expit(-f - offset), found
 
 
+@pytest.mark.slow
 def test_newton_solves_the_digamma_equations():
     f, q = np.array(list(itertools.product([-9.2, -2, 0, 0.5, 9.2], [1e-8, 1e-3, 0.4, 0.6, 4, 100, 1e4]))).T
     r, s, found = shapes("newton", f, q)
@@ -102,6 +103,7 @@ def test_the_expansions_give_their_moments_or_fall_back_to_the_closed_form():
     np.testing.assert_allclose(stats.beta(r, s).stats(), (mu, (mu * (1 - mu)) ** 2 * q[:3]), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_second_order_conversion_inverts_the_expansions():
     f, q = np.array([-3.0, 0.4, 6.0]), np.array([0.2, 0.01, 0.5])
     mean, variance = expansions(f, q)

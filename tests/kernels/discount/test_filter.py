@@ -177,7 +177,7 @@ def test_gradients_match_finite_differences_across_a_gap(rule):
 
 @pytest.mark.parametrize(
     "rule",
-    [BetaPrior("newton"), pytest.param(NormalPrior(Beta()), marks=slow), pytest.param(Conjugate(Beta()), marks=slow)],
+    [BetaPrior(), pytest.param(NormalPrior(Beta()), marks=slow), pytest.param(Conjugate(Beta()), marks=slow)],
     ids=["dynamic_beta", "moments", "conjugate"],
 )
 def test_it_lowers_for_accelerators_in_float32(rule):
