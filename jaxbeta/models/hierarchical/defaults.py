@@ -30,6 +30,11 @@ class Scale(NamedTuple):
     roughness: float
     """A typical change in one step."""
 
+    @property
+    def step(self) -> float:
+        """The scale of a shock. A roughness beyond a half comes from a low precision, not from the mean."""
+        return min(self.roughness, 0.5)
+
     @classmethod
     def of(cls, rates: Rates) -> "Scale":
         """For the mean, from the logits; fixed values where there are too few, or they never change."""
@@ -43,7 +48,7 @@ class Scale(NamedTuple):
     def for_dispersion(self) -> "Scale":
         """Centred where the beta's own noise would explain about half of the roughness."""
         log_spread = float(log_expit(self.centre) + log_expit(-self.centre))
-        return Scale(min(log_spread + 2 * float(np.log(self.roughness / 3)), -1.0), 2.0, 1.0, 0.1)
+        return Scale(min(log_spread + 2 * float(np.log(self.roughness / 2)), -1.0), 2.0, 1.0, 0.1)
 
 
 def _own_season(rates: Rates, period: float) -> Component:
@@ -73,7 +78,7 @@ def default_dispersion(rates: Rates, *, moving: bool) -> Component:
 
 
 def _complete(part: StateComponent, scale: Scale, rates: Rates, *, is_level: bool) -> StateComponent:
-    step = scale.roughness
+    step = scale.step
     if isinstance(part, Trend):
         slower = (0.1 if part.damping == 1 else 0.3) ** np.arange(part.order)
         return part.with_defaults(
@@ -98,7 +103,7 @@ def complete(components: Component, scale: Scale, rates: Rates, place: str, nois
         if isinstance(part, Static):
             parts.append(part.with_defaults(initial_mean=scale.centre * is_level, initial_sd=scale.width))
         elif isinstance(part, Noise):
-            parts.append(part.with_defaults(prior=noise or HalfNormal(3 * scale.roughness)))
+            parts.append(part.with_defaults(prior=noise or HalfNormal(3 * scale.step)))
         elif isinstance(part, BySeries):
             parts.append(dataclasses.replace(part, component=_complete(part.component, scale, rates, is_level=False)))
         elif isinstance(part, StateComponent):

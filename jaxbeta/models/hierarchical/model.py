@@ -80,7 +80,7 @@ class HierarchicalBeta(SampledModel):
         scale, separate = defaults.Scale.of(rates), self.joint_noise is None
         dispersion = self.dispersion or defaults.default_dispersion(rates, moving=not separate)
         moving = not any(isinstance(part, Static) for part in dispersion.parts)
-        noises = HalfNormal(scale.roughness) if separate else None, HalfNormal(0.3) if separate and moving else None
+        noises = HalfNormal(scale.step) if separate else None, HalfNormal(0.3) if separate and moving else None
         resolved = dataclasses.replace(
             self,
             mean=defaults.complete(self.mean or defaults.default_mean(rates), scale, rates, "mean", noises[0]),

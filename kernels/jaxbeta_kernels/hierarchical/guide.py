@@ -69,7 +69,7 @@ def build(dynamics: Dynamics, scales: Scales, information: Float[Array, "time st
             found.append((gain, centre, variance))
         earlier = transition.backward(transition.backward(matrix).T), transition.backward(vector[:, None])[:, 0]
         if not found:
-            return earlier, (matrix[:0], vector[:0], vector[:0])
+            return earlier, (matrix[:0], vector[:0], matrix[:0, 0])
         return earlier, tuple(map(jnp.stack, zip(*reversed(found), strict=True)))
 
     pulls = dynamics.spread_out(once(total(dynamics.loading * pull, 1)).T)

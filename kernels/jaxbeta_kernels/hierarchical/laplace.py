@@ -1,6 +1,7 @@
 """A differentiable approximation to the marginal likelihood, for empirical Bayes and for use in other models."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -68,8 +69,11 @@ def laplace_marginal(
         eta, remaining = jax.lax.scan(shortened, eta, jnp.arange(steps))
         return eta, remaining[-1]
 
-    def tangent_solve(linear: object, vector: Panel) -> Panel:
+    def iterate(linear: Callable[[Panel], Panel], vector: Panel) -> Panel:
         return jax.scipy.sparse.linalg.gmres(linear, vector, tol=100 * float(jnp.finfo(vector.dtype).eps), maxiter=3)[0]
+
+    def tangent_solve(linear: Callable[[Panel], Panel], vector: Panel) -> Panel:
+        return jax.lax.custom_linear_solve(linear, vector, iterate, iterate)
 
     start = jnp.where(data.observed, problem.guesses[0], 0)
     mode, remaining = jax.lax.custom_root(newton_step, start, climb, tangent_solve, has_aux=True)

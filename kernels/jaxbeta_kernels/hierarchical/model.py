@@ -5,8 +5,8 @@
 
 where e₁ and e₂ are standard normal, and [[s₂, 0], [b, s₁]] is the Cholesky factor of a series' noise covariance V.
 
-A precise y pins e₁, so the state holds it standardised: by its mean and deviation if logit y were normal about η₁
-with precision w = ζ y (1 − y). That is an exact change of variables, and it lets the signal, V and ζ move freely.
+A precise y pins e₁, so the state holds it standardised: by its mean and deviation if the likelihood of η₁ were
+normal, with precision w about its peak. That is an exact change of variables, and lets the signal, V and ζ move freely.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,8 @@ from jaxbeta_kernels import beta
 from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.priors import ScalePrior
 from jaxbeta_kernels.hierarchical.process import Process, ProcessState
+
+Column = Float[Array, "series 1"]
 
 
 class Problem(eqx.Module):
@@ -66,14 +68,35 @@ class Data(NamedTuple):
 
     observed: Bool[Array, "series time"]
     logits: Panel
-    spread: Panel
-    """y (1 − y)."""
+    log_spread: Panel
+    """log y (1 − y)."""
+    lean: Panel
+    """1 − 2y."""
 
     @classmethod
     def of(cls, problem: Problem) -> "Data":
         observed = ~jnp.isnan(problem.logits.T)
         logits = jnp.where(observed, problem.logits.T, 0)
-        return cls(observed, logits, jnp.where(observed, jnp.exp(sum(beta.log_shares(logits))), 0))
+        return cls(observed, logits, jnp.where(observed, sum(beta.log_shares(logits)), 0), -jnp.tanh(logits / 2))
+
+    def average(self, x: Panel) -> Column:
+        """Over the observed times of each series."""
+        counts = jnp.maximum(self.observed.sum(1, keepdims=True, dtype=x.dtype), 1)
+        return jnp.where(self.observed, x, 0).sum(1, keepdims=True) / counts
+
+
+def peak(log_count: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """Where a small y puts the beta's first shape a, given x = ζ y (1 − y): 1 / a, and log(a / x).
+
+    The likelihood peaks where ψ(a) = log x, which is close to 1 / a = log(1 + 1 / x) for every x.
+    """
+    inverse = -beta.log_shares(log_count)[0]
+    return inverse, jnp.where(inverse < 0.2, inverse * (0.5 + inverse / 24), -jnp.log(inverse) - log_count)
+
+
+def level_bias(data: Data, state: State) -> Column:
+    """Roughly how far each series' logit means lie above its logits, at the state's precision."""
+    return -jnp.tanh(data.average(data.logits) / 2) * peak(data.average(data.log_spread - state.dispersion.signal))[1]
 
 
 class Sites(NamedTuple):
@@ -100,12 +123,13 @@ def noise_factors(problem: Problem, scales: Float[Array, "series scale"]) -> tup
 def sites(problem: Problem, data: Data, state: State) -> Sites:
     s2, b, s1 = noise_factors(problem, state.noise_scales)
     log_precision = -(state.dispersion.signal + s2 * state.dispersion_noise)
-    weight = jnp.exp(log_precision) * data.spread
+    inverse, excess = peak(jnp.where(data.observed, log_precision + data.log_spread, 0))
+    weight, bias = jnp.where(data.observed, 1 / inverse + 0.5, 0), data.lean * excess
     share = 1 / (1 + s1**2 * weight)
     centre = state.mean.signal + b * state.dispersion_noise
-    free = jnp.sqrt(share) * state.mean_noise
-    noise = free - s1 * weight * share * (centre - data.logits)
-    return Sites(centre + s1 * noise, log_precision, share * (centre - data.logits) + s1 * free, noise, weight, share)
+    free, residual = jnp.sqrt(share) * state.mean_noise, centre - data.logits - bias
+    noise = free - s1 * weight * share * residual
+    return Sites(centre + s1 * noise, log_precision, bias + share * residual + s1 * free, noise, weight, share)
 
 
 def with_noise(problem: Problem, data: Data, state: State, noise: Panel) -> State:

@@ -35,13 +35,13 @@ _TARGETS = {
     "hamiltonian": 0.75,
     "dispersion_scales": 0.33,
 }
-_ROUNDS = 2
 
 
 class Averages(NamedTuple):
     """Running means from warm-up, about which the stand-ins are built."""
 
     mean_signal: Panel
+    """Less its `level_bias`."""
     dispersion_weight: Panel
     noise_curvature: Float[Array, "series scale"]
 
@@ -81,7 +81,7 @@ def move_mean(key: PRNGKeyArray, problem: Problem, data: Data, state: State, tun
     def likelihood(signal: Panel) -> Float[Array, ""]:
         return sites(signal).sum()
 
-    stand_in = mean_stand_in(problem, data, state, tuning.averages.mean_signal)
+    stand_in = mean_stand_in(problem, data, state, tuning.averages.mean_signal + model.level_bias(data, state))
     frame = Frame(keys[0], problem.mean, stand_in)
     now, accepted["states"] = paths.refresh(keys[1], frame, likelihood, state.mean, steps.states)
     mean, accepted["mean_scales"] = paths.move_scales(keys[2], frame, likelihood, now, steps.mean_scales)
@@ -97,9 +97,8 @@ def move_scatter(
     keys, (steps, averages), accepted = jax.random.split(key, 4), tuning, {}
     follower = scatter.Follower(problem, data, state)
     if levels.can_shift(problem.dispersion):
-        state, accepted["series"] = scatter.move_series(
-            keys[0], follower, state, averages.mean_signal, steps.series, _ROUNDS
-        )
+        rounds = 3 if problem.static_precision else 2
+        state, accepted["series"] = scatter.move_series(keys[0], follower, state, steps.series, rounds)
     if problem.static_precision and follower.gap_widths() is None:
         return follower.apply(state), accepted, averages.noise_curvature
 
@@ -118,6 +117,12 @@ def move_scatter(
     return follower.apply(end.state._replace(dispersion=dispersion), end.gaps), accepted, end.noise_gradient**2
 
 
+def _measured(problem: Problem, state: State, noise_curvature: Float[Array, "series scale"]) -> Averages:
+    data = Data.of(problem)
+    weight = scatter.Follower(problem, data, state).dispersion_weight()
+    return Averages(state.mean.signal - model.level_bias(data, state), weight, noise_curvature)
+
+
 class Tuned(Sampler):
     """Moves that each integrate out, in effect, what pins their variables in the paper's sampler."""
 
@@ -129,8 +134,7 @@ class Tuned(Sampler):
         )
         steps = Moves(one, one, mean, jnp.full((2, series), one / 2), one / 5, 4 * dispersion)
         curvature = jnp.broadcast_to(times / noise**2, state.noise_scales.shape)
-        weight = scatter.Follower(problem, Data.of(problem), state).dispersion_weight()
-        return state, Tuning(steps, Averages(state.mean.signal, weight, curvature))
+        return state, Tuning(steps, _measured(problem, state, curvature))
 
     def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: Tuning) -> tuple[State, Info]:
         keys, data = jax.random.split(key, 3), Data.of(problem)
@@ -161,9 +165,8 @@ class Tuned(Sampler):
         changes = {move: jnp.exp(gain * (accepted - _TARGETS[move])) for move, accepted in info.acceptance.items()}
         steps = Moves(*(step * changes.get(move, 1) for move, step in tuning.steps._asdict().items()))
         steps = steps._replace(states=jnp.minimum(steps.states, jnp.pi / 2), pairs=jnp.minimum(steps.pairs, jnp.pi / 2))
-        weight = scatter.Follower(problem, Data.of(problem), state).dispersion_weight()
         curvature = jnp.minimum(info.noise_curvature, 25 * tuning.averages.noise_curvature)
-        now = Averages(state.mean.signal, weight, curvature)
+        now = _measured(problem, state, curvature)
         return Tuning(steps, jax.tree.map(lambda old, new: old + memory * (new - old), tuning.averages, now))
 
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
