@@ -73,7 +73,7 @@ def simulate(key: PRNGKeyArray, problem: Problem, parameters: Mapping[str, Any])
     """One draw from the prior but for the given `parameters`, named as a posterior draw; its η₁; its log precision."""
     rng, (times, series) = generator(key), problem.logits.shape
     factors = {name: np.array(factor) for name, factor in _prior_factors(key, problem).items()}
-    settable = {"mu": (times, series), "precision": (times, series)}
+    settable: dict[str, tuple[int, ...]] = {"mu": (times, series), "precision": (times, series)}
 
     def given(name: str, shape: tuple[int, ...]) -> np.ndarray | None:
         settable[name] = shape
@@ -97,7 +97,8 @@ def simulate(key: PRNGKeyArray, problem: Problem, parameters: Mapping[str, Any])
             factor[..., row, row] += ~factor[..., row, :].any(-1)
             factor[..., row, :] *= (sd / np.linalg.norm(factor[..., row, :], axis=-1))[..., None]
 
-    truth, signals = {}, {}
+    truth: dict[str, Any] = {}
+    signals = {}
     for name, process in ("mean", problem.mean), ("dispersion", problem.dispersion):
         signals[name] = np.zeros((1, times, series))
         if name == "mean" or not problem.static_precision:

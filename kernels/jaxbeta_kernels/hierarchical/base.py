@@ -40,7 +40,7 @@ def starting_state(key: PRNGKeyArray, problem: Problem) -> State:
 
 def describe(name: str, dynamics: Dynamics, factor: Any, states: Any) -> dict[str, Any]:
     """The named paths of some dynamics and the standard deviations of their shocks, from JAX or NumPy arrays."""
-    found = {f"{name}_{output}": sum(states[n] for n in summed).T for output, summed in dynamics.outputs}
+    found = {f"{name}_{output}": states[np.array(summed)].sum(0).T for output, summed in dynamics.outputs}
     variances, names = (factor**2).sum(-1), np.array(dynamics.shock_names)
     return found | {f"{name}_{shock}_sd": variances[names == shock].mean() ** 0.5 for shock in dynamics.shock_names}
 

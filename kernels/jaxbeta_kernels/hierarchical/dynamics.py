@@ -5,7 +5,7 @@ Throughout this package time is the last axis, so that elementwise work runs alo
 
 import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -76,7 +76,7 @@ class Transition:
 
 
 class Dynamics(eqx.Module):
-    """θ₀ = initial_mean + initial_factor ε₀ and θₜ = G θₜ₋₁ + shocks. Each series sees some states, each with a loading.
+    """θ₀ = initial_mean + initial_factor ε₀ and θₜ = G θₜ₋₁ + shocks. A series sees some states, by its loadings.
 
     Attributes:
         matrix: G.
@@ -90,17 +90,17 @@ class Dynamics(eqx.Module):
         shiftable: Whether a constant can be added to every series through the first initial state alone.
     """
 
-    matrix: Float[Array, "state state"]
+    matrix: Float[Any, "state state"]
     pattern: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
-    loading: Float[Array, "loaded #series time"]
+    loading: Float[Any, "loaded #series time"]
     loaded: tuple[int, ...] = eqx.field(static=True)
-    initial_mean: Float[Array, " state"]
-    initial_factor: Float[Array, "state state"]
+    initial_mean: Float[Any, " state"]
+    initial_factor: Float[Any, "state state"]
     outputs: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     prior: ScalePrior
     driven: tuple[int, ...] = eqx.field(static=True)
     shock_names: tuple[str, ...] = eqx.field(static=True)
-    persistence: Float[Array, ""] | None = None
+    persistence: Float[Any, ""] | None = None
     shiftable: bool = eqx.field(static=True, default=False)
 
     @property

@@ -116,7 +116,7 @@ class Frame:
         return guide.build(self.joint, self.process.joint_scales(scales), self.information, pull)
 
     def _colour_rest(self, rest_guide: Guide | None, white: Path | None) -> tuple[Path | None, Panel | float]:
-        if self.own is None:
+        if self.own is None or rest_guide is None or white is None:
             return None, 0.0
         coloured = jax.vmap(guide.colour, (None, _EACH, 1), 1)(self.own, rest_guide, white)
         path, states = jax.tree.map(lambda x: outside(self.basis, x), coloured)
@@ -130,12 +130,13 @@ class Frame:
 
     def blank(self) -> Split:
         """White variables that are all zero."""
-        return Split(self.joint.blank(), self.own and self.own.blank(self.process.series))
+        return Split(self.joint.blank(), self.own.blank(self.process.series) if self.own else None)
 
     def whiten(self, state: ProcessState) -> tuple[Split, Coloured, Guides]:
         """The white variables of a state, that state in this frame, and the guides between the two."""
-        rest_guide, rest, rest_white, rest_signal = self._rest_guide(state.scales), None, None, 0.0
-        if self.own is not None:
+        rest_guide, rest, rest_white = self._rest_guide(state.scales), None, None
+        rest_signal: Panel | float = 0.0
+        if self.own is not None and rest_guide is not None:
             rest = jax.tree.map(lambda x: outside(self.basis, x), state.own)
             rest_white, states = jax.vmap(guide.whiten, (None, _EACH, 1), 1)(self.own, rest_guide, rest)
             rest_signal = self.own.signal(states)

@@ -5,6 +5,7 @@ the *white* variable is ε standardised by that. Moves hold or refresh the white
 density, so a poor stand-in or rounding error costs speed, never correctness.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -61,7 +62,7 @@ def build(dynamics: Dynamics, scales: Scales, information: Float[Array, "time st
         matrix, vector = later[0] + now[0], later[1] + now[1]
         found = []
         for impact in reversed(entries):
-            v = sum(size * matrix[state] for state, size in impact)
+            v = functools.reduce(jnp.add, (size * matrix[state] for state, size in impact))
             variance = 1 / (1 + sum(size * v[state] for state, size in impact))
             centre = variance * sum(size * vector[state] for state, size in impact)
             gain = v * variance

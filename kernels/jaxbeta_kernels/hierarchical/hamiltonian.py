@@ -38,7 +38,7 @@ class End(NamedTuple):
 
 
 def _kinetic(momentum: Position) -> Float[Array, ""]:
-    return 0.5 * sum((x**2).sum() for x in jax.tree.leaves(momentum))
+    return 0.5 * jax.tree.reduce(jnp.add, jax.tree.map(lambda x: (x**2).sum(), momentum))
 
 
 def move(
@@ -51,7 +51,7 @@ def move(
         moved = state.with_signals(dispersion=signal)._replace(
             dispersion_noise=position.dispersion_noise, noise_scales=state.noise_scales + widths * position.noise_scales
         )
-        return moved, 0.0 if gap_widths is None else gap_widths * position.gaps
+        return moved, 0.0 if gap_widths is None or position.gaps is None else gap_widths * position.gaps
 
     def log_density(position: Position) -> Float[Array, ""]:
         coloured, _ = frame.colour(at.scales, position.white, guides)

@@ -9,12 +9,12 @@ A precise y pins e₁, so the state holds it standardised: by its mean and devia
 normal, with precision w about its peak. That is an exact change of variables, and lets the signal, V and ζ move freely.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxbeta_kernels import beta
 from jaxbeta_kernels.hierarchical.guide import Panel
@@ -35,12 +35,12 @@ class Problem(eqx.Module):
         static_precision: Whether the precision is the same at all times, so that a draw records it once.
     """
 
-    logits: Float[Array, "time series"]
+    logits: Float[Any, "time series"]
     mean: Process
     dispersion: Process
     noise: ScalePrior
-    origin: Array
-    guesses: tuple[Panel, Panel]
+    origin: Int[Any, ""]
+    guesses: tuple[Float[Any, "series time"], Float[Any, "series time"]]
     static_precision: bool = eqx.field(static=True, default=False)
 
 

@@ -5,6 +5,7 @@ A block's shocks are L ε, with ε standard normal and L a lower-triangular func
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -31,7 +32,7 @@ class HalfNormalBlock(eqx.Module):
     The scale is that deviation with a sign, so it is normal, and chains pass through zero without a funnel.
     """
 
-    scale: Float[Array, ""]
+    scale: Float[Any, ""]
     size: int = eqx.field(static=True, default=1)
     count = 1
     correlated = False
@@ -67,8 +68,8 @@ class HalfNormalBlock(eqx.Module):
 class WishartBlock(eqx.Module):
     """Shocks whose covariance is inverse-Wishart. The scales are L's lower triangle, with a logarithmic diagonal."""
 
-    df: Float[Array, ""]
-    scale: Square
+    df: Float[Any, ""]
+    scale: Float[Any, "shock shock"]
     correlated = True
 
     @property
@@ -124,7 +125,7 @@ class WishartBlock(eqx.Module):
 class KnownBlock(eqx.Module):
     """Shocks with a known L, and so without scales."""
 
-    known: Square
+    known: Float[Any, "shock shock"]
     count = 0
     correlated = True
 

@@ -62,7 +62,8 @@ class Process(eqx.Module):
 
     def states(self, scales: Scales, paths: list[Path]) -> list[Float[Array, "state *series time"]]:
         """The states of each part."""
-        return [part.states(*own) for part, *own in zip(self.parts.values(), self.split(scales), paths, strict=True)]
+        parts = zip(self.parts.values(), self.split(scales), paths, strict=True)
+        return [part.states(own_scales, path) for part, own_scales, path in parts]
 
     def state(self, scales: Scales, common: Path, own: Path | None) -> ProcessState:
         """The state with these unknowns."""

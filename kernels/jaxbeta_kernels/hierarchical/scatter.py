@@ -32,8 +32,8 @@ class Follower:
         at = model.sites(self.problem, self.data, state)
         return at.weight * at.share + (self.lever.stiffness() if self.lever else 0.0)
 
-    def _bias(self, state: State) -> Column | float:
-        return model.level_bias(self.data, state) if self.shifter else 0.0
+    def _bias(self, state: State) -> Column:
+        return model.level_bias(self.data, state) if self.shifter else jnp.zeros_like(self.data.logits[:, :1])
 
     def _change(self, state: State) -> tuple[Panel, Panel]:
         ratio = jnp.sqrt(self.before / self._precision(state))
@@ -43,7 +43,7 @@ class Follower:
         """The log density, but for the dispersion's prior, once the signal has followed and moved by `extra`."""
         cost, shift = Cost(jax.vmap(self.problem.noise.log_density)(state.noise_scales)), self._bias(state) - self.bias
         cost = cost + self.shifter.cost(shift) if self.shifter else cost
-        change, log_jacobians = self._change(state) if self.lever else (0.0, 0.0)
+        change, log_jacobians = self._change(state) if self.lever else (jnp.zeros_like(shift),) * 2
         state = state.with_signals(mean=state.mean.signal + shift + change + extra)
         sites = once(model.site_log_densities(self.problem, self.data, state) + log_jacobians)
         return cost + (self.lever.cost(change + extra, sites) if self.lever else Cost(sites.sum(1)))
