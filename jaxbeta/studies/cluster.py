@@ -1,32 +1,37 @@
 """Running batches on an existing Dask cluster. Results return to this process, so workers need no shared folder."""
 
+import concurrent.futures
 import contextlib
 import os
+import pickle
 import uuid
 from collections.abc import Iterator, Sequence
 from importlib.metadata import version
-from typing import Any
-
-import pyarrow as pa
+from typing import TYPE_CHECKING, Any
 
 from jaxbeta.errors import InputError, note
-from jaxbeta.studies import replicates
-from jaxbeta.studies.design import Batch
+
+if TYPE_CHECKING:  # The scheduler imports this module too, and should not have to load JAX.
+    import pyarrow as pa
+
+    from jaxbeta.studies.design import Batch
 
 # The command line sets this flag. It changes the last digits, so a worker that has yet to start JAX takes it over.
 _CODE_FLAG = "--xla_backend_extra_options"
 
 
-def run(batches: Sequence[Batch], scheduler: Any) -> Iterator[tuple[Batch, pa.Table]]:
+def run(batches: Sequence["Batch"], scheduler: Any) -> Iterator[tuple["Batch", "pa.Table"]]:
     """Each batch and its results, as they finish. Dask gives the batches of a lost worker to the others."""
     with _connected(scheduler) as client:
+        import cloudpickle
         from distributed import KilledWorker, as_completed
 
         if not client.nthreads():
             note("The cluster has no workers yet. The study starts when one joins.")
+        flags = " ".join(flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag.startswith(_CODE_FLAG))
         name, ours = f"jaxbeta-{uuid.uuid4().hex}", version("jaxbeta")
         pending = {
-            client.submit(_Work(batch, ours), key=(name, number), priority=-number): batch
+            client.submit(_work, cloudpickle.dumps(batch), ours, flags, key=(name, number), priority=-number): batch
             for number, batch in enumerate(batches)
         }
         try:
@@ -39,24 +44,22 @@ def run(batches: Sequence[Batch], scheduler: Any) -> Iterator[tuple[Batch, pa.Ta
                 f"Batch {pending[future].name} ended several workers in turn, perhaps for lack of memory. Give them "
                 "more and run again, or lower batch in a new folder."
             ) from error
+        except concurrent.futures.CancelledError as error:
+            raise InputError("The scheduler has gone, or has cancelled the work. Run again to do the rest.") from error
         finally:
             for future in pending:
                 future.release()
 
 
-class _Work:
-    """A task without arguments, as Dask would look inside those for its own keys and collections."""
+def _work(batch: bytes, wanted: str, flags: str) -> "pa.Table":
+    """One batch, on a worker."""
+    if version("jaxbeta") != wanted:
+        raise InputError(f"A worker has jaxbeta {version('jaxbeta')}. Install {wanted} there, as here.")
+    if flags and _CODE_FLAG not in (own := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"{own} {flags}".strip()
+    from jaxbeta.studies import replicates
 
-    def __init__(self, batch: Batch, wanted: str) -> None:
-        self.batch, self.wanted = batch, wanted
-        self.flags = [flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag.startswith(_CODE_FLAG)]
-
-    def __call__(self) -> pa.Table:
-        if version("jaxbeta") != self.wanted:
-            raise InputError(f"A worker has jaxbeta {version('jaxbeta')}. Install {self.wanted} there, as here.")
-        if self.flags and _CODE_FLAG not in (own := os.environ.get("XLA_FLAGS", "")):
-            os.environ["XLA_FLAGS"] = " ".join([*own.split(), *self.flags])
-        return replicates.run(self.batch)
+    return replicates.run(pickle.loads(batch))
 
 
 def _connected(scheduler: Any) -> contextlib.AbstractContextManager[Any]:

@@ -1,5 +1,6 @@
 """One replicate's rows: what the fit found for each parameter, beside the truth."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -47,16 +48,28 @@ def estimates(
     return [row | verdict for row in rows + _cells(fit, tables)]
 
 
+def require_tables(fits: Sequence[Fit], names: tuple[str, ...]) -> None:
+    """Refuse a name that is among the tables of none of these fits. One fit may lack a table because of its data."""
+    known: set[str] = set()
+    for fit in fits:
+        known.update(_tables(fit))
+        if known.issuperset(names):
+            return
+    raise unknown(f"table of {type(fit.model).__name__}", min(set(names) - known), sorted(known))
+
+
+def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
+    with arithmetic(fit.settings.dtype):
+        return fit.model.tables(fit.groups, fit.data)
+
+
 def _cells(fit: Fit, names: tuple[str, ...]) -> list[Record]:
     """Each number in those of the model's own tables, as the `mean` of a row such as `scores[north, mse]`."""
-    with arithmetic(fit.settings.dtype):
-        tables = fit.model.tables(fit.groups, fit.data) if names else {}
-    for name in set(names) - tables.keys():
-        raise unknown(f"table of {type(fit.model).__name__}", name, tables)
+    tables = _tables(fit) if names else {}
     return [
         {"parameter": f"{name}[{', '.join(map(str, place))}]", "mean": value}
         for name in names
-        for place, value in pd.DataFrame(tables[name]).select_dtypes("number").astype(float).stack().items()
+        for place, value in pd.DataFrame(tables.get(name)).select_dtypes("number").astype(float).stack().items()
     ]
 
 

@@ -14,7 +14,7 @@ from jaxbeta.inference.sampled import SampledModel
 from jaxbeta.results.fit import Fit
 from jaxbeta.results.inputs import rates_for
 from jaxbeta.studies.design import Batch
-from jaxbeta.studies.estimates import estimates, failure
+from jaxbeta.studies.estimates import estimates, failure, require_tables
 from jaxbeta.studies.scenarios import Scenario
 from jaxbeta.studies.storage import SCHEMA
 
@@ -56,12 +56,16 @@ def run(batch: Batch) -> pa.Table:
             simulations[replicate] = simulate(replicate)
         except _FAILURES as error:
             rows[replicate] = failure(f"The simulation failed: {error}")
-    for replicate, fit in _fitted(batch, {k: simulation.data for k, simulation in simulations.items()}).items():
+    fits = _fitted(batch, {k: simulation.data for k, simulation in simulations.items()})
+    for replicate, fit in fits.items():
         if isinstance(fit, Exception):
             rows[replicate] = failure(f"The fit failed: {fit}")
         else:
             rng = np.random.default_rng([scenario.fit["seed"], replicate])
             rows[replicate] = estimates(fit, simulations[replicate].truth, batch.level, batch.tables, rng)
+    usable = [fit for k, fit in fits.items() if isinstance(fit, Fit) and rows[k][0]["status"] != "failed"]
+    if batch.tables and usable and 0 in batch.replicates:
+        require_tables(usable, batch.tables)
     places = {k: {"scenario": scenario.name, "replicate": k, "seed": data_seed(scenario, k)} for k in batch.replicates}
     return pa.Table.from_pylist([place | row for k, place in places.items() for row in rows[k]], SCHEMA)
 

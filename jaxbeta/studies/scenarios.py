@@ -66,7 +66,7 @@ def _changes(table: Mapping[Any, Any], place: tuple[str, ...] = ()) -> Iterator[
     """Nested tables change what they name and leave the rest. A dotted key, or a table with a kind, replaces whole."""
     for key, value in table.items():
         path = (*place, *str(key).split("."))
-        if isinstance(value, Mapping) and value and "kind" not in value and "." not in str(key):
+        if isinstance(value, Mapping) and value and not isinstance(value.get("kind"), str) and "." not in str(key):
             yield from _changes(value, path)
         else:
             yield path, value

@@ -21,7 +21,13 @@ simulate.length = 8
 fit = { target_ess = 100.0, target_r_hat = 1.1 }
 study = { replicates = 7, batch = 3, grid.model.memory = [0.0, 0.8] }
 """
+REAL = """
+model = { kind = "beta_autoregression", max_order = 2 }
+simulate.parameters = { coefficients = [0.2, 0.5], precision = 50.0 }
+study = { replicates = 24, batch = 2 }
+"""
 COMMAND = ["-c", "import sys, tests.studies.conjugate, jaxbeta.cli; sys.exit(jaxbeta.cli.main())"]
+IMPATIENT = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "5s"}
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
@@ -68,7 +74,7 @@ def start_scheduler(start, folder):
     file = folder / "scheduler.json"
     process = start("-m", "dask", "scheduler", *LOCAL, "--port", 0, "--scheduler-file", file)
     wait_for(lambda: file.exists() and file.read_text().endswith("}"), process)
-    return json.loads(file.read_text())["address"]
+    return process, json.loads(file.read_text())["address"]
 
 
 def start_worker(start, address, **variables):
@@ -107,7 +113,7 @@ def test_shards_in_any_order(config, uninterrupted, tmp_path):
 
 
 def test_dask_with_a_worker_killed_in_a_batch(config, uninterrupted, start, tmp_path):
-    out, hanging, address = tmp_path / "out", tmp_path / "hanging", start_scheduler(start, tmp_path)
+    out, hanging, (_, address) = tmp_path / "out", tmp_path / "hanging", start_scheduler(start, tmp_path)
     doomed = start_worker(start, address, HANG_AND_TOUCH=hanging)
     study = start(*COMMAND, "study", config, "--out", out, "--scheduler", address)
     wait_for(hanging.exists, study)
@@ -129,11 +135,22 @@ def test_a_scheduler_that_does_not_answer_is_an_input_error(config, tmp_path, ca
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["quick", "calibration_regression"])
-def test_a_real_model_killed_then_in_shards_at_once_then_on_dask(name, start, tmp_path):
+def test_a_scheduler_that_dies_ends_the_command(config, start, tmp_path, capfd):
+    scheduler, address = start_scheduler(start, tmp_path)
+    study = start(*COMMAND, "study", config, "--out", tmp_path / "out", "--scheduler", address, **IMPATIENT)
+    wait_for(lambda: "no workers yet" in capfd.readouterr().err, study)
+    time.sleep(1)
+    scheduler.kill()
+    assert study.wait(120) == 2
+    assert "Run again" in capfd.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_real_model_killed_then_in_shards_at_once_then_on_dask(start, tmp_path):
+    (tmp_path / "real.toml").write_text(REAL)
+
     def study(out, *flags):
-        path = ROOT / "configs" / f"study_{name}.toml"
-        return start(*COMMAND, "study", path, "--out", tmp_path / out, "--replicates", 12, "--batch", 2, *flags)
+        return start(*COMMAND, "study", tmp_path / "real.toml", "--out", tmp_path / out, *flags)
 
     assert study("whole").wait() == 0
     killed = study("shards")
@@ -142,7 +159,7 @@ def test_a_real_model_killed_then_in_shards_at_once_then_on_dask(name, start, tm
     assert [shard.wait() for shard in [study("shards", "--shard", f"{i}/2") for i in range(2)]] == [0, 0]
     assert_same(tmp_path / "shards", tmp_path / "whole")
 
-    address = start_scheduler(start, tmp_path)
+    _, address = start_scheduler(start, tmp_path)
     workers = [start_worker(start, address) for _ in range(2)]
     on_dask = study("dask", "--scheduler", address)
     wait_for(lambda: batches(tmp_path / "dask"), on_dask)
