@@ -1,6 +1,7 @@
 """The autoregression paper's BAR(3) study, against a loop of NumPyro fits; and the cost of ten times the replicates."""
 
 import math
+import os
 import resource
 import sys
 import tempfile
@@ -8,6 +9,7 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -46,8 +48,6 @@ def _study(replicates: int, seed: int) -> _Run:
 
 def _studies(*sizes: int) -> list[_Run]:
     """Studies one after another in a process, so that only the first compiles."""
-    own_process()
-    jax.config.update("jax_enable_compilation_cache", False)
     return [_study(replicates, seed) for seed, replicates in enumerate(sizes)]
 
 
@@ -92,7 +92,9 @@ def measure(quick: bool) -> list[Row]:
     line's XLA flag, which does not help the peer. Each figure spans many data sets, so there is one run of each.
     """
     replicates, subset = (32, 2) if quick else (256, 6)
-    cold, warm, large = isolated(_studies, replicates, replicates, 10 * replicates)
+    with mock.patch.dict(os.environ, JAX_ENABLE_COMPILATION_CACHE="false"):
+        own_process()
+        cold, warm, large = isolated(_studies, replicates, replicates, 10 * replicates)
     each = cold.results.groupby("replicate")
     ess = each["ess_bulk"].min().mean()
     seconds, their_ess, means = isolated(_peer, each["seed"].first()[:subset].tolist(), ess)

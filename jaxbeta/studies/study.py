@@ -123,7 +123,8 @@ def _finished(batches: list[Batch], scheduler: Any, progress: bool) -> Iterator[
     for scenario in {batch.scenario.name: batch.scenario for batch in batches}.values():
         rehearse(scenario)
     if progress:
-        note(f"Running {sum(len(batch.replicates) for batch in batches):,} replicates in {len(batches):,} batches.")
+        total = sum(len(batch.replicates) for batch in batches)
+        note(f"Running {total:,} replicate{'s' * (total > 1)} in {len(batches):,} batch{'es' * (len(batches) > 1)}.")
     began = time.monotonic()
     work: Any = ((batch, run(batch)) for batch in batches) if scheduler is None else cluster.run(batches, scheduler)
     with contextlib.closing(work):

@@ -26,7 +26,9 @@ model = { kind = "beta_autoregression", max_order = 2 }
 simulate.parameters = { coefficients = [0.2, 0.5], precision = 50.0 }
 study = { replicates = 24, batch = 2 }
 """
-COMMAND = ["-c", "import sys, tests.studies.conjugate, jaxbeta.cli; sys.exit(jaxbeta.cli.main())"]
+COMMAND = ["-c", "import sys, tests.studies.conjugate, jaxbeta.cli; sys.exit(jaxbeta.cli.main(sys.argv[1:]))"]
+# As installed: it sets XLA's flags before JAX loads, and Dask's workers must take them over.
+INSTALLED = ["-c", "import sys, jaxbeta.cli; sys.exit(jaxbeta.cli.main())"]
 IMPATIENT = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "5s"}
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -150,7 +152,7 @@ def test_a_real_model_killed_then_in_shards_at_once_then_on_dask(start, tmp_path
     (tmp_path / "real.toml").write_text(REAL)
 
     def study(out, *flags):
-        return start(*COMMAND, "study", tmp_path / "real.toml", "--out", tmp_path / out, *flags)
+        return start(*INSTALLED, "study", tmp_path / "real.toml", "--out", tmp_path / out, *flags)
 
     assert study("whole").wait() == 0
     killed = study("shards")
