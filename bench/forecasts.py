@@ -33,7 +33,15 @@ PANELS = {
 PEERS = ("AutoETS", "AutoARIMA")
 HORIZON, ORIGINS, LEVEL = 12, 8, 0.95
 # Scores average over hundreds of forecasts, so they need far fewer draws than a single fit's summary does.
-SETTINGS = {"chains": 2, "draws": 500, "target_r_hat": 1.1, "target_ess": 20, "keep": (), "progress": False}
+SETTINGS = {
+    "chains": 1,
+    "warmup": 200,
+    "draws": 250,
+    "target_r_hat": 1.1,
+    "target_ess": 20,
+    "keep": (),
+    "progress": False,
+}
 _SCRIPT = Path(__file__).parent / "peers" / "statsforecast_logits.py"
 
 

@@ -1,7 +1,17 @@
+import os
+import signal
 from pathlib import Path
 
 import jax
 import pytest
+
+from jaxbeta.cli.process import SMALL_LOOPS
+
+# Compilation and small scans are most of the suite's time. XLA reads its flags at the first computation.
+_OLDER_CODE_GENERATOR = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", SMALL_LOOPS + _OLDER_CODE_GENERATOR)
+# A job in the background starts with Ctrl-C ignored, and some tests send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

@@ -25,7 +25,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 def test_links_and_named_configs_exist(page):
     text = page.read_text("utf-8")
     links = [page.parent / target for target in re.findall(r"\]\(([\w./-]+\.(?:md|png|toml|py))[#)]", text)]
-    configs = [ROOT / name for name in re.findall(r"\bconfigs/\w+\.toml", text)]
+    configs = [ROOT / name for name in re.findall(r"\bconfigs/[a-z0-9_]+\.toml", text)]
     assert [path for path in links + configs if not path.exists()] == []
 
 

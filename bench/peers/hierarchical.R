@@ -5,11 +5,14 @@ suppressMessages(library(rstan))
 # Debian's BH package is empty, and leaves the headers to the system's Boost.
 if (!dir.exists(rstan_options("boost_lib"))) rstan_options(boost_lib = "/usr/include")
 
-if (!file.exists(arguments[2])) {
+# A model read back in the process that compiled it loses its library, so that process uses the one it has.
+if (file.exists(arguments[2])) {
+  compiled <- readRDS(arguments[2])
+} else {
   seconds <- system.time(model <- stan_model(arguments[1]))[["elapsed"]]
-  saveRDS(list(model = model, seconds = seconds), arguments[2])
+  compiled <- list(model = model, seconds = seconds)
+  saveRDS(compiled, arguments[2])
 }
-compiled <- readRDS(arguments[2])
 
 data <- request$data
 data$offset_sd <- as.array(data$offset_sd)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 # Compiles a whole loop of small steps as one function, which makes a Kalman filter several times faster on a CPU.
-_SMALL_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+SMALL_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
 _CACHE_BYTES = 2**30
 
 
@@ -18,7 +18,7 @@ def own_process() -> None:
         sys.stdout.reconfigure(encoding="utf-8")
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {_SMALL_LOOPS}".strip()
+        os.environ["XLA_FLAGS"] = f"{flags} {SMALL_LOOPS}".strip()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _cache_folder()):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
