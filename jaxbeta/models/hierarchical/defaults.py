@@ -15,9 +15,6 @@ from jaxbeta.components.states import Fourier, Regression, Seasonal, StateCompon
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 
-_DAMPING = 0.9
-_OWN_HARMONICS = 2
-
 
 class Scale(NamedTuple):
     """The sizes of a linear predictor that its default priors are made from."""
@@ -53,7 +50,7 @@ class Scale(NamedTuple):
 
 def _own_season(rates: Rates, period: float) -> Component:
     """A fixed season for each series, with a prior as wide as the harmonics in the series' changes apart."""
-    season = Fourier(period, min(_OWN_HARMONICS, int(period // 2)), evolution=Fixed(0))
+    season = Fourier(period, min(2 if period <= 12 else 4, int(period // 2)), evolution=Fixed(0))
     changes = np.ma.masked_invalid(np.diff(np.clip(rates.logits, -30, 30), axis=0))
     changes = changes - changes.mean(1, keepdims=True)
     sds = []
@@ -65,11 +62,16 @@ def _own_season(rates: Rates, period: float) -> Component:
 
 
 def default_mean(rates: Rates) -> Component:
-    """A damped trend and offsets; if the data cover the dates' cycle twice, a common season and each series' own."""
-    mean, period = Trend(order=2, damping=_DAMPING) + Offsets(), rates.period
+    """A trend and offsets; if the data cover the dates' cycle twice, a common season and each series' own."""
+    mean, period = Trend(order=2, damping=0.9) + Offsets(), rates.period
     if period is None or len(rates.index) < 2 * period:
         return mean
-    mean += Seasonal(int(period)) if period <= 12 and period == int(period) else Fourier(period, 6, evolution=Fixed(0))
+    if period <= 12 and period == int(period):
+        mean += Seasonal(int(period))
+    else:
+        # Over many short steps, a run of rises is an early or a strong season, which fades; a slope would extend it.
+        common, own = (Trend(order=1, damping=float(np.exp(-rate / period))) for rate in (5, 10))
+        mean = Trend(order=1) + Offsets() + common + BySeries(own) + Fourier(period, 6, evolution=Fixed(0))
     return mean + _own_season(rates, period) if len(rates.names) > 1 else mean
 
 
