@@ -7,14 +7,14 @@ import tempfile
 from pathlib import Path
 from statistics import median
 
-from bench.launch import launch
+from bench.launch import Launch, launch
 from bench.peers import numpyro_hierarchical, stan_hierarchical
 from bench.reference import Run, quality
 from bench.table import Row, skipped
 
 # The least ratio to the faster NUTS, and the draws of each NUTS chain.
 PROBLEMS = {"pme_dynamic": (50, 2000), "pme_static": (20, 1000), "noisy_gaps": (3, 1000)}
-_RATE = "Effective draws a second"
+_MAIN, _RATE = "pme_dynamic", "Effective draws a second"
 
 
 def _ours(problem: Path, folder: Path, seed: int, *options: str) -> Run:
@@ -33,70 +33,50 @@ def _described(runs: list[Run]) -> str:
     )
 
 
+def _rate_row(name: str, ours: list[Run], peers: dict[str, list[Run]], target: float | None) -> Row:
+    rate, best = median(run.rate for run in ours), max(median(run.rate for run in runs) for runs in peers.values())
+    note = "; ".join(f"{who} {_described(runs)}" for who, runs in ({"jaxbeta": ours} | peers).items())
+    verdict = ("", None) if target is None else (f"≥ {target}×", rate / best >= target)
+    return Row(f"{_RATE}, {name}", rate, best, "1/s", rate / best, *verdict, note)
+
+
+def _cold_rows(colds: list[Launch], numpyro: list[Run]) -> list[Row]:
+    seconds, warm_up = median(run.seconds for run in colds), median(run.startup_seconds for run in numpyro)
+    met, gigabytes = seconds < warm_up and all(run.converged for run in colds), max(run.gigabytes for run in colds)
+    name = f"Whole process, cold, to convergence on `{_MAIN}`, over NumPyro's warm-up"
+    return [
+        Row(
+            name, seconds, warm_up, "s", seconds / warm_up, "< 1×", met, ", ".join(f"{r.seconds:.0f} s" for r in colds)
+        ),
+        Row("Peak memory of that process", gigabytes, math.nan, "GB", math.nan, "< 2", gigabytes < 2),
+    ]
+
+
 def _problem_rows(problem: Path, seeds: range, quick: bool) -> list[Row]:
-    (target, draws), name = PROBLEMS[problem.name], f"`{problem.name}`"
+    (target, draws), main_seeds = PROBLEMS[problem.name], seeds if problem.name == _MAIN else ()
     lengths = {"draws": 50, "warmup": 50} if quick else {"draws": draws}
+    paper = [
+        "--sampler=gibbs",
+        "--chains=2",
+        *(["--draws=100"] if quick else ["--draws=1000", "--thin=10", "--warmup=3000"]),
+    ]
     with tempfile.TemporaryDirectory() as scratch:
-        folders = [Path(scratch) / str(seed if problem.name == "pme_dynamic" else 0) for seed in seeds]
-        colds = []
-        for seed, folder in zip(seeds, folders, strict=True) if problem.name == "pme_dynamic" else ():
-            colds.append(launch([f"--config={problem}/model.toml", f"--seed={seed}"], folder))
-        ours = [
-            _ours(problem, f, seed, f"--draws={200 if quick else 2500}") for seed, f in zip(seeds, folders, strict=True)
+        folder = Path(scratch)
+        colds = [
+            launch([f"--config={problem}/model.toml", f"--seed={seed}"], folder / str(seed)) for seed in main_seeds
         ]
-        length = ["--draws=100"] if quick else ["--draws=1000", "--thin=10", "--warmup=3000"]
-        gibbs = [_ours(problem, folders[0], seed, "--sampler=gibbs", "--chains=2", *length) for seed in seeds if colds]
+        ours = [_ours(problem, folder / "0", seed, f"--draws={200 if quick else 2000}") for seed in seeds]
+        gibbs = [_ours(problem, folder / "0", seed, *paper) for seed in main_seeds]
     peers = {"NumPyro": [numpyro_hierarchical.run(problem, seed, **lengths) for seed in seeds]}
     stan_seeds = seeds[: int(os.environ.get("STAN_SEEDS", len(seeds)))]
     if stan := [run for seed in stan_seeds if (run := stan_hierarchical.run(problem, seed, **lengths))]:
         peers["Stan"] = stan
-    print(name, ours, gibbs, peers, file=sys.stderr)
+    print(problem.name, ours, gibbs, peers, file=sys.stderr)
 
-    rate, best = median(run.rate for run in ours), max(median(run.rate for run in runs) for runs in peers.values())
-    note = "; ".join(f"{who} {_described(runs)}" for who, runs in ({"jaxbeta": ours} | peers).items())
-    note += "" if stan else "; Stan not run"
-    rows = [
-        Row(
-            f"{_RATE}, {name}, over the faster NUTS",
-            rate,
-            best,
-            "1/s",
-            rate / best,
-            f"≥ {target}×",
-            rate / best >= target,
-            note,
-        )
-    ]
+    rows = [_rate_row(f"`{problem.name}`, over {'the faster NUTS' if stan else 'NumPyro'}", ours, peers, target)]
     if colds:
-        slow, warm_up = median(run.rate for run in gibbs), median(run.startup_seconds for run in peers["NumPyro"])
-        seconds, gigabytes = median(run.seconds for run in colds), max(run.gigabytes for run in colds)
-        met, note = (
-            seconds < warm_up and all(run.converged for run in colds),
-            ", ".join(f"{r.seconds:.0f} s" for r in colds),
-        )
-        rows += [
-            Row(
-                f"{_RATE}, {name}, over the paper's sampler",
-                rate,
-                slow,
-                "1/s",
-                rate / slow,
-                "",
-                None,
-                _described(gibbs),
-            ),
-            Row(
-                f"Whole process, cold, to convergence on {name}, over NumPyro's warm-up",
-                seconds,
-                warm_up,
-                "s",
-                seconds / warm_up,
-                "< 1×",
-                met,
-                note,
-            ),
-            Row("Peak memory of that process", gigabytes, math.nan, "GB", math.nan, "< 2", gigabytes < 2),
-        ]
+        rows += [_rate_row(f"`{_MAIN}`, over the paper's sampler", ours, {"Gibbs": gibbs}, None)]
+        rows += _cold_rows(colds, peers["NumPyro"])
     return rows
 
 
