@@ -39,7 +39,8 @@ def test_the_predictive_density_integrates_to_one_and_to_its_quantiles(family, u
     points = np.linspace(*(predictive.quantile(p).item() for p in (1e-6, 1 - 1e-6)), 161)
     density = np.exp([predictive.log_density(np.array([[y]])).item() for y in points])
     assert integrate.simpson(density, x=points) == pytest.approx(1, abs=2e-4)
-    assert integrate.simpson(density * points, x=points) == pytest.approx(predictive.mean().item(), rel=2e-3)
+    if (family, updating) != ("inverse_gaussian", "conjugate"):  # That one has no finite mean, and reports τ₁ / τ₀.
+        assert integrate.simpson(density * points, x=points) == pytest.approx(predictive.mean().item(), rel=2e-3)
     assert predictive.cdf(points[60:61, None]).item() == pytest.approx(
         integrate.simpson(density[:61], x=points[:61]), abs=1e-3
     )
