@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.autoregression.priors import Order, Prior, Shares, in_use
 from jaxbeta_kernels.beta import logit_log_density
 
@@ -39,7 +40,7 @@ class State(NamedTuple):
 
 def means(shares: Shares, problem: Problem) -> Float[Array, "2 time"]:
     """μₜ and 1 − μₜ."""
-    return jnp.matmul(problem.regressors, problem.prior.weights(shares), precision="highest")
+    return matmul(problem.regressors, problem.prior.weights(shares))
 
 
 def log_likelihood(state: State, problem: Problem) -> Float[Array, " time"]:

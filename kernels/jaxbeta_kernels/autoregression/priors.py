@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbeta_kernels.arrays import matmul
+
 Shares = Float[Array, " share"]
 Order = Int[Array, ""]
 
@@ -22,7 +24,7 @@ def in_use(order: Order | int, size: int) -> Bool[Array, " share"]:
 
 
 def _gram(rows: Float[Array, "row share"], weights: Float[Array, " row"]) -> Float[Array, "share share"]:
-    return jnp.matmul(rows.T * weights, rows, precision="highest")
+    return matmul(rows.T * weights, rows)
 
 
 class Prior(eqx.Module):

@@ -1,6 +1,6 @@
 """The dynamic beta model's rule: a Beta(r, s) prior for the mean of a beta observation of known precision."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,8 +14,9 @@ from jaxbeta_kernels.discount.equating import equate, second_order
 from jaxbeta_kernels.discount.families import Beta
 from jaxbeta_kernels.discount.rule import Rule, Update
 from jaxbeta_kernels.discount.system import Moments
+from jaxbeta_kernels.elementary import once
 from jaxbeta_kernels.newton import Maximum
-from jaxbeta_kernels.special import once, stirling
+from jaxbeta_kernels.special import stirling
 
 
 class Matched(NamedTuple):
@@ -36,10 +37,16 @@ class BetaPrior(Rule):
             latter directly, by quadrature.
     """
 
-    equating: str = eqx.field(default="closed_form", static=True)
-    integration: str = eqx.field(default="quadrature", static=True)
-    conversion: str = eqx.field(default="first_order", static=True)
+    equating: str = eqx.field(default="closed_form", static=True, kw_only=True)
+    integration: str = eqx.field(default="quadrature", static=True, kw_only=True)
+    conversion: str = eqx.field(default="first_order", static=True, kw_only=True)
     family: Beta = eqx.field(default_factory=Beta, init=False)
+
+    choices: ClassVar[dict[str, tuple[str, ...]]] = {
+        "equating": ("closed_form", "newton", "first_order", "second_order"),
+        "integration": ("quadrature", "laplace"),
+        "conversion": ("first_order", "second_order", "exact"),
+    }
 
     def match(self, predictor: Moments) -> tuple[Matched, Array]:
         offset, log_total, found = equate(self.equating, predictor.mean[0], predictor.covariance[0, 0])

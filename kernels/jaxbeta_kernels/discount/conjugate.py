@@ -1,7 +1,7 @@
 """Conjugate updating: the extended DGLM's, and West, Harrison and Migon's for counts."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -49,9 +49,11 @@ class Conjugate(Rule):
     """
 
     family: Dispersed
-    weights: Float[Array, "4 4"] | None = None
-    two_stage: bool = eqx.field(default=False, static=True)
-    integration: str = eqx.field(default="quadrature", static=True)
+    weights: Float[Array, "4 4"] | None = eqx.field(default=None, kw_only=True)
+    two_stage: bool = eqx.field(default=False, static=True, kw_only=True)
+    integration: str = eqx.field(default="quadrature", static=True, kw_only=True)
+
+    choices: ClassVar[dict[str, tuple[str, ...]]] = {"integration": ("quadrature", "laplace")}
 
     def match(self, predictor: Moments) -> tuple[Matched, Array]:
         target = jnp.concatenate([predictor.mean, jnp.diagonal(predictor.covariance)])

@@ -10,8 +10,6 @@ from jaxbeta_kernels.beta import log_shares
 from jaxbeta_kernels.newton import least_squares
 from jaxbeta_kernels.special import stirling_curvature, stirling_slope
 
-METHODS = ("closed_form", "newton", "first_order", "second_order")
-
 
 def log_gamma_moments(log_shape: Array) -> tuple[Array, Array]:
     """The mean less log x, and the variance, of the logarithm of a Gamma(x) variable: ψ(x) − log x and ψ′(x)."""

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxbeta_kernels.arrays import at, matmul
 from jaxbeta_kernels.discount.rule import Rule
-from jaxbeta_kernels.discount.system import Moments, State, System, linear_bayes, product, project
+from jaxbeta_kernels.discount.system import Moments, State, System, linear_bayes, project
 
 Loading = Float[Array, "#time predictor state"]
 Series = Float[Array, " time"]
@@ -84,18 +85,13 @@ def observe(rule: Rule, system: System, state: State, loading: Array, value: Arr
     return State(posterior, state.held, used & system.informed_by(loading)), step
 
 
-def _at(array: Array, time: Array) -> Array:
-    """The row for `time`, of an array that has one for each time or one for all."""
-    return array[0] if len(array) == 1 else jnp.asarray(array)[time]
-
-
 def _stepper(
     rule: Rule, system: System, loading: Loading, values: Series, size: Array | float
 ) -> Callable[[State, Array], tuple[State, Step]]:
     sizes = jnp.atleast_1d(jnp.asarray(size, values.dtype))
 
     def step(state: State, time: Array) -> tuple[State, Step]:
-        return observe(rule, system, system.evolve(state), _at(loading, time), _at(values, time), _at(sizes, time))
+        return observe(rule, system, system.evolve(state), at(loading, time), at(values, time), at(sizes, time))
 
     return step
 
@@ -106,8 +102,8 @@ def run(
     loading: Loading,
     values: Series,
     size: Array | float = 0.0,
-    state: State | None = None,
     *,
+    state: State | None = None,
     length: Array | None = None,
 ) -> tuple[State, Step]:
     """The last state, from which a later run continues, and every step. `size` is one number or one for each time.
@@ -124,7 +120,13 @@ def run(
 
 
 def scores(
-    rule: Rule, system: System, loading: Loading, values: Series, size: Array | float = 0.0, learning: Array | int = 0
+    rule: Rule,
+    system: System,
+    loading: Loading,
+    values: Series,
+    size: Array | float = 0.0,
+    *,
+    learning: Array | int = 0,
 ) -> Scores:
     """The one-step scores after the first `learning` times, in memory that does not grow with the length."""
     advance, family = _stepper(rule, system, loading, values, size), rule.family
@@ -132,7 +134,7 @@ def scores(
     def add(time: Array, carry: tuple[State, Scores]) -> tuple[State, Scores]:
         state, step = advance(carry[0], time)
         scored = (step.status != Status.MISSING) & (time >= learning)
-        value = jnp.where(scored, _at(values, time), 0)
+        value = jnp.where(scored, at(values, time), 0)
         error = jnp.where(scored, (value if family.discrete else family.mean(value, value)) - step.mean, 0)
         terms = [jnp.where(scored, x, 0) for x in (1, error**2, abs(error), step.log_likelihood, step.log_density)]
         flagged = step.status >= Status.INACCURATE
@@ -143,10 +145,16 @@ def scores(
 
 
 def log_predictive_density(
-    rule: Rule, system: System, loading: Loading, values: Series, size: Array | float = 0.0, learning: Array | int = 0
+    rule: Rule,
+    system: System,
+    loading: Loading,
+    values: Series,
+    size: Array | float = 0.0,
+    *,
+    learning: Array | int = 0,
 ) -> Float[Array, ""]:
     """Σ log p(yₜ | y₁ … yₜ₋₁) after the first `learning` times. It is differentiable in every number it is given."""
-    return scores(rule, system, loading, values, size, learning).log_predictive_density
+    return scores(rule, system, loading, values, size, learning=learning).log_predictive_density
 
 
 def ahead(system: System, state: State, loading: Float[Array, "time predictor state"]) -> Moments:
@@ -169,13 +177,13 @@ def simulate(
 
     def draw(key: PRNGKeyArray, covariance: Array) -> Array:
         variances, axes = jnp.linalg.eigh(covariance)
-        return product(axes, jnp.sqrt(jnp.maximum(variances, 0)) * jax.random.normal(key, variances.shape, size.dtype))
+        return matmul(axes, jnp.sqrt(jnp.maximum(variances, 0)) * jax.random.normal(key, variances.shape, size.dtype))
 
     def step(carry: tuple[State, Array], time: Array) -> tuple[tuple[State, Array], tuple[Array, Array, Array]]:
         shock_key, value_key = jax.random.split(jax.random.fold_in(key, time))
-        state, now = system.evolve(carry[0]), _at(loading, time)
-        states = product(system.transition, carry[1]) + draw(shock_key, state.held + system.noise)
-        predictor = jnp.where(jnp.isnan(given[time]), product(now, states), given[time])
+        state, now = system.evolve(carry[0]), at(loading, time)
+        states = matmul(system.transition, carry[1]) + draw(shock_key, state.held + system.noise)
+        predictor = jnp.where(jnp.isnan(given[time]), matmul(now, states), given[time])
         known = jnp.isfinite(predictor.sum() + size[time])
         centre, *rest = jnp.where(known, predictor, 0)
         value = rule.family.sample(value_key, centre, rest[0] if rest else jnp.where(known, size[time], 1))

@@ -16,8 +16,8 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from jaxbeta_kernels.discount.families import Dispersed, Family
+from jaxbeta_kernels.elementary import once
 from jaxbeta_kernels.newton import Maximum, approach, fine_tolerance, maximise
-from jaxbeta_kernels.special import once
 
 Density = Callable[[Array, Array, Array], Array]
 

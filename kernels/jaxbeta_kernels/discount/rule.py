@@ -1,7 +1,7 @@
 """The nonlinear half of a step: how one observation changes the moments of the linear predictors."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, PyTree
@@ -29,6 +29,13 @@ class Rule(eqx.Module):
     """
 
     family: eqx.AbstractVar[Family]
+    choices: ClassVar[dict[str, tuple[str, ...]]] = {}
+    """The values that each named option may take."""
+
+    def __check_init__(self) -> None:
+        for field, choices in self.choices.items():
+            if getattr(self, field) not in choices:
+                raise ValueError(f"{field} must be one of {choices}, not {getattr(self, field)!r}.")
 
     @abc.abstractmethod
     def match(self, predictor: Moments) -> tuple[PyTree, Bool[Array, ""]]:

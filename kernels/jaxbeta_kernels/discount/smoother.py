@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels.arrays import matmul, sandwich
 from jaxbeta_kernels.discount.filter import Step
-from jaxbeta_kernels.discount.system import Moments, System, product
+from jaxbeta_kernels.discount.system import Moments, System
 
 
 def _solve_semidefinite(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
@@ -31,20 +32,14 @@ class Hindsight(NamedTuple):
     covariance: Float[Any, "state state"]
 
 
-def no_hindsight(system: System) -> Hindsight:
-    """What follows the last time."""
-    zeros = jnp.zeros_like(system.initial_covariance)
-    return Hindsight(Moments(jnp.zeros_like(system.initial_mean), zeros), zeros)
-
-
 def smooth_back(system: System, steps: Step, later: Hindsight) -> tuple[Hindsight, Moments]:
     """With B = C G′ R⁻¹, going backwards: mˢ = m + B (mˢ₊ − a₊) and Cˢ = C + B (Cˢ₊ − R₊) B′. R may be singular."""
 
     def back(later: Hindsight, step: tuple[Moments, Moments]) -> tuple[Hindsight, Moments]:
         prior, (mean, covariance) = step
-        gain = _solve_semidefinite(later.covariance, product(system.transition, covariance)).T
-        covariance = covariance + product(product(gain, later.change.covariance), gain.T)
-        smoothed = Moments(mean + product(gain, later.change.mean), covariance)
+        gain = _solve_semidefinite(later.covariance, matmul(system.transition, covariance)).T
+        covariance = covariance + sandwich(gain, later.change.covariance)
+        smoothed = Moments(mean + matmul(gain, later.change.mean), covariance)
         return Hindsight(jax.tree.map(jnp.subtract, smoothed, prior), prior.covariance), smoothed
 
     return jax.lax.scan(back, later, (steps.prior, steps.posterior), reverse=True)
@@ -52,4 +47,5 @@ def smooth_back(system: System, steps: Step, later: Hindsight) -> tuple[Hindsigh
 
 def smooth(system: System, steps: Step) -> Moments:
     """The moments of the states at each time, given all the values of a run."""
-    return smooth_back(system, steps, no_hindsight(system))[1]
+    zeros = jnp.zeros_like(system.initial_covariance)
+    return smooth_back(system, steps, Hindsight(Moments(jnp.zeros_like(system.initial_mean), zeros), zeros))[1]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.newton import solve
 
 
@@ -39,7 +40,7 @@ class System(eqx.Module):
     discount: Float[Array, " state"]
     blocks: Int[Any, " state"]
     noise: Float[Array, "state state"]
-    joint: bool = eqx.field(default=False, static=True)
+    joint: bool = eqx.field(default=False, static=True, kw_only=True)
 
     def start(self) -> State:
         """The state one step before the data."""
@@ -49,7 +50,7 @@ class System(eqx.Module):
     def evolve(self, state: State) -> State:
         """The state one step later, before that step's observation."""
         mean, covariance = state.moments
-        moved = product(product(covariance, self.transition.T).T, self.transition.T)
+        moved = matmul(matmul(covariance, self.transition.T).T, self.transition.T)
         moved = (moved + moved.T) / 2  # Discounting would compound any asymmetry, and no update removes it.
         both, neither = _pairs(state.informed), _pairs(~state.informed)
         held = jnp.where(both, self._growth() * moved, jnp.where(neither, state.held, 0))
@@ -57,7 +58,7 @@ class System(eqx.Module):
         if self.joint:
             # D P D − P need not be a covariance matrix, so it is never the one that is held through a gap.
             added = jnp.where(state.informed.all(), (jax.lax.rsqrt(_pairs(self.discount)) - 1) * moved, held)
-        moments = Moments(product(self.transition, mean), moved + added + self.noise)
+        moments = Moments(matmul(self.transition, mean), moved + added + self.noise)
         return State(moments, held, jnp.zeros_like(state.informed))
 
     def informed_by(self, loading: Float[Array, "predictor state"]) -> Bool[Array, " state"]:
@@ -78,17 +79,12 @@ def _pairs(vector: Array) -> Array:
     return vector[:, None] * vector
 
 
-def product(left: Array, right: Array) -> Array:
-    """The matrix product at full precision, which accelerators do not use by default."""
-    return jnp.matmul(left, right, precision="highest")
-
-
 def project(moments: Moments, loading: Float[Array, "predictor state"]) -> tuple[Moments, Array]:
     """The moments of the linear predictors, and their covariance with the states.
 
     A predictor that is known exactly gets a variance at the level of rounding, so that it needs no special case.
     """
-    cross = product(moments.covariance, loading.T).T
+    cross = matmul(moments.covariance, loading.T).T
     covariance = (cross[:, None, :] * loading).sum(-1)
     least = jnp.finfo(cross.dtype).eps ** 1.5 * jnp.eye(len(loading), dtype=cross.dtype)
     return Moments((loading * moments.mean).sum(-1), covariance + least), cross

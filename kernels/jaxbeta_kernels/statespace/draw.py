@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbeta_kernels.arrays import at, matmul
 from jaxbeta_kernels.statespace import start
 from jaxbeta_kernels.statespace.passes import Passes
-from jaxbeta_kernels.statespace.system import Steps, System, at, unfold
-from jaxbeta_kernels.statespace.transition import matmul
+from jaxbeta_kernels.statespace.system import Steps, System, unfold
 
 
 class StateDraw(NamedTuple):

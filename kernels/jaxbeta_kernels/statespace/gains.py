@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels.arrays import at, matmul
 from jaxbeta_kernels.statespace import lanes
 from jaxbeta_kernels.statespace.recursion import MOST_UNROLLED
-from jaxbeta_kernels.statespace.system import Steps, at
-from jaxbeta_kernels.statespace.transition import matmul, transform
+from jaxbeta_kernels.statespace.system import Steps
+from jaxbeta_kernels.statespace.transition import transform
 
 Square = Float[Array, "state state"]
 Moments = Float[Array, "state state+1 lane"]

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels.arrays import at, matmul, sandwich
 from jaxbeta_kernels.statespace import start
 from jaxbeta_kernels.statespace.gains import Square
 from jaxbeta_kernels.statespace.likelihood import log_constants
 from jaxbeta_kernels.statespace.passes import Passes
 from jaxbeta_kernels.statespace.recursion import over_series
-from jaxbeta_kernels.statespace.system import System, at, unfold
-from jaxbeta_kernels.statespace.transition import matmul, sandwich
+from jaxbeta_kernels.statespace.system import System, unfold
 
 
 class Filtered(NamedTuple):

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels.arrays import at, matmul, sandwich
 from jaxbeta_kernels.statespace.gains import Gains, Square, initial_covariance, single_step
 from jaxbeta_kernels.statespace.recursion import over_series
-from jaxbeta_kernels.statespace.system import Steps, at
-from jaxbeta_kernels.statespace.transition import matmul, sandwich
+from jaxbeta_kernels.statespace.system import Steps
 
 
 class _Span(NamedTuple):

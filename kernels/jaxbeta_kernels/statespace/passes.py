@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels.arrays import at, matmul
 from jaxbeta_kernels.statespace.gains import Gains, sequential_filter
 from jaxbeta_kernels.statespace.parallel import parallel_gains
 from jaxbeta_kernels.statespace.recursion import over_series, over_time
-from jaxbeta_kernels.statespace.system import Steps, at
-from jaxbeta_kernels.statespace.transition import matmul
+from jaxbeta_kernels.statespace.system import Steps
 
 Vector = Float[Array, " state"]
 Path = Float[Array, "time state"]

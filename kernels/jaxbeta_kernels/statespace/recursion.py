@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxbeta_kernels.statespace.transition import matmul
+from jaxbeta_kernels.arrays import matmul
 
 Step = Callable[[Array, Any], tuple[Array, Any]]
 

@@ -55,13 +55,6 @@ class Steps(eqx.Module):
         return self.values.dtype.itemsize < 8
 
 
-def at(part: Float[Array, "#time ..."], time: Array) -> Float[Array, "..."]:
-    """A part of `Steps` at one time."""
-    if len(part) == 1:
-        return part[0]
-    return jax.lax.dynamic_index_in_dim(part, time, keepdims=False, allow_negative_indices=False)
-
-
 def _array(part: Any) -> Any:
     return part.values if isinstance(part, Varying) else part.matrix if isinstance(part, Sparse) else part
 

@@ -9,15 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-
-def matmul(left: Array, right: Array) -> Array:
-    """A product at full precision, which accelerators do not give float32 by default."""
-    return jnp.matmul(left, right, precision="highest")
-
-
-def sandwich(outer: Float[Array, "state state"], inner: Float[Array, "state state"]) -> Float[Array, "state state"]:
-    """A B A′."""
-    return matmul(matmul(outer, inner), outer.T)
+from jaxbeta_kernels.arrays import matmul as matmul
 
 
 class Band(NamedTuple):
@@ -52,38 +44,12 @@ class Sparse(eqx.Module):
 
     matrix: Float[Any, "state state"]
     bands: tuple[Band, ...] = eqx.field(static=True)
-    transposed_bands: tuple[Band, ...] = eqx.field(static=True)
 
     def __init__(self, matrix: Float[Any, "state state"], *, pattern: np.ndarray | None = None) -> None:
         pattern = np.asarray(matrix if pattern is None else pattern)
         if pattern.shape != np.shape(matrix) or pattern.shape != pattern.shape[:1] * 2:
             raise ValueError(f"The matrix {np.shape(matrix)} and its pattern {pattern.shape} must be equal squares.")
-        self.matrix, self.bands, self.transposed_bands = matrix, _bands(pattern), _bands(pattern.T)
-
-
-def _by_slicing(bands: tuple[Band, ...], entries: Array, strides: tuple[int, int], x: Array, axis: int) -> Array:
-    """A matrix times `axis` of x. Its entry (i, j) is at strides · (i, j) along that axis of `entries`."""
-
-    def run(array: Array, first: int, stride: int, length: int) -> Array:
-        return jax.lax.slice_in_dim(array, first, first + stride * (length - 1) + 1, max(stride, 1), axis)
-
-    def term(band: Band, column: int, slope: int) -> Array:
-        down, across = strides
-        weights = run(entries, down * band.row + across * column, down + across * slope, band.length)
-        return weights * run(x, column, slope, band.length)
-
-    terms = ([term(band, *entry) for entry in zip(band.columns, band.slopes, strict=True)] for band in bands)
-    return jnp.concatenate([functools.reduce(jnp.add, each) for each in terms], axis)
-
-
-def advance(transition: Sparse, x: Float[Array, " state"]) -> Float[Array, " state"]:
-    """G x."""
-    return _by_slicing(transition.bands, transition.matrix.ravel(), (len(x), 1), x, 0)
-
-
-def retreat(transition: Sparse, x: Float[Array, " state"]) -> Float[Array, " state"]:
-    """G′ x."""
-    return _by_slicing(transition.transposed_bands, transition.matrix.ravel(), (1, len(x)), x, 0)
+        self.matrix, self.bands = matrix, _bands(pattern)
 
 
 def transform(
@@ -92,5 +58,13 @@ def transform(
     """G X for axis 0, and X G′ for axis 1."""
     if bands is None:
         return jnp.einsum(("ijl,jkl->ikl", "ijl,kjl->kil")[axis], matrix, x, precision="highest")
-    entries = jnp.expand_dims(matrix.reshape(-1, matrix.shape[-1]), 1 - axis)
-    return _by_slicing(bands, entries, (len(matrix), 1), x, axis)
+    size, entries = len(matrix), jnp.expand_dims(matrix.reshape(-1, matrix.shape[-1]), 1 - axis)
+
+    def run(array: Array, first: int, stride: int, length: int) -> Array:
+        return jax.lax.slice_in_dim(array, first, first + stride * (length - 1) + 1, max(stride, 1), axis)
+
+    def term(band: Band, column: int, slope: int) -> Array:
+        return run(entries, size * band.row + column, size + slope, band.length) * run(x, column, slope, band.length)
+
+    terms = ([term(band, *entry) for entry in zip(band.columns, band.slopes, strict=True)] for band in bands)
+    return jnp.concatenate([functools.reduce(jnp.add, each) for each in terms], axis)

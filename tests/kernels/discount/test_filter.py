@@ -123,7 +123,7 @@ def test_a_failed_step_is_flagged_and_skipped():
 def test_a_run_continues_from_its_state():
     system, (loading, values) = trend_and_regressor(discount=np.full(3, 0.9)), data()
     values[3:5] = np.nan
-    half = jax.jit(lambda state, loading, values: run(Kalman(), system, loading, values, 2.0, state))
+    half = jax.jit(lambda state, loading, values: run(Kalman(), system, loading, values, 2.0, state=state))
     state, _ = half(jax.jit(System.start)(system), loading[:4], values[:4])
     _, later = half(state, loading[4:], values[4:])
     np.testing.assert_allclose(later.posterior.covariance, kalman(system, loading, values)[0].posterior.covariance[4:])
@@ -135,6 +135,11 @@ def test_the_memory_for_scores_does_not_grow_with_the_length():
         return lowered.compile().memory_analysis().temp_size_in_bytes
 
     assert memory(100_000) == memory(100)
+
+
+def test_a_rule_refuses_an_unknown_option():
+    with pytest.raises(ValueError, match="equating must be one of"):
+        BetaPrior(equating="newtn")
 
 
 def problem(rule):
@@ -150,7 +155,7 @@ def problem(rule):
     "rule",
     [
         BetaPrior(),
-        pytest.param(BetaPrior("newton", "laplace", "second_order"), marks=slow),
+        pytest.param(BetaPrior(equating="newton", integration="laplace", conversion="second_order"), marks=slow),
         pytest.param(NormalPrior(Beta()), marks=slow),
         pytest.param(Conjugate(Beta()), marks=slow),
     ],

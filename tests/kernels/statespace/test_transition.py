@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxbeta_kernels.statespace.transition import Sparse, advance, retreat, transform
+from jaxbeta_kernels.statespace.transition import Sparse, transform
 
 
 @pytest.mark.usefixtures("x64")
@@ -15,16 +15,13 @@ def test_slicing_equals_the_matrix_product_for_any_pattern():
 
     def products(matrix, pattern):
         sparse = Sparse(matrix, pattern=pattern)
-        sides = [transform(sparse.bands, matrix[..., None], x, axis) for axis in (0, 1)]
-        return advance(sparse, x[:, 0, 0]), retreat(sparse, x[:, 0, 0]), *sides
+        return [transform(sparse.bands, matrix[..., None], x, axis) for axis in (0, 1)]
 
     for matrix, found in zip(matrices, jax.jit(lambda all_: [*map(products, all_, patterns)])(matrices), strict=True):
-        expected = matrix @ x[:, 0, 0], x[:, 0, 0] @ matrix, np.tensordot(matrix, x, 1), matrix @ x
+        expected = np.tensordot(matrix, x, 1), matrix @ x
         for ours, theirs in zip(found, expected, strict=True):
             assert_allclose(ours, theirs, atol=1e-12)
 
 
 def test_a_trend_and_a_long_season_take_a_few_slices(seasonal_system):
-    sparse = Sparse(seasonal_system(period=52).transition)
-    assert len(sparse.bands) <= 4
-    assert len(sparse.transposed_bands) <= 4
+    assert len(Sparse(seasonal_system(period=52).transition).bands) <= 4
