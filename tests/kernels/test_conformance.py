@@ -57,9 +57,7 @@ def test_float32_lowers_for_accelerators_with_no_float64_and_no_callback(name):
 
 
 @pytest.mark.parametrize("name", COMPILED)
-def test_float32_stays_float32_where_float64_is_enabled(name, x64, request):
-    if name == "regression":
-        request.applymarker(pytest.mark.xfail(raises=TypeError, reason="BlackJAX's NUTS weighs in the default dtype"))
+def test_float32_stays_float32_where_float64_is_enabled(name, x64):
     sampler, problem = case(name)
     shapes = jax.eval_shape(functools.partial(short_chain, sampler), jax.random.key(0), problem)
     assert {leaf.dtype for leaf in shapes.values() if leaf.dtype.kind == "f"} == {np.dtype("float32")}

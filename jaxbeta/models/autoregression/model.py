@@ -15,15 +15,14 @@ from jaxbeta.components.priors import Gamma
 from jaxbeta.components.simplex import ReciprocalRoots, SimplexPrior, TruncatedNormal
 from jaxbeta.components.spec import Numbers, numbers, one_each
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import InputError, unknown
+from jaxbeta.errors import InputError, count, unknown
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.predictive import Predictive
 from jaxbeta.inference.sampled import Draws, SampledModel
-from jaxbeta.inference.settings import count
 from jaxbeta.inference.summary import summarised
+from jaxbeta.models import lagged
 from jaxbeta.models.autoregression import reports, simulation
 from jaxbeta.models.autoregression.trend import Line, Shifted
-from jaxbeta.models.regression import lagged
 from jaxbeta_kernels.autoregression.posterior import Problem
 from jaxbeta_kernels.autoregression.sampler import ReversibleJump
 from jaxbeta_kernels.autoregression.simulation import simulate
@@ -52,6 +51,7 @@ class BetaAutoregression(SampledModel):
     detrend: bool = eqx.field(default=False, static=True, kw_only=True)
 
     warmup: ClassVar[int] = 50
+    table_names: ClassVar[tuple[str, ...]] = ("diagnostics", "order_probabilities", "given_order")
 
     def __check_init__(self) -> None:
         for field in ("order", "max_order"):
@@ -110,8 +110,7 @@ class BetaAutoregression(SampledModel):
         return [Problem._make((counted[:, i], regressors[:, :, i], *priors, *gamma)) for i in range(len(rates.names))]
 
     def label(self, draws: Sequence[Draws], rates: Rates) -> xr.Dataset:
-        values = {name: np.stack([own[name] for own in draws], axis=2) for name in draws[0]}
-        posterior = self._labelled(values, ("chain", "draw", "series"), rates)
+        posterior = self._labelled(lagged.stacked(draws, 2), ("chain", "draw", "series"), rates)
         if self.detrend:
             line = Line.through(rates)
             posterior = posterior.assign(trend_intercept=("series", line.intercept), trend_slope=("series", line.slope))
@@ -155,10 +154,7 @@ class BetaAutoregression(SampledModel):
         logits = np.column_stack(
             [simulation.series(rng, *own, length, stationary) for own in zip(keys, truths, strict=True)]
         )
-        values = {name: np.stack([truth[name] for truth in truths]) for name in truths[0]}
-        return dataclasses.replace(grid, values=expit(logits), exact_logits=logits), self._labelled(
-            values, ("series",), grid
-        )
+        return lagged.simulated(grid, logits), self._labelled(lagged.stacked(truths, 0), ("series",), grid)
 
     def order_probabilities(self, groups: Groups) -> pd.DataFrame:
         """The posterior probability of each order, a column a series."""

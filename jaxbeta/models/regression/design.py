@@ -17,7 +17,7 @@ from jaxbeta.components.states import Fourier, Regression
 from jaxbeta.components.terms import Factor, Lags, Peaks
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
-from jaxbeta.models.regression.lagged import lagged
+from jaxbeta.models.lagged import lagged, refuse_own_present
 
 SIDES = ("mean", "precision")
 _SD = 10.0
@@ -62,7 +62,7 @@ def _values(part: Component, rates: Rates) -> dict[str, Float[np.ndarray, "#time
 
 def check(component: Any, side: str) -> None:
     """Refuse what cannot be a term of this side."""
-    kinds = (Static, Fourier, Peaks, Lags, Regression, Factor, *[Noise] * (side == "precision"))
+    kinds = Static, Fourier, Peaks, Lags, Regression, Factor, Noise
     parts = component.parts if isinstance(component, Component) else (component,)
     for part in parts:
         if not isinstance(part, kinds):
@@ -71,7 +71,7 @@ def check(component: Any, side: str) -> None:
         if getattr(part, "evolution", None) not in (None, Fixed(0)):
             raise InputError(f"BetaRegression has constant coefficients. Leave the evolution out of {part!r}.")
     if sum(isinstance(part, Noise) for part in parts) > 1:
-        raise InputError("BetaRegression: precision has Noise twice. Keep one.")
+        raise InputError(f"BetaRegression: {side} has Noise twice. Keep one.")
 
 
 def resolved(component: Component | None, rates: Rates) -> Component:
@@ -129,6 +129,8 @@ def matrix(found: Sequence[Column], series: int) -> Float[np.ndarray, "2 time co
 def require_covariates(found: Sequence[Column], rates: Rates, needed: np.ndarray) -> None:
     """Refuse a covariate that is missing where `needed`, but for the first times of one that is lagged."""
     for column in found:
+        if isinstance(column.source, Regression):
+            refuse_own_present(column.source, rates)
         if isinstance(column.source, Regression | Factor):
             lag = getattr(column.source, "lag", 0)
             absent = (~np.isfinite(column.values) & needed)[lag:].any(axis=1)

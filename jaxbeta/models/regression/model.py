@@ -23,11 +23,13 @@ from jaxbeta.inference.outcome import grid as grid_of
 from jaxbeta.inference.predictive import Predictive
 from jaxbeta.inference.sampled import Draws, SampledModel
 from jaxbeta.inference.summary import BAND, band
-from jaxbeta.models.regression import design, lagged, simulation
+from jaxbeta.models import lagged
+from jaxbeta.models.regression import design, simulation
 from jaxbeta.models.regression.design import SIDES, Column
 from jaxbeta.models.regression.problem import maximum_likelihood, noise_prior, problem
 from jaxbeta.results.inputs import rates_for
-from jaxbeta_kernels.regression.posterior import NoisePrior, Problem
+from jaxbeta_kernels.regression.noise import NoisePrior
+from jaxbeta_kernels.regression.posterior import Problem
 from jaxbeta_kernels.regression.sampler import NoUTurn
 
 _MOST_DIVERGENT = 0.01
@@ -38,25 +40,28 @@ class BetaRegression(SampledModel):
 
     The terms are `Fourier`, `Peaks`, `Lags`, `Regression` and `Factor`. Their `initial_mean` and `initial_sd` give the
     normal priors of their coefficients, and a `Static` gives that of the intercept.
+    `Noise` adds a normal random effect.
 
     Attributes:
         mean: The terms of logit μ.
-        precision: The terms of log ζ, which may include `Noise`, a normal random effect.
+        precision: The terms of log ζ.
     """
 
     mean: Component | None = None
     precision: Component | None = None
 
     warmup: ClassVar[int] = 300
-    hidden: ClassVar[tuple[str, ...]] = ("precision_noise",)
+    hidden: ClassVar[tuple[str, ...]] = ("mean_noise", "precision_noise")
+    table_names: ClassVar[tuple[str, ...]] = ("dic", "periodogram", "maximum_likelihood")
 
     def __check_init__(self) -> None:
         for side in SIDES:
             if getattr(self, side) is not None:
                 design.check(getattr(self, side), side)
 
-    def _parts(self, kind: type) -> list[Any]:
-        return [part for side in (self.mean, self.precision) if side for part in side.parts if isinstance(part, kind)]
+    def _parts(self, kind: type, sides: Sequence[str] = SIDES) -> list[Any]:
+        components = (getattr(self, side) for side in sides)
+        return [part for component in components if component for part in component.parts if isinstance(part, kind)]
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -68,8 +73,8 @@ class BetaRegression(SampledModel):
         return max((max(part.steps) for part in self._parts(Lags)), default=0)
 
     @property
-    def _noise(self) -> NoisePrior | None:
-        return next((noise_prior(part.prior) for part in self._parts(Noise)), None)
+    def _noises(self) -> dict[str, NoisePrior]:
+        return {side: noise_prior(part.prior, side) for side in SIDES for part in self._parts(Noise, [side])}
 
     def _columns(self, rates: Rates) -> list[Column]:
         return design.columns((self.mean, self.precision), rates)
@@ -90,7 +95,7 @@ class BetaRegression(SampledModel):
 
     def problems(self, rates: Rates) -> list[Problem]:
         columns = self._columns(rates)
-        return [problem(columns, logits, i, self._noise) for i, logits in enumerate(self._counted(rates).T)]
+        return [problem(columns, logits, i, self._noises) for i, logits in enumerate(self._counted(rates).T)]
 
     def maximum_likelihood(self, data: Any, **options: Any) -> pd.DataFrame:
         """A row a coefficient: its estimate, its std_error, and the log_likelihood of its series. Priors play no part.
@@ -98,7 +103,7 @@ class BetaRegression(SampledModel):
         `data` is Rates, or anything that `read` takes with these `options`. A constant precision has a row of its own.
         """
         if self._parts(Noise):
-            raise InputError("Maximum likelihood does not cover Noise in the precision. Leave it out, or use fit.")
+            raise InputError("Maximum likelihood does not cover Noise. Leave it out, or use fit.")
         rates = rates_for(self, data, **options)
         columns, logits = self.resolve(rates)._columns(rates), self._counted(rates)
         return pd.concat([maximum_likelihood(columns, logits[:, i], i, name) for i, name in enumerate(rates.names)])
@@ -123,8 +128,8 @@ class BetaRegression(SampledModel):
         return found
 
     def label(self, draws: Sequence[Draws], rates: Rates) -> xr.Dataset:
-        values = {name: np.stack([own[name] for own in draws], axis=2) for name in draws[0]}
-        return self._labelled(values, ("chain", "draw"), rates).assign_attrs(notes=lagged.gap_note(rates, self._depth))
+        posterior = self._labelled(lagged.stacked(draws, 2), ("chain", "draw"), rates)
+        return posterior.assign_attrs(notes=lagged.gap_note(rates, self._depth))
 
     def _labelled(self, values: Mapping[str, np.ndarray], dims: tuple[str, ...], rates: Rates) -> xr.Dataset:
         """The parameters, from arrays with axes `dims`, then the series, then their own."""
@@ -133,11 +138,10 @@ class BetaRegression(SampledModel):
             own = values["coefficients"][..., [column.side == side for column in free]]
             variables[f"{label}_coefficients"] = (*dims, "series", f"{label}_term"), own
             coords[f"{label}_term"] = [column.name for column in free if column.side == side]
-        if "precision_noise" not in values:
-            return xr.Dataset(variables, coords).drop_vars("time")
-        variables["precision_noise_sd"] = (*dims, "series"), values["precision_noise_sd"]
-        variables["precision_noise"] = (*dims, "time", "series"), values["precision_noise"].swapaxes(-1, -2)
-        return xr.Dataset(variables, coords)
+        for name in (f"{side}_noise" for side in self._noises):
+            variables[f"{name}_sd"] = (*dims, "series"), values[f"{name}_sd"]
+            variables[name] = (*dims, "time", "series"), values[name].swapaxes(-1, -2)
+        return xr.Dataset(variables, coords).drop_vars([] if self._noises else ["time"])
 
     def _coefficients(self, groups: Groups, columns: Sequence[Column]) -> np.ndarray:
         free = np.concatenate([self.flat(groups, f"{side}_coefficients") for side in SIDES], axis=-1)
@@ -147,8 +151,10 @@ class BetaRegression(SampledModel):
         columns = self._columns(rates)
         coefficients, known = self._coefficients(groups, columns), lagged.has_lags(rates, self._depth)
         each = [coefficients[:, i] @ design.matrix(columns, i).swapaxes(1, 2) for i in range(len(rates.names))]
-        logit_mean, log_precision = np.where(known, np.stack(each, axis=-1), np.nan)
-        return logit_mean, log_precision + (self.flat(groups, "precision_noise") if self._noise else 0)
+        predictors = np.where(known, np.stack(each, axis=-1), np.nan)
+        for side in self._noises:
+            predictors[SIDES.index(side)] += self.flat(groups, f"{side}_noise")
+        return predictors[0], predictors[1]
 
     def components(self, groups: Groups, rates: Rates, level: float) -> dict[str, xr.DataArray]:
         """The precision ζₜ, and the fitted variance μₜ(1 − μₜ) / (1 + ζₜ)."""
@@ -166,14 +172,14 @@ class BetaRegression(SampledModel):
         design.require_covariates(columns, extended, np.arange(len(extended.index))[:, None] >= [s for s, _ in starts])
         for i, (start, history) in enumerate(starts):
             logits = extended.logits[start:, i]
-            sd = self.flat(groups, "precision_noise_sd")[chosen, i] if self._noise else 0
-            noise = sd * rng.normal(size=(len(logits), len(chosen)))
-            paths.append(simulation.paths(keys[i], columns, i, coefficients[chosen, i], noise, history, logits))
+            sds = {side: self.flat(groups, f"{side}_noise_sd")[chosen, i] for side in self._noises}
+            noises = {side: sd * rng.normal(size=(len(logits), len(sd))) for side, sd in sds.items()}
+            paths.append(simulation.paths(keys[i], columns, i, coefficients[chosen, i], noises, history, logits))
         return lagged.PathMixture(keys[-1], paths, len(extended.index) - len(rates.index))
 
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
         """The first values, which a fit takes as given, are those of `grid`, or else uniform from 0.25 to 0.75."""
-        dimensions = {f"{side}_coefficients": 1 for side in SIDES} | ({"precision_noise_sd": 0} if self._noise else {})
+        dimensions = {f"{side}_coefficients": 1 for side in SIDES} | {f"{side}_noise_sd": 0 for side in self._noises}
         columns, length, (rng, keys) = self._columns(grid), len(grid.index), lagged.split(key, len(grid.names))
         start = max([self._depth, *(part.lag for part in self._parts(Regression))])
         if length <= start:
@@ -183,11 +189,10 @@ class BetaRegression(SampledModel):
         first = rng.uniform(0.25, 0.75, logits[:start].shape)
         logits[:start] = np.where(np.isnan(grid.logits[:start]), np.log(first / (1 - first)), grid.logits[:start])
         for i, given in enumerate(lagged.given_values(parameters, dimensions, len(grid.names))):
-            truths.append(truth := simulation.true_values(rng, columns, self._noise, given, length))
+            truths.append(truth := simulation.true_values(rng, columns, self._noises, given, length))
             coefficients = simulation.with_known(columns, truth["coefficients"][None])
-            noise = truth.get("precision_noise", np.zeros(length))[start:, None]
+            noises = {side: truth[f"{side}_noise"][start:, None] for side in self._noises}
             history = logits[start - self._depth : start, i][::-1]
-            path = simulation.paths(keys[i], columns, i, coefficients, noise, history, logits[start:, i])
+            path = simulation.paths(keys[i], columns, i, coefficients, noises, history, logits[start:, i])
             logits[start:, i] = np.asarray(path.logit)[:, 0]
-        values = {name: np.stack([truth[name] for truth in truths]) for name in truths[0]}
-        return dataclasses.replace(grid, values=expit(logits), exact_logits=logits), self._labelled(values, (), grid)
+        return lagged.simulated(grid, logits), self._labelled(lagged.stacked(truths, 0), (), grid)

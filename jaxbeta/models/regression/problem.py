@@ -7,21 +7,23 @@ import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy.special import expit
+from scipy.special import expit, log_expit
 
 from jaxbeta.components.evolution import Evolution, Fixed, HalfNormal, Wishart
+from jaxbeta.components.panel import Static
 from jaxbeta.components.spec import one_each
 from jaxbeta.errors import InputError
 from jaxbeta.inference.settings import arithmetic
 from jaxbeta.models.regression.design import SIDES, Column, matrix
-from jaxbeta_kernels.regression.posterior import NoisePrior, Problem, find_mode
+from jaxbeta_kernels.regression.noise import NoisePrior
+from jaxbeta_kernels.regression.posterior import Problem, find_mode
 
 _maximum = jax.jit(functools.partial(find_mode, steps=200, tolerance=1e-6))
 
 
-def noise_prior(prior: Evolution | None) -> NoisePrior:
-    """The kernels' form of a prior on the standard deviation of the noise."""
-    place = "precision: Noise"
+def noise_prior(prior: Evolution | None, side: str) -> NoisePrior:
+    """The kernels' form of a prior on the standard deviation of a side's noise."""
+    place = f"{side}: Noise"
     match prior:
         case HalfNormal():
             numbers = 1, 0.5 / one_each(prior.scale, 1, place)[0] ** 2, 0, 0
@@ -38,7 +40,7 @@ def problem(
     columns: Sequence[Column],
     logits: Float[np.ndarray, " time"],
     series: int,
-    noise: NoisePrior | None,
+    noises: dict[str, NoisePrior],
     *,
     flat: bool = False,
 ) -> Problem:
@@ -69,16 +71,20 @@ def problem(
     fitted = expit(offset[0] + design[0] @ closest(targets))
     errors = np.sum((expit(targets[0]) - fitted) ** 2, where=counted)
     targets[1] = np.log(np.sum(fitted * (1 - fitted), where=counted) / (errors + 1e-12) + 0.1)
-    return Problem._make(
-        (np.where(counted, logits, np.nan), design, offset, basis, factor, shift, closest(targets), noise)
-    )
+    intercept = np.linalg.solve(basis, np.array([_is_precision_intercept(c) for c in columns if c.sd], float))
+    logits = np.where(counted, logits, np.nan)
+    return Problem._make((logits, design, offset, basis, factor, shift, closest(targets), intercept, noises))
+
+
+def _is_precision_intercept(column: Column) -> bool:
+    return column.side == 1 and isinstance(column.source, Static)
 
 
 def maximum_likelihood(
     columns: Sequence[Column], logits: Float[np.ndarray, " time"], series: int, name: str
 ) -> pd.DataFrame:
     """One series' estimates, with standard errors from the expected information."""
-    own = problem(columns, logits, series, None, flat=True)
+    own = problem(columns, logits, series, {}, flat=True)
     with arithmetic("float64"):
         top = jax.device_get(_maximum(own))
     if not top.converged:
@@ -88,10 +94,8 @@ def maximum_likelihood(
     table = pd.DataFrame(
         {"estimate": own.basis @ top.position, "std_error": errors}, pd.Index(labels, name="parameter")
     )
-    if [column.name for column in columns if column.side] == ["intercept"]:
+    if _is_precision_intercept(columns[-1]):  # It comes first on its side, so here it is alone.
         estimate, error = table.iloc[-1]
         table.loc[f"precision[{name}]"] = np.exp(estimate), np.exp(estimate) * error
     # The kernels' density is that of logit y.
-    return table.assign(
-        log_likelihood=top.value + np.nansum(np.abs(own.logit) + 2 * np.log1p(np.exp(-np.abs(own.logit))))
-    )
+    return table.assign(log_likelihood=top.value - np.nansum(log_expit(own.logit) + log_expit(-own.logit)))

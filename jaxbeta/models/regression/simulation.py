@@ -9,8 +9,8 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxbeta.components.terms import Lags
 from jaxbeta.errors import InputError
 from jaxbeta.models.regression.design import SIDES, Column, matrix
+from jaxbeta_kernels.regression.noise import NoisePrior
 from jaxbeta_kernels.regression.paths import Paths
-from jaxbeta_kernels.regression.posterior import NoisePrior
 from jaxbeta_kernels.regression.simulation import simulate
 
 
@@ -26,14 +26,15 @@ def paths(
     columns: Sequence[Column],
     series: int,
     coefficients: Float[np.ndarray, "sample column"],
-    noise: Float[np.ndarray, "step sample"],
+    noises: Mapping[str, Float[np.ndarray, "step sample"]],
     history: Float[np.ndarray, " lag"],
     logits: Float[np.ndarray, " step"],
 ) -> Paths:
-    """Paths over the last times of the columns, one for each of `logits`, with `noise` in the log precision."""
+    """Paths over the last times of the columns, one for each of `logits`, with these `noises` in the predictors."""
     inner = np.array([isinstance(column.source, Lags) for column in columns])
     outside = matrix(columns, series)[:, -len(logits) :, ~inner] @ coefficients[:, ~inner].T
-    outside[1] += noise
+    for side, noise in noises.items():
+        outside[SIDES.index(side)] += noise
     weights = {scale: np.zeros((2, len(history), len(coefficients))) for scale in ("logit", "proportion")}
     for column, own in zip(columns, coefficients.T, strict=True):
         if isinstance(column.source, Lags):
@@ -48,7 +49,11 @@ def paths(
 
 
 def true_values(
-    rng: np.random.Generator, columns: Sequence[Column], noise: NoisePrior | None, given: Mapping[str, Any], length: int
+    rng: np.random.Generator,
+    columns: Sequence[Column],
+    noises: Mapping[str, NoisePrior],
+    given: Mapping[str, Any],
+    length: int,
 ) -> dict[str, Any]:
     """One series' parameters, named as the sampler records them: those `given`, and the rest from the prior."""
     blocks = []
@@ -58,11 +63,11 @@ def true_values(
         if len(blocks[-1]) != len(own):
             raise InputError(f"{label}_coefficients needs a value for each of {', '.join(c.name for c in own)}.")
     truth = {"coefficients": np.concatenate(blocks)}
-    if noise is not None:
-        sd = given.get("precision_noise_sd", _noise_sd(rng, noise))
+    for label, prior in noises.items():
+        sd = given.get(f"{label}_noise_sd", _noise_sd(rng, prior))
         if not 0 <= sd < 100:
-            raise InputError(f"precision_noise_sd must be from 0 to 100, not {sd:g}. Give it, or narrow its prior.")
-        truth |= {"precision_noise_sd": sd, "precision_noise": sd * rng.normal(size=length)}
+            raise InputError(f"{label}_noise_sd must be from 0 to 100, not {sd:g}. Give it, or narrow its prior.")
+        truth |= {f"{label}_noise_sd": sd, f"{label}_noise": sd * rng.normal(size=length)}
     return truth
 
 

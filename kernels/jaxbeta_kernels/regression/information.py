@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.beta import log_shares
 from jaxbeta_kernels.special import stirling_curvature
 
@@ -29,4 +30,4 @@ def expected_information(
     weighted = jnp.concatenate(
         [mean * mean_slopes + cross * precision_slopes, cross * mean_slopes + precision * precision_slopes]
     )
-    return jnp.matmul(slopes.T, weighted, precision="highest")
+    return matmul(slopes.T, weighted)

@@ -1,4 +1,4 @@
-"""The posterior of a beta regression: logit μₜ = xₜ′β and log ζₜ = zₜ′γ + σεₜ, with εₜ standard normal.
+"""The posterior of a beta regression: logit μₜ = xₜ′β + νₜ and log ζₜ = zₜ′γ + eₜ, with optional normal νₜ and eₜ.
 
 The unknowns are coordinates in which the designs are well scaled; `Problem.basis` turns them into (β, γ).
 """
@@ -8,18 +8,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.beta import logit_log_density
 from jaxbeta_kernels.newton import Maximum, maximise
 from jaxbeta_kernels.regression.information import expected_information
-
-
-class NoisePrior(NamedTuple):
-    """The density of log σ, proportional to σ^power exp(−upper σ² − lower / σ²). A positive `known` replaces σ."""
-
-    power: Float[Array, ""]
-    upper: Float[Array, ""]
-    lower: Float[Array, ""]
-    known: Float[Array, ""]
+from jaxbeta_kernels.regression.noise import NoisePrior, log_information, mean_effects
 
 
 class Problem(NamedTuple):
@@ -34,67 +27,56 @@ class Problem(NamedTuple):
     """Under the prior, prior_factor @ coordinates − prior_shift is standard normal. Zeros make it flat."""
     prior_shift: Float[Array, " size"]
     start: Float[Array, " size"]
-    noise: NoisePrior | None
+    intercept: Float[Array, " size"]
+    """The change of coordinates that adds 1 to the precision's intercept."""
+    noises: dict[str, NoisePrior]
+    """Those that there are, of "mean" and "precision"."""
 
 
 class State(NamedTuple):
-    """A point of the posterior. Without noise, the last two fields are empty."""
+    """A point of the posterior. The last two fields have a row for each noise, the mean's first."""
 
     coordinates: Float[Array, " size"]
-    log_sd: Float[Array, " one"]
-    shocks: Float[Array, " time"]
+    log_sd: Float[Array, " noise"]
+    shocks: Float[Array, "noise time"]
 
 
-def without_noise(coordinates: Float[Array, " size"]) -> State:
-    """The state of a model with no noise in its precision."""
-    return State(coordinates, coordinates[:0], coordinates[:0])
+def predictors(coordinates: Float[Array, " size"], problem: Problem) -> Float[Array, "2 time"]:
+    """logit μₜ and log ζₜ before any noise, and zero where there is no term."""
+    return jnp.where(jnp.isnan(problem.logit), 0, problem.offset + matmul(problem.design, coordinates))
 
 
-def noise_sd(state: State, prior: NoisePrior) -> Float[Array, ""]:
-    """σ."""
-    return jnp.where(prior.known > 0, prior.known, jnp.exp(state.log_sd[0]))
-
-
-def predictors(state: State, problem: Problem) -> tuple[Float[Array, " time"], Float[Array, " time"]]:
-    """logit μₜ and log ζₜ."""
-    logit_mean, log_precision = problem.offset + jnp.matmul(problem.design, state.coordinates, precision="highest")
-    if problem.noise is not None:
-        log_precision += noise_sd(state, problem.noise) * state.shocks
-    return logit_mean, log_precision
-
-
-def log_likelihood(state: State, problem: Problem) -> Float[Array, " time"]:
-    """The log density of each logit y, and zero where there is no term."""
-    missing = jnp.isnan(problem.logit)
-    safe = (jnp.where(missing, 0, x) for x in (problem.logit, *predictors(state, problem)))
-    return jnp.where(missing, 0, logit_log_density(*safe))
-
-
-def log_posterior(state: State, problem: Problem) -> Float[Array, ""]:
-    """The log density of the state, up to a constant."""
-    standard = jnp.matmul(problem.prior_factor, state.coordinates, precision="highest") - problem.prior_shift
-    total = log_likelihood(state, problem).sum() - 0.5 * (jnp.sum(standard**2) + jnp.sum(state.shocks**2))
-    if (noise := problem.noise) is not None:
-        log_sd = state.log_sd[0]
-        total += noise.power * log_sd - noise.upper * jnp.exp(2 * log_sd) - noise.lower * jnp.exp(-2 * log_sd)
-    return total
+def expand(state: State, problem: Problem) -> tuple[Float[Array, ""], dict[str, tuple[Array, Array]]]:
+    """The log density of the state up to a constant, and the σ and the effects of each noise."""
+    missing, noises = jnp.isnan(problem.logit), sorted(problem.noises)
+    logit, (logit_mean, log_precision) = jnp.where(missing, 0, problem.logit), predictors(state.coordinates, problem)
+    total = -0.5 * jnp.sum((matmul(problem.prior_factor, state.coordinates) - problem.prior_shift) ** 2)
+    gap, effects = logit_mean - logit, {}
+    for row, side in reversed(list(enumerate(noises))):  # The mean's effects depend on the precision's.
+        sd, standard = problem.noises[side].sd(state.log_sd[row]), state.shocks[row]
+        if side == "precision":
+            log_precision += jnp.where(missing, 0, sd * standard)
+        else:
+            standard, gap, log_jacobian = mean_effects(
+                standard, sd, gap, log_information(logit, log_precision), missing
+            )
+            logit_mean, total = logit + gap, total + log_jacobian
+        total += problem.noises[side].log_density(state.log_sd[row]) - 0.5 * jnp.sum(standard**2)
+        effects[side] = sd, sd * standard
+    return total + jnp.sum(logit_log_density(logit, logit_mean, log_precision, gap), where=~missing), effects
 
 
 def find_mode(problem: Problem, *, steps: int = 30, tolerance: float = 1e-2) -> Maximum:
     """The mode of the coordinates when there is no noise, and the expected information there, by Fisher scoring."""
-    problem = problem._replace(noise=None)
+    problem = problem._replace(noises={})
+
+    def height(coordinates: Array) -> Array:
+        return expand(State(coordinates, coordinates[:0], problem.offset[:0]), problem)[0]
 
     def information(coordinates: Array) -> Array:
-        logit_mean, log_precision = predictors(without_noise(coordinates), problem)
+        logit_mean, log_precision = predictors(coordinates, problem)
         counted = ~jnp.isnan(problem.logit)
         data = expected_information(logit_mean, log_precision, problem.design[0], problem.design[1], counted)
-        return data + jnp.matmul(problem.prior_factor.T, problem.prior_factor, precision="highest")
+        return data + matmul(problem.prior_factor.T, problem.prior_factor)
 
-    return maximise(
-        lambda coordinates: log_posterior(without_noise(coordinates), problem),
-        problem.start,
-        information=information,
-        steps=steps,
-        max_step=2.0,
-        tolerance=tolerance,
-    )
+    return maximise(height, problem.start, information=information, steps=steps, max_step=2.0, tolerance=tolerance)

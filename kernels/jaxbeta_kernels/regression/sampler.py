@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxbeta_kernels.regression.posterior import Problem, State, find_mode, log_posterior, noise_sd
+from jaxbeta_kernels.arrays import matmul
+from jaxbeta_kernels.regression.noise import log_information
+from jaxbeta_kernels.regression.posterior import Problem, State, expand, find_mode, predictors
 from jaxbeta_kernels.sampler import Sampler
 
 # The shares of warm-up between which variances are gathered, and the weight, in draws, of the variance before them.
@@ -37,15 +39,36 @@ class Info(NamedTuple):
     diverging: Bool[Array, ""]
 
 
-def _position(state: State, tuning: Tuning) -> Float[Array, " position"]:
-    white = jnp.matmul(state.coordinates - tuning.mode, tuning.factor, precision="highest")
-    return jnp.concatenate([white, state.log_sd, state.shocks])
+def _ridge(coordinates: Float[Array, " size"], problem: Problem) -> Float[Array, ""]:
+    """The mean's log σ less this is half the log ratio of its variance to the beta's own, on the logit scale."""
+    counted = ~jnp.isnan(problem.logit)
+    logs = log_information(jnp.nan_to_num(problem.logit), predictors(coordinates, problem)[1])
+    return -0.5 * jnp.sum(logs, where=counted & (problem.noises["mean"].known == 0)) / jnp.maximum(counted.sum(), 1)
 
 
-def _state(position: Float[Array, " position"], tuning: Tuning) -> State:
-    size = len(tuning.mode)
-    coordinates = tuning.mode + jnp.matmul(position[:size], tuning.inverse_factor, precision="highest")
-    return State(coordinates, position[size : size + 1], position[size + 1 :])
+def _lift(log_ratio: Float[Array, ""], problem: Problem) -> Float[Array, " size"]:
+    """The rise of the precision that keeps the total scatter as it is."""
+    return jnp.where(problem.noises["mean"].known == 0, jax.nn.softplus(2 * log_ratio), 0) * problem.intercept
+
+
+def _position(state: State, problem: Problem, tuning: Tuning) -> Float[Array, " position"]:
+    """The data fix the total scatter, and barely say how much of it is noise in the mean. So NUTS moves the total
+    and the ratio, which straightens the ridge between σ and ζ. The map is two shears, and has no Jacobian."""
+    coordinates, log_sd, shocks = state
+    if "mean" in problem.noises:
+        log_sd = log_sd.at[0].subtract(_ridge(coordinates, problem))
+        coordinates -= _lift(log_sd[0], problem)
+    return jnp.concatenate([matmul(coordinates - tuning.mode, tuning.factor), log_sd, shocks.ravel()])
+
+
+def _state(position: Float[Array, " position"], problem: Problem, tuning: Tuning) -> State:
+    size, noises = len(tuning.mode), len(problem.noises)
+    white, log_sd, shocks = jnp.split(position, [size, size + noises])
+    coordinates = tuning.mode + matmul(white, tuning.inverse_factor)
+    if "mean" in problem.noises:
+        coordinates += _lift(log_sd[0], problem)
+        log_sd = log_sd.at[0].add(_ridge(coordinates, problem))
+    return State(coordinates, log_sd, shocks.reshape(noises, len(problem.logit)))
 
 
 def _averaging(state: DualAveragingAdaptationState, like: Array) -> DualAveragingAdaptationState:
@@ -54,28 +77,33 @@ def _averaging(state: DualAveragingAdaptationState, like: Array) -> DualAveragin
 
 
 class NoUTurn(Sampler):
-    """One NUTS trajectory a sweep. The noise is non-centred, since one observation says little about its own."""
+    """One NUTS trajectory a sweep. The precision's noise is non-centred, since one observation says little of it."""
 
     def init(self, key: PRNGKeyArray, problem: Problem) -> tuple[State, Tuning]:
         top, size = find_mode(problem), len(problem.start)
         factor = jnp.linalg.cholesky(top.information)
         inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(size, dtype=factor.dtype), lower=True)
-        position = jax.random.uniform(
-            key, (size if problem.noise is None else size + 1 + len(problem.logit),), factor.dtype, -2, 2
-        )
+        noises = len(problem.noises)
+        position = jax.random.uniform(key, (size + noises * (1 + len(problem.logit)),), factor.dtype, -2, 2)
+        position = position.at[size : size + noises].set(position[size : size + noises] / 2 - 1.5)
         ones, step_size = jnp.ones_like(position), jnp.full_like(position[0], 0.3)
         averaging = _averaging(dual_averaging_adaptation(0.8)[0](step_size), step_size)
         tuning = Tuning(
             top.position, factor, inverse, ones, step_size, averaging, jnp.zeros_like(jnp.stack([ones] * 3))
         )
-        state = _state(position, tuning)
-        return state._replace(log_sd=state.log_sd / 2 - 1.5), tuning
+        return _state(position, problem, tuning), tuning
 
     def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: Tuning) -> tuple[State, Info]:
-        nuts = blackjax.nuts(lambda x: log_posterior(_state(x, tuning), problem), tuning.step_size, tuning.variances)
-        moved, info = nuts.step(key, nuts.init(_position(state, tuning)))
-        acceptance = info.acceptance_rate.astype(moved.position.dtype)
-        return _state(moved.position, tuning), Info(acceptance, info.num_integration_steps, info.is_divergent)
+        # BlackJAX weighs a trajectory in JAX's default dtype, so it must run in that. The density keeps the problem's.
+        dtype = tuning.step_size.dtype
+
+        def log_density(position: Array) -> Array:
+            return expand(_state(position.astype(dtype), problem, tuning), problem)[0].astype(float)
+
+        nuts = blackjax.nuts(log_density, tuning.step_size.astype(float), tuning.variances.astype(float))
+        moved, info = nuts.step(key, nuts.init(_position(state, problem, tuning).astype(float)))
+        statistics = Info(info.acceptance_rate.astype(dtype), info.num_integration_steps, info.is_divergent)
+        return _state(moved.position.astype(dtype), problem, tuning), statistics
 
     def adapt(
         self,
@@ -87,8 +115,8 @@ class NoUTurn(Sampler):
         warmup: Int[Array, ""],
     ) -> Tuning:
         # The scale of the shocks changes with σ, which calls for shorter steps.
-        restart, update, _ = dual_averaging_adaptation(0.8 if problem.noise is None else 0.92)
-        averaging, position = update(tuning.averaging, info.acceptance), _position(state, tuning)
+        restart, update, _ = dual_averaging_adaptation(0.92 if problem.noises else 0.8)
+        averaging, position = update(tuning.averaging, info.acceptance), _position(state, problem, tuning)
         ends = (jnp.array(_WINDOWS, position.dtype) * warmup).astype(int)
         sums = tuning.sums + (iteration > ends[0]) * jnp.stack([jnp.ones_like(position), position, position**2])
 
@@ -100,12 +128,11 @@ class NoUTurn(Sampler):
         going = tuning._replace(step_size=step_size, averaging=averaging, sums=sums)
         renewed = going._replace(variances=variances, averaging=_averaging(restart(average), average), sums=0 * sums)
         # Without noise the information is already the better scale.
-        closing = (iteration == ends[1:]).any() & (problem.noise is not None)
+        closing = (iteration == ends[1:]).any() & bool(problem.noises)
         return jax.tree.map(lambda new, old: jnp.where(closing, new, old), renewed, going)
 
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
-        draw = {"coefficients": jnp.matmul(problem.basis, state.coordinates, precision="highest")}
-        if problem.noise is not None:
-            sd = noise_sd(state, problem.noise)
-            draw |= {"precision_noise_sd": sd, "precision_noise": sd * state.shocks}
+        draw = {"coefficients": matmul(problem.basis, state.coordinates)}
+        for side, (sd, effects) in expand(state, problem)[1].items():
+            draw |= {f"{side}_noise_sd": sd, f"{side}_noise": effects}
         return draw

@@ -4,12 +4,13 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from scipy import integrate, stats
 from scipy.special import expit, logit, polygamma
 
 import jaxbeta as jb
 from jaxbeta.models.regression.problem import noise_prior
 from jaxbeta_kernels.regression.information import expected_information
-from jaxbeta_kernels.regression.posterior import Problem, State
+from jaxbeta_kernels.regression.posterior import Problem, State, expand
 from jaxbeta_kernels.regression.sampler import NoUTurn
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -30,40 +31,80 @@ def run(seed, state, problem):
     return jax.lax.scan(lambda s, k: sampler.step(k, s, problem, tuning), state, jax.random.split(key, 4))[0]
 
 
-def problem_of(logits, noise):
-    return Problem(logits, DESIGN, np.zeros((2, LENGTH)), np.eye(4), np.eye(4) / SD, MEAN / SD, MEAN, noise)
+def problem_of(logits, noise, sides):
+    noises, unit = {side: noise_prior(noise, side) for side in sides}, np.eye(4)
+    return Problem(logits, DESIGN, np.zeros((2, LENGTH)), unit, unit / SD, MEAN / SD, MEAN, unit[2], noises)
 
 
-def predictors(state):
-    mean, log_precision = DESIGN @ state.coordinates
-    return expit(mean), np.exp(log_precision + (np.exp(state.log_sd) * state.shocks if state.shocks.size else 0))
+def predictors(truth, sides):
+    """In a `truth`, the shocks are the effects over σ."""
+    effects = dict(zip(sides, np.exp(truth.log_sd)[:, None] * truth.shocks, strict=True))
+    mean, log_precision = DESIGN @ truth.coordinates
+    return expit(mean + effects.get("mean", 0)), np.exp(log_precision + effects.get("precision", 0))
 
 
-def statistics(state, y):
-    (mean, precision), standard = predictors(state), (state.coordinates - MEAN) / SD
+def statistics(truth, y, sides):
+    (mean, precision), standard = predictors(truth, sides), (truth.coordinates - MEAN) / SD
     fit = np.log(np.nanmean(precision * (y - mean) ** 2))
-    return np.array([*standard, *standard**2, *state.log_sd, *state.shocks[:2] ** 2, fit])
+    return np.array([*standard, *standard**2, *truth.log_sd, *truth.shocks[:, 4:6].ravel() ** 2, fit])
 
 
-def largest_z(noise, draw_sd, count=600):
+def converted(state, y, sides, *, to_truth):
+    """The sampler standardises the mean's effects by their normal approximation given y."""
+    if "mean" not in sides:
+        return state
+    sd, information = np.exp(state.log_sd[0]), np.nan_to_num(predictors(state, sides)[1] * y * (1 - y))
+    variance = 1 / (1 + sd**2 * information)
+    centre = variance * sd * information * np.nan_to_num(logit(y) - DESIGN[0] @ state.coordinates)
+    first = centre + variance**0.5 * state.shocks[0] if to_truth else (state.shocks[0] - centre) / variance**0.5
+    return state._replace(shocks=np.vstack([first, state.shocks[1:]]))
+
+
+def largest_z(noise, draw_sd, sides, count=600):
     rng, changes = np.random.default_rng(0), []
     for seed in range(count):
-        log_sd = np.log([draw_sd(rng)] if noise else [])
-        state = State(rng.normal(MEAN, SD), log_sd, rng.normal(size=LENGTH * len(log_sd)))
-        mean, precision = predictors(state)
+        log_sd = np.log([draw_sd(rng) for _ in sides])
+        truth = State(rng.normal(MEAN, SD), log_sd, rng.normal(size=(len(sides), LENGTH)))
+        mean, precision = predictors(truth, sides)
         y = np.where(np.arange(LENGTH) == 5, np.nan, rng.beta(mean * precision, (1 - mean) * precision))
-        after = jax.device_get(run(np.int32(seed), state, problem_of(logit(y), noise and noise_prior(noise))))
-        changes.append(statistics(after, y) - statistics(state, y))
+        after = run(np.int32(seed), converted(truth, y, sides, to_truth=False), problem_of(logit(y), noise, sides))
+        after = converted(jax.device_get(after), y, sides, to_truth=True)
+        changes.append(statistics(after, y, sides) - statistics(truth, y, sides))
     return np.abs(np.mean(changes, axis=0) / np.std(changes, axis=0)).max() * np.sqrt(count)
 
 
-@pytest.mark.parametrize("noise", [*NOISES, pytest.param(None, marks=pytest.mark.slow)])
-def test_sweeps_keep_the_joint_distribution(noise):
-    assert largest_z(*NOISES.get(noise, (None, None))) < 4
+@pytest.mark.parametrize(
+    ("noise", "sides"),
+    [
+        *((noise, ["precision"]) for noise in NOISES),
+        *(pytest.param("half_normal", sides, marks=pytest.mark.slow) for sides in ([], ["mean", "precision"])),
+    ],
+)
+def test_sweeps_keep_the_joint_distribution(noise, sides):
+    assert largest_z(*NOISES[noise], sides) < 4
 
 
-def test_the_joint_test_sees_a_wrong_prior_on_the_noise():
-    assert largest_z(jb.HalfNormal(0.25), NOISES["half_normal"][1], count=400) > 5
+@pytest.mark.parametrize("sides", [["precision"], pytest.param(["mean", "precision"], marks=pytest.mark.slow)])
+def test_the_joint_test_sees_a_wrong_prior_on_the_noise(sides):
+    assert largest_z(jb.HalfNormal(0.25), NOISES["half_normal"][1], sides, count=400) > 5
+
+
+def test_a_shock_of_the_mean_integrates_to_the_beta_logit_normal_density():
+    problem, shocks = (
+        problem_of(np.r_[0.9, np.full(LENGTH - 1, np.nan)], jb.Fixed(0.4), ["mean"]),
+        np.linspace(-9, 9, 91),
+    )
+    heights = jax.jit(
+        jax.vmap(lambda x, e: expand(State(x, np.zeros(1), e * np.eye(1, LENGTH)), problem)[0], (None, 0))
+    )
+    found, expected, effects = [], [], np.linspace(-3, 3, 6001)
+    for log_precision in 1, 4, 9:
+        x = np.array([0.3, 0, log_precision, 0])
+        mu, zeta = expit(0.3 + effects), np.exp(log_precision)
+        joint = stats.beta.pdf(expit(0.9), mu * zeta, (1 - mu) * zeta) * stats.norm.pdf(effects, 0, 0.4)
+        expected.append(np.log(integrate.trapezoid(joint, effects)) + stats.norm.logpdf(x, MEAN, SD).sum())
+        found.append(np.log(integrate.trapezoid(np.exp(heights(x, shocks)), shocks)))
+    np.testing.assert_allclose(np.diff(found), np.diff(expected), atol=1e-7)
 
 
 def test_the_information_is_that_of_the_two_shapes():
@@ -79,7 +120,7 @@ def test_the_information_is_that_of_the_two_shapes():
 
 
 def test_float32_lowers_for_accelerators_without_float64():
-    problem = jax.tree.map(np.float32, problem_of(np.zeros(LENGTH), noise_prior(jb.HalfNormal(0.5))))
+    problem = jax.tree.map(np.float32, problem_of(np.zeros(LENGTH), jb.HalfNormal(0.5), ["mean", "precision"]))
     with jax.enable_x64(False):
         warm_up = jax.jit(lambda key, problem: NoUTurn().warm_up(key, problem, 2))
         exported = jax.export.export(warm_up, platforms=["cuda", "tpu"])(jax.random.key(0), problem)

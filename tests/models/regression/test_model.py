@@ -120,6 +120,21 @@ def test_data_simulated_from_the_papers_estimates_give_them_back(number):
     assert fit.forecast(3)[["lower", "upper"]].stack().between(0.3, 0.95).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_noise_in_the_mean_shares_the_scatter_and_reaches_forecasts(dtype):
+    model = jb.BetaRegression(jb.Lags(1) + jb.Noise())
+    truth = {"mean_coefficients": [-0.5, 0.5], "precision_coefficients": [np.log(100)], "mean_noise_sd": 0.3}
+    data, _ = jb.simulate(model, length=150, parameters=truth)
+    fit, logits = jb.fit(model, data, dtype=dtype), data.logits[:, 0]
+    line = stats.linregress(logits[:-1], logits[1:])
+    scatter = np.std(logits[1:] - line.intercept - line.slope * logits[:-1])
+    assert scatter == pytest.approx(np.sqrt(0.3**2 + 1 / (100 * 0.2)), rel=4 / np.sqrt(300))
+    slope = fit.summary().loc[f"mean_coefficients[{data.names[0]}, logit_lag1]"]
+    assert [slope["mean"], slope["sd"]] == pytest.approx([line.slope, line.stderr], abs=0.3 * line.stderr)
+    assert logit(fit.predictive(1).draws).std() == pytest.approx(scatter, rel=0.07)
+
+
 @pytest.mark.parametrize(("name", "likelihood"), [("gasoline_yield", 84.80), ("food_expenditure", 45.33)])
 def test_maximum_likelihood_matches_betareg(shared, name, likelihood):
     config = load_config(CONFIGS / f"regression_{name}.toml")
@@ -162,7 +177,8 @@ def small_fit(*terms, **more):
     ("act", "message"),
     [
         (lambda: jb.BetaRegression(jb.Trend()), "cannot have Trend"),
-        (lambda: jb.BetaRegression(jb.Noise()), "mean is a sum of"),
+        (lambda: jb.BetaRegression(jb.Noise() + jb.Noise()), "mean has Noise twice"),
+        (lambda: jb.fit(jb.BetaRegression(jb.Regression("y")), jb.read(SMALL["y"])), "predict itself"),
         (lambda: jb.BetaRegression(precision=100), "cannot have 100"),
         (lambda: jb.BetaRegression(jb.Fourier(12, evolution=jb.HalfNormal(1))), "constant coefficients"),
         (lambda: jb.Lags([1, 1]), "distinct lags"),

@@ -4,19 +4,20 @@ A time has a term in the likelihood only if it and the `depth` times before it a
 afresh after a gap, given the values that follow it, just as it does at its beginning.
 """
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from scipy.special import expit
 
+from jaxbeta.components.states import Regression
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import InputError, unknown
+from jaxbeta.errors import InputError, require_known
 from jaxbeta.inference.mixture import BetaMixture
-from jaxbeta.inference.streams import as_key, key_data
+from jaxbeta.inference.streams import generator, stream
 from jaxbeta_kernels.regression.paths import Paths
 
 _PATHS = 4000
@@ -47,9 +48,19 @@ def gap_note(rates: Rates, depth: int) -> str:
     """How many observations serve only as lags because of gaps, beyond the first `depth` of each series."""
     observed = ~np.isnan(rates.logits)
     lost = (observed & ~has_lags(rates, depth) & (observed.cumsum(axis=0) > depth)).sum()
-    return f"{lost} of {observed.sum()} observations follow a gap within {depth} steps and serve only as lags." * bool(
-        lost
-    )
+    if not lost:
+        return ""
+    return f"{lost} of {observed.sum()} observations follow a gap within {depth} steps and serve only as lags."
+
+
+def refuse_own_present(part: Regression, rates: Rates) -> None:
+    """Refuse a regression on one of the series at no lag."""
+    for name in part.columns:
+        if name in rates.names and not part.lag:
+            raise InputError(
+                f"{name!r} is one of the series, so it would predict itself. Give its Regression a lag, or leave it "
+                "out of the data's columns."
+            )
 
 
 def last_start(rates: Rates, series: int, depth: int) -> tuple[int, Float[np.ndarray, " lag"]]:
@@ -68,8 +79,8 @@ def path_samples(count: int) -> Int[np.ndarray, " path"]:
 
 def split(key: PRNGKeyArray, count: int) -> tuple[np.random.Generator, list[PRNGKeyArray]]:
     """A NumPy generator and `count` keys, all independent."""
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    return rng, [as_key(jax.device_put(key_data(seed))) for seed in rng.integers(2**63, size=count).tolist()]
+    rng = generator(key)
+    return rng, [stream(seed) for seed in rng.integers(2**63, size=count).tolist()]
 
 
 class PathMixture(BetaMixture):
@@ -86,12 +97,21 @@ class PathMixture(BetaMixture):
         return expit(self.logits, dtype=float)
 
 
+def simulated(grid: Rates, logits: Float[np.ndarray, "time series"]) -> Rates:
+    """The data with these logits, which stay exact where a value rounds to a bound."""
+    return dataclasses.replace(grid, values=expit(logits), exact_logits=logits)
+
+
+def stacked(each: Sequence[Mapping[str, Any]], axis: int) -> dict[str, np.ndarray]:
+    """Each series' values, side by side along a new axis."""
+    return {name: np.stack([own[name] for own in each], axis) for name in each[0]}
+
+
 def given_values(parameters: Mapping[str, Any], dimensions: Mapping[str, int], series: int) -> list[dict[str, Any]]:
     """Each series' share of `parameters`: values with these numbers of `dimensions`, or one more for the series."""
     found: list[dict[str, Any]] = [{} for _ in range(series)]
+    require_known("parameter", parameters, dimensions)
     for name, given in parameters.items():
-        if name not in dimensions:
-            raise unknown("parameter", name, dimensions)
         try:
             value = np.asarray(given, dtype=float)
             values = np.broadcast_to(value, (series, *value.shape[value.ndim - dimensions[name] :]))
