@@ -13,8 +13,6 @@ import pandas as pd
 
 import jaxbeta as jb
 from jaxbeta.config import load_config
-from jaxbeta.models.extended_dglm import log_ratios
-from jaxbeta.verbs import fit_many
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 BRAZIL = "brazil_pme_unemployment_total_earlier_vintage.csv"
@@ -30,7 +28,7 @@ def analysis(name: str, data: Path) -> tuple[Any, jb.Rates]:
 
 def scores(jobs: dict[Any, tuple[Any, jb.Rates]]) -> pd.DataFrame:
     """The scores of each job, and whether it converged."""
-    fits = fit_many(jobs.values())
+    fits = jb.fit_many(jobs.values())
     return pd.concat([fit.scores().assign(converged=fit.converged) for fit in fits], keys=list(jobs))
 
 
@@ -43,7 +41,7 @@ def simulated(_: Path) -> Tables:
         kept = (abs(truth["mu"] - 0.5) < 0.49).all("time")
         discounted = eqx.tree_at(lambda model: model.mean.evolution, known, jb.Discount(0.8))
         for name, model in {"known W": known, "discount 0.8": discounted}.items():
-            error = fit_many([(model, data)])[0].groups["filtered"]["mu"].sel(moment="mean") - truth["mu"]
+            error = jb.fit_many([(model, data)])[0].groups["filtered"]["mu"].sel(moment="mean") - truth["mu"]
             mse = 100 * (error[known.learning :] ** 2).mean("time")[kept].to_series()
             rows[case, name] = {"series": len(mse), "mean": mse.mean(), "error": mse.sem(), "highest": mse.max()}
     yield "Table 2: 100 × MSE of the filtered mean", pd.DataFrame(rows).T
@@ -92,8 +90,12 @@ def extended_uk(folder: Path) -> Tables:
         "Table 3",
         pd.DataFrame({k: v[:, 1] for k, v in ({"y": rates.values[-7:]} | columns).items()}, rates.index[-7:]),
     )
-    ratios, log_jacobian = log_ratios(rates, "exports")
-    normal = jb.fit(load_config(CONFIGS / "extended_dglm_uk_log_ratios.toml").model, ratios).scores()
+    logs = np.log(rates.to_frame())
+    shares = logs.drop(columns="exports")
+    ratios, log_jacobian = shares.sub(logs["exports"], axis=0), -shares
+    normal = jb.fit(
+        load_config(CONFIGS / "extended_dglm_uk_log_ratios.toml").model, jb.read(ratios, support="real")
+    ).scores()
     normal[["log_likelihood", "log_predictive_density"]] += log_jacobian[model.learning :].sum().to_numpy()[:, None]
     yield "Table 4: the normal model, with the Jacobian", normal
 
@@ -106,7 +108,7 @@ def updating(folder: Path) -> Tables:
     }
     rows = {}
     for (name, rates), method in itertools.product(panels.items(), ("moments", "conjugate")):
-        fit = fit_many([(jb.ExtendedDGLM(updating=method, learning=24), rates)])[0]
+        fit = jb.fit_many([(jb.ExtendedDGLM(updating=method, learning=24), rates)])[0]
         table, flagged = fit.scores(), int((fit.groups["sample_stats"]["status"] > 1).sum())
         density = table["log_predictive_density"].sum() / np.isfinite(rates.values[24:]).sum()
         rows[name, method] = {

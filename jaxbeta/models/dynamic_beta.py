@@ -1,10 +1,9 @@
 """The dynamic beta model of da-Silva, Migon and Correia."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -16,9 +15,10 @@ from jaxbeta.components.spec import Numbers, as_array, is_traced, numbers
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.inference.model import Groups
+from jaxbeta.inference.streams import generator
 from jaxbeta.models.discount import design, generate
 from jaxbeta.models.discount.model import DiscountFilter
-from jaxbeta_kernels.discount import BetaPrior, equating
+from jaxbeta_kernels.discount import BetaPrior
 
 _GRID = np.geomspace(1, 1e7, 64)
 _AT_EDGE = 0.1  # An end of the grid with this share of the highest probability suggests that more lies beyond it.
@@ -45,6 +45,8 @@ class DynamicBeta(DiscountFilter):
     discounting: str = eqx.field(default="blocks", static=True, kw_only=True)
     learning: int = eqx.field(default=0, static=True, kw_only=True)
 
+    table_names: ClassVar[tuple[str, ...]] = ("scores", "precision")
+
     def __check_init__(self) -> None:
         if isinstance(self.precision, Component):
             raise InputError("DynamicBeta has a constant precision. For one with components, use ExtendedDGLM.")
@@ -52,9 +54,8 @@ class DynamicBeta(DiscountFilter):
         self.require(
             "precision", lambda p: p.ndim < 2 and p.size and np.diff(p.ravel()) > 0, "a number or a rising list"
         )
-        self._require_choice("equating", equating.METHODS)
-        self._require_choice("integration", ("quadrature", "laplace"))
-        self._require_choice("conversion", ("first_order", "second_order", "exact"))
+        for field, choices in BetaPrior.choices.items():
+            self._require_choice(field, choices)
         if (self.integration, self.conversion) == ("laplace", "exact"):
             raise InputError("DynamicBeta: conversion='exact' needs integration='quadrature'.")
 
@@ -63,7 +64,7 @@ class DynamicBeta(DiscountFilter):
         return _GRID if self.precision is None else as_array(self.precision).reshape(-1)
 
     def _rule(self) -> BetaPrior:
-        return BetaPrior(self.equating, self.integration, self.conversion)
+        return BetaPrior(equating=self.equating, integration=self.integration, conversion=self.conversion)
 
     def _predictors(self) -> dict[str, Any]:
         return {"mean": self.mean}
@@ -118,9 +119,7 @@ class DynamicBeta(DiscountFilter):
 
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
         others, count = {k: v for k, v in parameters.items() if k != "precision"}, len(grid.names)
-        chooser = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        size = generate.fixed(
-            "precision", parameters.get("precision", chooser.choice(self._grid, count)), "log", (count,)
-        )
+        given = parameters.get("precision", generator(key).choice(self._grid, count))
+        size = generate.fixed("precision", given, "log", (count,))
         data, truth = self._simulate(key, grid, others, size)
         return data, truth.assign(precision=("series", np.exp(size)))

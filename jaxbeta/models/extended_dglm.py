@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
-import pandas as pd
 import xarray as xr
 from jaxtyping import Float, PRNGKeyArray
 
@@ -14,7 +13,7 @@ from jaxbeta.components.base import Component
 from jaxbeta.components.spec import Numbers, as_array, numbers
 from jaxbeta.components.states import Trend
 from jaxbeta.data.rates import Rates, Support
-from jaxbeta.errors import InputError, unknown
+from jaxbeta.errors import InputError
 from jaxbeta.inference.model import Groups
 from jaxbeta.models.discount import design
 from jaxbeta.models.discount.model import DiscountFilter
@@ -37,7 +36,7 @@ class ExtendedDGLM(DiscountFilter):
         weights: For conjugate updating, Ω for (f₁, f₂, q₁₁, q₂₂): a matrix or its diagonal. By default the identity.
         two_stage: For conjugate updating, match again with the inverse variances of the equations as weights.
         integration: For conjugate updating, how normalising constants are found: "quadrature" or "laplace".
-        discounting: "joint" inflates the whole covariance; "blocks" only each component's own.
+        discounting: "blocks" inflates each component's own covariance; the paper's "joint" also those between them.
         learning: The first times, which scores leave out.
     """
 
@@ -49,13 +48,12 @@ class ExtendedDGLM(DiscountFilter):
     weights: Numbers = eqx.field(default=None, converter=numbers, kw_only=True)
     two_stage: bool = eqx.field(default=False, static=True, kw_only=True)
     integration: str = eqx.field(default="quadrature", static=True, kw_only=True)
-    discounting: str = eqx.field(default="joint", static=True, kw_only=True)
+    discounting: str = eqx.field(default="blocks", static=True, kw_only=True)
     learning: int = eqx.field(default=0, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        self._require_choice("family", list(Family.named))
         self._require_choice("updating", ("moments", "conjugate"))
-        self._require_choice("integration", ("quadrature", "laplace"))
+        self._require_choice("integration", Conjugate.choices["integration"])
         self.require("two_stage", lambda flag: flag.dtype == bool and flag.ndim == 0, "true or false")
         self.require("weights", _is_weight, "four positive numbers or a positive definite 4 × 4 matrix")
         dispersed = isinstance(self._family, Dispersed)
@@ -99,7 +97,7 @@ class ExtendedDGLM(DiscountFilter):
             return ConjugateCounts(family)
         weights = None if self.weights is None else as_array(self.weights)
         weights = weights * np.eye(4) if weights is not None and weights.ndim == 1 else weights
-        return Conjugate(family, weights, self.two_stage, self.integration)
+        return Conjugate(family, weights=weights, two_stage=self.two_stage, integration=self.integration)
 
     def _predictors(self) -> dict[str, Any]:
         moving = {"precision": Trend(1) if self.precision is None else self.precision}
@@ -157,19 +155,3 @@ class ExtendedDGLM(DiscountFilter):
 def _is_weight(weights: np.ndarray) -> bool:
     matrix = np.diag(weights) if weights.shape == (4,) else weights
     return matrix.shape == (4, 4) and np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix).min() > 0
-
-
-def log_ratios(rates: Rates, reference: str) -> tuple[Rates, pd.DataFrame]:
-    """log(y / reference) for each other series, to fit with the normal family; and the log Jacobian, −log y.
-
-    A log density of the ratio plus that Jacobian is one of y given the reference, comparable with a beta model's.
-    """
-    if reference not in rates.names or len(rates.names) < 2:
-        raise unknown("reference series", reference, rates.names if len(rates.names) > 1 else [])
-    if (rates.values <= 0).any():
-        raise InputError("Log-ratios need positive values. Mark the others as missing.")
-    logs = pd.DataFrame(np.log(rates.values), rates.index, list(rates.names))
-    others = logs.drop(columns=reference)
-    ratios = others.sub(logs[reference], axis=0).to_numpy()
-    plain: dict[str, Any] = {"support": "real", "bounds": (0.0, 1.0), "exact_logits": None}
-    return dataclasses.replace(rates, values=ratios, names=tuple(others.columns), **plain), -others

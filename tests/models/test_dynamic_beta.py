@@ -12,7 +12,7 @@ from scipy import integrate, optimize, special, stats
 
 import jaxbeta as jb
 from jaxbeta.config import load_config
-from jaxbeta.verbs import fit_many
+from jaxbeta.models.discount.table import Axis, tabulate
 from jaxbeta_kernels.discount import Status
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -75,7 +75,7 @@ def test_it_is_the_papers_recursion(known):
 def test_a_wild_start_is_near_the_reference_or_flagged():
     values = np.r_[0.5, 0.9, 0.9, np.full(49, 1e-6)]
     vague = jb.Trend(2, initial_mean=0, initial_sd=[10, 0], evolution=jb.Discount(0.9))
-    fit = fit_many([(jb.DynamicBeta(vague, precision=20), values)])[0]
+    fit = jb.fit_many([(jb.DynamicBeta(vague, precision=20), values)])[0]
     means, _ = plain_filter(values, 20, np.zeros(2), np.diag([100.0, 0]), np.eye(2), 0.9)
     assert fit.converged
     np.testing.assert_allclose(fit.groups["one_step"]["mean"][:, 0], means, rtol=5e-3)
@@ -96,6 +96,26 @@ def test_quantiles_mode_and_hpd_are_those_of_the_beta_mixture(known):
     assert stats.norm.cdf(residual) == pytest.approx(weights @ given.cdf(equal["observed"]), abs=5e-5)
 
 
+def test_a_table_takes_few_points_only_where_they_suffice():
+    references, sizes = [stats.norm(), stats.t(1.5, 0.3, 0.02)], []
+
+    def log_density(rows, points):
+        sizes.append(points.shape)
+        return np.array([references[row].logpdf(own) for row, own in zip(rows, points, strict=True)])
+
+    axis = Axis(*np.array([[0, 0], [3, 0.1], [-6, -1e3], [6, 1e3], [0, 0.0]])[..., None])
+    found = tabulate(axis, log_density)
+    assert sizes == [(2, 24), (1, 96)]
+    np.testing.assert_allclose(found[0] - found[0, 0], (36 - axis.points(96)[0] ** 2) / 2, atol=1e-4)
+    np.testing.assert_array_equal(found[1], references[1].logpdf(axis.points(96)[1]))
+
+
+def test_the_predictive_variance_is_the_papers(known):
+    f, q = (known.groups["one_step"][name].to_numpy().ravel() for name in ("predictor_mean", "predictor_covariance"))
+    mean, variance = stats.beta.stats((1 + np.exp(f)) / q, (1 + np.exp(-f)) / q)
+    np.testing.assert_allclose(known.in_sample().sd()[:, 0] ** 2, (mean * (1 - mean) + 200 * variance) / 201, rtol=3e-4)
+
+
 def test_a_forecast_over_unknown_precisions_integrates_to_one(unknown):
     predictive, points = unknown.predictive(2), np.linspace(0.002, 0.9, 101)
     density = np.exp([predictive.log_density(np.full((2, 1), y))[:, 0] for y in points])
@@ -107,7 +127,7 @@ def test_a_forecast_over_unknown_precisions_integrates_to_one(unknown):
 
 def test_the_precisions_posterior_is_the_normalised_likelihood(unknown):
     probability = unknown.posterior["precision_probability"].sel(series="a").to_series()
-    fits = fit_many([(jb.DynamicBeta(TREND, precision=p), series()) for p in probability.index])
+    fits = jb.fit_many([(jb.DynamicBeta(TREND, precision=p), series()) for p in probability.index])
     totals = [fit.scores()["log_predictive_density"].item() for fit in fits]
     np.testing.assert_allclose(probability, special.softmax(totals), atol=1e-10)
     assert unknown.scores()["log_predictive_density"].item() == pytest.approx(special.logsumexp(totals) - np.log(64))
@@ -156,7 +176,7 @@ def test_new_priors_lengths_and_panels_compile_nothing(known, caplog):
         (jb.DynamicBeta(jb.Trend(2, initial_sd=1 + k), precision=99 + k), series(20 + 9 * k, 1 + k)) for k in range(6)
     ]
     with jax.log_compiles():
-        fits = fit_many(jobs)
+        fits = jb.fit_many(jobs)
     assert all(fit.converged for fit in fits)
     assert "Compiling" not in caplog.text
 
@@ -215,10 +235,9 @@ def test_the_best_discount_on_a_grid_has_the_best_score():
 
 
 @slow
-def test_gradient_ascent_finds_the_discount_of_a_fine_grid():
-    factors = [
-        KNOWN.choose_discounts(series(), factors=f).mean.evolution.factor for f in (None, np.linspace(0.6, 1, 81))
-    ]
+@pytest.mark.parametrize(("model", "table"), [(KNOWN, series()), (UNKNOWN, series(150, 3))], ids=["known", "unknown"])
+def test_gradient_ascent_finds_the_discount_of_a_fine_grid(model, table):
+    factors = [model.choose_discounts(table, factors=f).mean.evolution.factor for f in (None, np.linspace(0.6, 1, 81))]
     assert factors[0] == pytest.approx(factors[1], abs=0.005)
 
 
@@ -254,7 +273,7 @@ def test_simulated_data_are_covered_by_the_filter():
 def test_a_thousand_series_from_the_prior_can_be_refitted(dtype):
     model = jb.DynamicBeta(jb.Trend(2, initial_mean=0), precision=30)
     data, _ = jb.simulate(model, length=60, series=1000, dtype=dtype)
-    fit = fit_many([(model, data)], dtype=dtype)[0]
+    fit = jb.fit_many([(model, data)], dtype=dtype)[0]
     assert np.isfinite(fit.posterior["mu"][0]).all()
     assert (fit.groups["sample_stats"]["status"] != Status.UPDATED).mean() < 1e-3
 

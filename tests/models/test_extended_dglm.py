@@ -8,9 +8,7 @@ from scipy import integrate, optimize, special, stats
 
 import jaxbeta as jb
 from jaxbeta.config import load_config
-from jaxbeta.models.extended_dglm import log_ratios
 from jaxbeta.results.tables import model_from_table, model_to_table
-from jaxbeta.verbs import fit_many
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 slow = pytest.mark.slow
@@ -72,6 +70,7 @@ def test_poisson_forecasts_are_negative_binomial():
     np.testing.assert_allclose(predictive.cdf(values), reference.cdf(values), atol=2e-4)
     np.testing.assert_allclose(predictive.log_density(values), reference.logpmf(values), rtol=1e-6)
     np.testing.assert_allclose(predictive.mode()[0], reference.pmf(np.arange(6000)[:, None]).argmax(axis=0), rtol=1e-3)
+    np.testing.assert_allclose(predictive.sd()[0], reference.std(), rtol=1e-3)
     lower, upper = predictive.hpd(0.9)
     assert (reference.cdf(upper) - reference.cdf(lower - 1) >= 0.9 - 2e-4).all()
     assert (upper - lower <= reference.ppf(0.95) - reference.ppf(0.05)).all()
@@ -119,14 +118,6 @@ def test_bad_options_and_data_are_refused(options, values, message):
         jb.fit(jb.ExtendedDGLM(**options), np.array(values))
 
 
-def test_log_ratios_and_their_jacobian():
-    rates = jb.read(pd.DataFrame({"a": [0.2, 0.3], "b": [0.5, 0.4]}))
-    ratios, log_jacobian = log_ratios(rates, "b")
-    assert (ratios.names, ratios.support) == (("a",), "real")
-    corrected = stats.norm.logpdf(ratios.values[:, 0]) + log_jacobian["a"]
-    np.testing.assert_allclose(corrected, stats.lognorm(1, scale=[0.5, 0.4]).logpdf([0.2, 0.3]))
-
-
 @pytest.mark.parametrize(
     "path", sorted([*CONFIGS.glob("dynamic_beta_*"), *CONFIGS.glob("extended_dglm_*")]), ids=lambda p: p.stem
 )
@@ -149,7 +140,9 @@ def test_the_papers_ranking_of_the_uk_models(shared):
     configs = [
         load_config(CONFIGS / f"extended_dglm_uk_{name}.toml") for name in ("pol2_pol1", "var2_pol0", "var2_pol1")
     ]
-    fits = fit_many([(c.model, c.rates(shared / "data" / "uk_expenditure_shares_current_prices.csv")) for c in configs])
+    fits = jb.fit_many(
+        [(c.model, c.rates(shared / "data" / "uk_expenditure_shares_current_prices.csv")) for c in configs]
+    )
     polynomial, *autoregressions = (fit.scores() for fit in fits)
     assert all(fit.converged for fit in fits)
     assert (polynomial["mse"] < 3e-4).all()

@@ -18,11 +18,12 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxbeta.inference.lanes import cores
 from jaxbeta.inference.settings import arithmetic
+from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.discount import State, System
 from jaxbeta_kernels.discount.filter import Step, run
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.smoother import Hindsight, smooth_back
-from jaxbeta_kernels.discount.system import Moments, product
+from jaxbeta_kernels.discount.system import Moments
 
 _BLOCK = 32
 _TILE_BYTES = {"cpu": 2**29, "other": 2**32}
@@ -44,8 +45,8 @@ class Outcome(NamedTuple):
     state: State
     steps: Step
     """Without the moments of the states."""
-    filtered: Float[np.ndarray, "lane time 2 quantity"]
-    smoothed: Float[np.ndarray, "lane time 2 quantity"]
+    filtered: Float[np.ndarray, "lane time 2 quantity"] | None
+    smoothed: Float[np.ndarray, "lane time 2 quantity"] | None
 
 
 def cast(tree: PyTree, dtype: str) -> PyTree:
@@ -77,7 +78,7 @@ def in_threads(
 
 def _reported(moments: Moments, loading: Array, outputs: Array) -> Array:
     rows = jnp.concatenate([loading, jnp.broadcast_to(outputs, (len(loading), *outputs.shape))], axis=1)
-    return jnp.stack([(rows * moments.mean[:, None]).sum(-1), (product(rows, moments.covariance) * rows).sum(-1)], 1)
+    return jnp.stack([(rows * moments.mean[:, None]).sum(-1), (matmul(rows, moments.covariance) * rows).sum(-1)], 1)
 
 
 @jax.jit
@@ -87,7 +88,7 @@ def _forward(lanes: Lanes, transition: Array, state: State, length: Array) -> tu
     def one(lane: Lanes, state: State) -> tuple[State, Step]:
         # A transition shared by the lanes makes G C G′ two large matrix products instead of many small ones.
         system = dataclasses.replace(lane.system, transition=transition)
-        return run(lane.rule, system, lane.loading, lane.values, lane.size, state, length=length)
+        return run(lane.rule, system, lane.loading, lane.values, lane.size, state=state, length=length)
 
     return jax.vmap(one)(lanes, state)
 
@@ -101,25 +102,32 @@ def _backward(lanes: Lanes, outputs: Array, steps: Step, later: Hindsight) -> tu
     return jax.vmap(one)(lanes, steps, later)
 
 
-def _tile(lanes: Lanes, outputs: np.ndarray) -> Outcome:
+def _blocks(lanes: Lanes) -> Iterator[tuple[Lanes, State, Step]]:
+    """Each block of time, with the state after it and its steps."""
     system, length = lanes.system, lanes.values.shape[1]
     timed = [
         np.pad(x, [(0, 0), (0, -length % _BLOCK)] + [(0, 0)] * (x.ndim - 2), constant_values=np.nan) for x in lanes[2:]
     ]
     zeros = np.zeros_like(system.noise)
     state = State(Moments(system.initial_mean, system.initial_covariance), zeros, np.ones(zeros.shape[:2], bool))
-    later = Hindsight(Moments(np.zeros_like(system.initial_mean), zeros), zeros)
-    state, later, shared = jax.device_put((state, later, lanes[:2]))
-    blocks, found = [], []
+    state, shared = jax.device_put((state, lanes[:2]))
     for start in range(0, length, _BLOCK):
         block = Lanes(*shared, *(x[:, start : start + _BLOCK] for x in timed))
         state, steps = _forward(block, system.transition[0], state, np.int32(length - start))
-        blocks.append((block, steps))
+        yield block, state, steps
+
+
+def _tile(lanes: Lanes, outputs: np.ndarray | None) -> Outcome:
+    blocks, found = list(_blocks(lanes)), []
+    last, zeros, moments = blocks[-1][1], np.zeros_like(lanes.system.noise), [None, None]
+    later = jax.device_put(Hindsight(Moments(np.zeros_like(lanes.system.initial_mean), zeros), zeros))
     while blocks:
-        block, steps = blocks.pop()
-        later, filtered, smoothed = _backward(block, outputs, steps, later)
-        found.append(jax.device_get((steps._replace(prior=None, posterior=None), filtered, smoothed)))
-    return Outcome(state, *jax.tree.map(lambda *parts: np.concatenate(parts[::-1], axis=1)[:, :length], *found))
+        block, _, steps = blocks.pop()
+        if outputs is not None:
+            later, *moments = _backward(block, outputs, steps, later)
+        found.append(jax.device_get((steps._replace(prior=None, posterior=None), *moments)))
+    length = lanes.values.shape[1]
+    return Outcome(last, *jax.tree.map(lambda *parts: np.concatenate(parts[::-1], axis=1)[:, :length], *found))
 
 
 def _width(example: Lanes, total: int) -> int:
@@ -131,8 +139,11 @@ def _width(example: Lanes, total: int) -> int:
     return 2 ** int(np.log2(max(1, min(wanted, fitting))))
 
 
-def run_lanes(series: Iterable[Lanes], total: int, outputs: np.ndarray, dtype: str) -> Iterator[Outcome]:
-    """The outcome of each item of `series`, which share a transition and have `total` lanes between them."""
+def run_lanes(series: Iterable[Lanes], total: int, outputs: np.ndarray | None, dtype: str) -> Iterator[Outcome]:
+    """The outcome of each item of `series`, which share a transition and have `total` lanes between them.
+
+    Without `outputs` there is no backward pass, and the outcomes have no moments.
+    """
     counts: collections.deque[int] = collections.deque()
 
     def tiles() -> Iterator[Lanes]:
@@ -152,7 +163,7 @@ def run_lanes(series: Iterable[Lanes], total: int, outputs: np.ndarray, dtype: s
     ready: list[Outcome] = []
     for outcome in in_threads(lambda tile: _tile(*cast((tile, outputs), dtype)), tiles(), dtype):
         ready = [joined([*ready, outcome])]
-        while counts and counts[0] <= len(ready[0].filtered):
+        while counts and counts[0] <= len(ready[0].steps.status):
             yield taken(ready[0], slice(counts[0]))
             ready = [taken(ready[0], slice(counts.popleft(), None))]
 

@@ -17,6 +17,7 @@ from jaxbeta.components.spec import is_traced, one_each
 from jaxbeta.components.states import Fourier, Regression, Seasonal, StateComponent, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
+from jaxbeta.models.lagged import refuse_own_present
 from jaxbeta_kernels.discount import System
 
 _LONGEST_FREE_SEASON = 24
@@ -154,7 +155,7 @@ def build(predictors: Mapping[str, Component], scales: Mapping[str, Scale], rate
         xp.concatenate(discounts),
         np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
         diagonal(list(noises)),
-        joint,
+        joint=joint,
     )
     loading = np.zeros((max(b.loading.shape[1] for b in blocks), len(rates.index), len(predictors), sum(sizes)))
     outputs: dict[str, np.ndarray] = {}
@@ -172,15 +173,10 @@ def regressions(predictors: Mapping[str, Any]) -> list[Regression]:
     return [part for c in predictors.values() if c is not None for part in c.parts if isinstance(part, Regression)]
 
 
-def require_covariates(predictors: Mapping[str, Component], rates: Rates) -> None:
-    """Refuse a gap in a covariate where there is a value. A lag before the start, or a gap in a series, is no error."""
+def require_covariates(predictors: Mapping[str, Component], rates: Rates, needed: Any) -> None:
+    """Refuse a gap in a covariate where `needed`. A lag before the start, or a gap in a series, is no error."""
     for part in regressions(predictors):
-        own = [name for name in part.columns if name in rates.names]
-        if own and not part.lag:
-            raise InputError(
-                f"{own[0]!r} is one of the series, so it would predict itself. Give its Regression a lag, or leave "
-                "it out of the data's columns."
-            )
-        if others := [name for name in part.columns if name not in own]:
-            needed = ~np.isnan(rates.values) & (np.arange(len(rates.index)) >= part.lag)[:, None]
-            Regression(tuple(others), lag=part.lag).require_covariates(rates, needed)
+        refuse_own_present(part, rates)
+        if others := [name for name in part.columns if name not in rates.names]:
+            reached = (np.arange(len(rates.index)) >= part.lag)[:, None]
+            Regression(tuple(others), lag=part.lag).require_covariates(rates, needed & reached)

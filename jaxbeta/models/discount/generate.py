@@ -10,7 +10,7 @@ import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import InputError, unknown
+from jaxbeta.errors import InputError, require_known
 from jaxbeta.inference.outcome import grid as coordinates
 from jaxbeta.models.discount import design, links
 from jaxbeta.models.discount.batch import cast
@@ -60,8 +60,7 @@ def simulate(
     """Data and their truth. The states of a predictor that `parameters` fix are left out of the truth."""
     family, shape = rule.family, grid.values.shape
     predictors = [("mu", "mean", family.link), ("precision", "precision", "log")][: built.loading.shape[2]]
-    for name in set(parameters) - {name for name, _, _ in predictors}:
-        raise unknown("parameter", name, ["mu", "precision"][: 2 - family.discrete])
+    require_known("parameter", parameters, ["mu"] if family.discrete else ["mu", "precision"])
     given = [
         fixed(name, parameters[name], link, shape) if name in parameters else np.full(shape, np.nan)
         for name, _, link in predictors
@@ -77,10 +76,8 @@ def simulate(
         if name not in parameters:
             truth |= {label: states @ row for label, row in built.outputs.items() if label.startswith(prefix)}
     values = working if family.discrete else links.INVERSES[family.link](working)
-    if (
-        grid.support != "unit"
-        and (np.isinf(values) | (values == 0) & (family.link == "log") & (not family.discrete)).any()
-    ):
+    positive = family.link == "log" and not family.discrete
+    if np.isinf(values).any() or (positive and (values == 0).any()):
         raise InputError("The simulated values overflow. Give the components a smaller initial_sd or evolution.")
     data = dataclasses.replace(grid, values=values, exact_logits=working if grid.support == "unit" else None)
     return data, xr.Dataset({name: (("time", "series"), value) for name, value in truth.items()}, coordinates(grid))

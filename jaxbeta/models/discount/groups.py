@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 from scipy.special import logsumexp, softmax
@@ -23,7 +24,7 @@ _FAILURE = 1e4  # What a failed step costs a precision, in log density.
 
 
 class Mixed(NamedTuple):
-    """One series."""
+    """One series, or with one more axis at the end, a panel."""
 
     state: State
     predictor: Moments
@@ -33,8 +34,8 @@ class Mixed(NamedTuple):
     log_density: Float[np.ndarray, " time"]
     log_likelihood: Float[np.ndarray, " time"]
     status: np.ndarray
-    filtered: Float[np.ndarray, "2 time quantity"]
-    smoothed: Float[np.ndarray, "2 time quantity"]
+    filtered: Float[Any, "2 time quantity"]
+    smoothed: Float[Any, "2 time quantity"]
 
 
 def _average(weight: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -67,9 +68,21 @@ def mix(outcome: Outcome) -> Mixed:
         np.where(np.isneginf(log_density).all(axis=0), -np.inf, np.diff(logsumexp(evidence, axis=0))) + scored,
         _average(after, steps.log_likelihood) + scored,
         status.astype(np.int8),
-        _mixed_moments(after, outcome.filtered),
-        _mixed_moments(weight[:, -1:], outcome.smoothed),
+        None if outcome.filtered is None else _mixed_moments(after, outcome.filtered),
+        None if outcome.smoothed is None else _mixed_moments(weight[:, -1:], outcome.smoothed),
     )
+
+
+def scores(
+    rates: Rates, mean: np.ndarray, log_likelihood: np.ndarray, log_density: np.ndarray, learning: int
+) -> pd.DataFrame:
+    """A row a series, from the one-step results by time and series."""
+    errors, likelihoods, densities = (
+        pd.DataFrame(values[learning:], columns=rates.names)
+        for values in (rates.values - mean, log_likelihood, log_density)
+    )
+    columns = {"mse": (errors**2).mean(), "mad": errors.abs().mean(), "log_likelihood": likelihoods.sum(min_count=1)}
+    return pd.DataFrame(columns | {"log_predictive_density": densities.sum(min_count=1)}).rename_axis("series")
 
 
 def _quantities(moments: np.ndarray, names: Sequence[str], link: str) -> dict[str, Any]:
@@ -80,9 +93,8 @@ def _quantities(moments: np.ndarray, names: Sequence[str], link: str) -> dict[st
     return {name: (MOMENTS, values) for name, values in found.items()}
 
 
-def label(series: Sequence[Mixed], names: Sequence[str], link: str, rates: Rates) -> Groups:
+def label(panel: Mixed, names: Sequence[str], link: str, rates: Rates) -> Groups:
     """The groups of one panel, whose reported quantities have these `names`."""
-    panel: Mixed = jax.tree.map(lambda *parts: np.stack(parts, axis=-1), *series)
     cells, coords = ("time", "series"), xr.Coordinates(grid(rates))
     by_moment = coords.assign(moment=["mean", "sd"])
     (mean, covariance), held, informed = panel.state

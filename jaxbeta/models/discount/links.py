@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit, log_expit, logit, ndtri
 
+from jaxbeta_kernels.discount.families import Family
+
 Function = Callable[[np.ndarray], np.ndarray]
 
 
@@ -22,6 +24,12 @@ LOG_SLOPES: dict[str, Function] = {
     "identity": np.zeros_like,
 }
 """The logarithm of each link's derivative, as a function of the link's value."""
+
+
+def working(family: Family, values: np.ndarray) -> np.ndarray:
+    """Observations on a family's working scale."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return LINKS["identity" if family.discrete else family.link](np.asarray(values, float))
 
 
 def moments(link: str, normal: Float[np.ndarray, "2 ..."]) -> Float[np.ndarray, "2 ..."]:

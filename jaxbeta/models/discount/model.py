@@ -12,13 +12,12 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta.components.states import Regression
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.model import Groups, Model
-from jaxbeta.inference.settings import Settings
+from jaxbeta.inference.settings import Settings, alike
 from jaxbeta.inference.summary import BAND
-from jaxbeta.models.discount import batch, design, generate, likelihood, links, table, tuning
+from jaxbeta.models.discount import batch, design, generate, likelihood, links, tuning
 from jaxbeta.models.discount import groups as grouping
 from jaxbeta.models.discount.predictive import FilterPredictive
 from jaxbeta.results.inputs import rates_for
@@ -30,6 +29,7 @@ class DiscountFilter(Model):
     """A subclass says which predictors move and by which rule they are updated. Each series is filtered alone."""
 
     sequential: ClassVar[bool] = True
+    table_names: ClassVar[tuple[str, ...]] = ("scores",)
     discounting: eqx.AbstractVar[str]
     learning: eqx.AbstractVar[int]
 
@@ -64,7 +64,7 @@ class DiscountFilter(Model):
 
     def _working(self, rates: Rates) -> Float[np.ndarray, "time series"]:
         family = self._rule().family
-        return rates.logits if self.support == "unit" else table.working(rates.values, family.link, family.discrete)
+        return rates.logits if self.support == "unit" else links.working(family, rates.values)
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -74,43 +74,48 @@ class DiscountFilter(Model):
         given = self._predictors() | {"mean": self._predictors()["mean"] or design.default_mean(rates)}
         fields: dict[str, Any] = {name: design.resolved(part) for name, part in given.items()}
         model = dataclasses.replace(self, **fields)
-        design.require_covariates(model._predictors(), rates)
+        design.require_covariates(model._predictors(), rates, ~np.isnan(rates.values))
         return model
 
-    def _lanes(self, rates: Rates, built: design.Design) -> Iterator[batch.Lanes]:
-        values, rule = self._working(rates), jax.tree.map(np.asarray, self._rule())
+    def _lanes(self, rates: Rates) -> Iterator[batch.Lanes]:
+        built, values, rule = self._design(rates), self._working(rates), jax.tree.map(np.asarray, self._rule())
         sizes = np.broadcast_to(self._sizes(rates), (*values.shape, self._sizes(rates).shape[-1]))
         for series in range(values.shape[1]):
             shared = rule, design.of_series(built.system, series), built.loading[series % len(built.loading)]
             repeated = jax.tree.map(lambda x: x[None].repeat(sizes.shape[-1], 0), (*shared, values[:, series]))
             yield batch.Lanes._make([*repeated, sizes[:, series].T])
 
+    @staticmethod
+    def _panels(jobs: Sequence[tuple[Any, Rates]], outputs: np.ndarray | None, dtype: str) -> Iterator[grouping.Mixed]:
+        """The results of jobs that share a transition and a shape. Without `outputs` nothing is smoothed."""
+        first, rates = jobs[0]
+        lanes = (lane for model, own in jobs for lane in model._lanes(own))
+        total = len(jobs) * len(rates.names) * first._sizes(rates).shape[-1]
+        series = map(grouping.mix, batch.run_lanes(lanes, total, outputs, dtype))
+        for _ in jobs:
+            yield jax.tree.map(lambda *parts: np.stack(parts, axis=-1), *(next(series) for _ in rates.names))
+
     @classmethod
     def infer(cls, jobs: Sequence[tuple[Self, Rates]], settings: Settings) -> list[Groups]:
-        designs = [model._design(rates) for model, rates in jobs]
-        alike: dict[bytes, list[int]] = {}
-        for number, built in enumerate(designs):
-            alike.setdefault(built.system.transition.tobytes(), []).append(number)
+        first, rates = jobs[0]
+        outputs = first._design(rates).outputs  # Jobs of one structure report the same ones.
+        names = [*(f"{name}_predictor" for name in first._predictors()), *outputs]
         found: dict[int, Groups] = {}
-        for numbers in alike.values():
-            (model, rates), outputs = jobs[numbers[0]], designs[numbers[0]].outputs
-            lanes = (lane for n in numbers for lane in jobs[n][0]._lanes(jobs[n][1], designs[n]))
-            total = len(numbers) * len(rates.names) * model._sizes(rates).shape[-1]
-            mixed = map(grouping.mix, batch.run_lanes(lanes, total, np.stack(list(outputs.values())), settings.dtype))
-            names = [*(f"{name}_predictor" for name in model._predictors()), *outputs]
-            for number in numbers:
+        for numbers in alike(model._design(rates).system.transition.tobytes() for model, rates in jobs):
+            panels = cls._panels([jobs[number] for number in numbers], np.stack([*outputs.values()]), settings.dtype)
+            for number, panel in zip(numbers, panels, strict=True):
                 model, rates = jobs[number]
-                panel = grouping.label([next(mixed) for _ in rates.names], names, model._rule().family.link, rates)
-                found[number] = model._completed(panel)
+                found[number] = model._completed(grouping.label(panel, names, model._rule().family.link, rates))
         return [found[number] for number in range(len(jobs))]
 
     def _completed(self, groups: Groups) -> Groups:
         """The groups, with whatever is the subclass's own."""
         return groups
 
-    def _predictive(self, key: PRNGKeyArray, groups: Groups, *arrays: Any, logits: Any = None) -> FilterPredictive:
-        predictor, *rest = arrays
-        size, weight = (np.broadcast_to(x, predictor.mean.shape[:3]) for x in rest)
+    def _predictive(
+        self, key: PRNGKeyArray, groups: Groups, predictor: Moments, size: Any, weight: Any, logits: Any = None
+    ) -> FilterPredictive:
+        size, weight = (np.broadcast_to(x, predictor.mean.shape[:3]) for x in (size, weight))
         return FilterPredictive(self._rule(), predictor, size, weight, key, groups["state"]["mean"].dtype.name, logits)
 
     def in_sample(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> FilterPredictive:
@@ -128,8 +133,7 @@ class DiscountFilter(Model):
                     f"The model regresses on its own series at lag {part.lag}, so it forecasts that many periods at "
                     "most. Shorten the horizon."
                 )
-            if others := [name for name in part.columns if name not in rates.names]:
-                Regression(tuple(others), lag=part.lag).require_covariates(extended, future)
+        design.require_covariates(self._predictors(), extended, future)
         sizes = self._sizes(extended)
         sizes = sizes if len(sizes) == 1 else sizes[length:]
         if np.isnan(sizes).any():
@@ -165,20 +169,9 @@ class DiscountFilter(Model):
 
     def scores(self, groups: Groups, rates: Rates, learning: int | None) -> pd.DataFrame:
         """MSE, MAD, the log-likelihood at the filtered means and the log predictive density, after `learning` times."""
-        errors, likelihoods, densities = (
-            pd.DataFrame(values[self.learning if learning is None else learning :], columns=rates.names)
-            for values in (
-                rates.values - groups["one_step"]["mean"].to_numpy(),
-                groups["filtered"]["log_likelihood"].to_numpy(),
-                groups["one_step"]["log_density"].to_numpy(),
-            )
-        )
-        columns = {
-            "mse": (errors**2).mean(),
-            "mad": errors.abs().mean(),
-            "log_likelihood": likelihoods.sum(min_count=1),
-        }
-        return pd.DataFrame(columns | {"log_predictive_density": densities.sum(min_count=1)}).rename_axis("series")
+        stored = groups["one_step"]["mean"], groups["filtered"]["log_likelihood"], groups["one_step"]["log_density"]
+        mean, likelihood, density = (variable.to_numpy() for variable in stored)
+        return grouping.scores(rates, mean, likelihood, density, self.learning if learning is None else learning)
 
     def tables(self, groups: Groups, rates: Rates) -> dict[str, pd.DataFrame]:
         return {"scores": self.scores(groups, rates, None)}
@@ -191,8 +184,7 @@ class DiscountFilter(Model):
     ) -> tuple[Rates, xr.Dataset]:
         if any(name in grid.names for name in self.covariates):
             raise InputError("A model that regresses on its own series cannot be simulated. Leave out that Regression.")
-        for part in design.regressions(self._predictors()):
-            part.require_covariates(grid, (np.arange(len(grid.index)) >= part.lag)[:, None])
+        design.require_covariates(self._predictors(), grid, True)
         return generate.simulate(key, self._rule(), self._design(grid), grid, given, size)
 
     def log_predictive_density(self, data: Any, *, values: Any = None, offset: Any = None) -> Float[Array, ""]:
@@ -217,10 +209,11 @@ class DiscountFilter(Model):
         rates = rates_for(self, data)
         return tuning.grid_scores(self.resolve(rates), rates, factors)
 
-    def choose_discounts(self, data: Any, *, factors: Sequence[float] | None = None, steps: int = 100) -> Self:
+    def choose_discounts(self, data: Any, *, factors: Sequence[float] | None = None, steps: int = 40) -> Self:
         """The model whose discounts give the highest log predictive density, summed over the series.
 
         The search is over every combination of `factors`, or else by `steps` of Adam from the model's own discounts.
+        Adam takes the best precision for each series, where the model averages over a grid of them.
         """
         rates = rates_for(self, data)
         model = self.resolve(rates)

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import expit
 
 from jaxbeta.inference.predictive import Predictive
-from jaxbeta.models.discount import table
+from jaxbeta.inference.streams import generator
+from jaxbeta.models.discount import links, table
 from jaxbeta.models.discount.batch import cast, in_threads, taken
-from jaxbeta.models.discount.links import LOG_SLOPES
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.system import Moments
 
@@ -61,7 +61,7 @@ class FilterPredictive(Predictive):
             possible &= (working >= 0) & (working == np.round(working)) & ((family.link != "logit") | (working <= size))
         rows = np.flatnonzero(possible)
         found[rows] = self._mixed(rows, working[rows], least=0.0)[0]
-        found[rows] += 0 if family.discrete else LOG_SLOPES[family.link](working[rows])
+        found[rows] += 0 if family.discrete else links.LOG_SLOPES[family.link](working[rows])
         return np.where(np.isnan(values), np.nan, self._spread(found)[0])
 
     def cdf(self, values: Float[np.ndarray, "time series"]) -> Float[np.ndarray, "time series"]:
@@ -71,6 +71,9 @@ class FilterPredictive(Predictive):
 
     def quantile(self, probability: float) -> Float[np.ndarray, "time series"]:
         return self._query(lambda t, rows: t.quantile(np.full((len(rows), 1), probability)))[0]
+
+    def sd(self) -> Float[np.ndarray, "time series"]:
+        return self._query(lambda t, _: t.sd())[0]
 
     def mode(self) -> Float[np.ndarray, "time series"]:
         return self._query(lambda t, _: t.mode())[0]
@@ -82,11 +85,11 @@ class FilterPredictive(Predictive):
     @functools.cached_property
     def draws(self) -> Float[np.ndarray, "sample time series"]:
         """Stratified draws from each time's own distribution. They are independent between times: not paths."""
-        generator = np.random.default_rng(np.asarray(jax.random.key_data(self.key)))
+        rng = generator(self.key)
 
         def draw(distribution: Any, rows: np.ndarray) -> np.ndarray:
-            strata = (np.arange(_DRAWS) + generator.random((len(rows), _DRAWS))) / _DRAWS
-            return distribution.quantile(generator.permuted(strata, axis=1))
+            strata = (np.arange(_DRAWS) + rng.random((len(rows), _DRAWS))) / _DRAWS
+            return distribution.quantile(rng.permuted(strata, axis=1))
 
         return self._query(draw, _DRAWS)
 
@@ -106,7 +109,7 @@ class FilterPredictive(Predictive):
         return whole
 
     def _working(self, values: np.ndarray) -> Float[np.ndarray, "row 1"]:
-        working = table.working(values, self.rule.family.link, self.rule.family.discrete)
+        working = links.working(self.rule.family, values)
         if self.exact_logits is not None:
             working = np.where(values == expit(self.exact_logits), self.exact_logits, working)
         return np.broadcast_to(working, self._known.shape)[self._known][:, None]
@@ -177,7 +180,7 @@ class FilterPredictive(Predictive):
             found = np.take_along_axis(points.reshape(thin.shape), first, -1)[..., 0]
             ends[rows], settled[rows] = np.where(settled[rows], ends[rows], found), settled[rows] | thin.any(-1)
         axis = axis._replace(lowest=ends[:, :1], highest=ends[:, 1:])
-        return axis, self._on_axis(axis, np.arange(len(sd)), axis.points(table.NODES))
+        return axis, table.tabulate(axis, functools.partial(self._on_axis, axis))
 
     def _query(self, ask: Callable[[Any, np.ndarray], np.ndarray], columns: int = 1) -> np.ndarray:
         family, (axis, log_density) = self.rule.family, self._table

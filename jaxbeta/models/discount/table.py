@@ -5,6 +5,7 @@ A cubic spline carries the log density from the nodes to a finer grid, on which 
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ import scipy
 from jaxtyping import Float
 from scipy.special import expit
 
-from jaxbeta.models.discount.links import INVERSES, LINKS, LOG_SLOPES
+from jaxbeta.models.discount.links import INVERSES, LOG_SLOPES
 
-NODES = 96
+_NODES, _FEW_NODES = 96, 24
+_SMOOTH = 5e-4  # Of the peak: how far apart two splines through the few nodes may put the density.
 _CELLS = 1024
 _DEPTH = 45.0  # Log densities this far below the peak are raised to that level, where the spline cannot ring.
 
@@ -56,8 +58,9 @@ class Axis(NamedTuple):
 
 
 @functools.cache
-def _spline() -> Rows:
-    return scipy.interpolate.CubicSpline(np.linspace(0, 1, NODES), np.eye(NODES))(np.linspace(0, 1, _CELLS + 1)).T
+def _spline(nodes: int, points: int, degree: int) -> Rows:
+    spline = scipy.interpolate.make_interp_spline(np.linspace(0, 1, nodes), np.eye(nodes), degree)
+    return spline(np.linspace(0, 1, points)).T
 
 
 def _at(table: Rows, position: Rows) -> Rows:
@@ -77,8 +80,29 @@ def _locate(table: Rows, targets: Rows) -> Rows:
     return cell + np.clip((targets - left) / np.maximum(right - left, 1e-100), 0, 1)
 
 
-def _refined(log_density: Rows) -> Rows:
-    return np.maximum(log_density - log_density.max(axis=1, keepdims=True), -_DEPTH) @ _spline()
+def _refined(log_density: Rows, points: int = _CELLS + 1, degree: int = 3) -> Rows:
+    relative = np.maximum(log_density - log_density.max(axis=1, keepdims=True), -_DEPTH)
+    return relative @ _spline(relative.shape[1], points, degree)
+
+
+def tabulate(axis: Axis, log_density: Callable[[np.ndarray, Rows], Rows]) -> Rows:
+    """Each row's log density at the nodes, up to a constant, from a function of some rows and their points.
+
+    Most rows are smooth enough for a few points to give the rest, which a cubic and a quintic spline then agree on.
+    """
+    few = log_density(np.arange(len(axis.centre)), axis.points(_FEW_NODES))
+    with np.errstate(invalid="ignore", over="ignore"):
+        cubic, found = (_refined(few, _NODES, degree) for degree in (3, 5))
+        rough = np.flatnonzero(~(np.abs(np.exp(cubic) - np.exp(found)).max(axis=1) < _SMOOTH))
+    found[rough] = log_density(rough, axis.points(_NODES)[rough])
+    return found
+
+
+def _sd(values: Rows, below: Rows) -> Column:
+    """The standard deviation of cells with these values, from the probability below each edge."""
+    mass = np.diff(below) / (below[:, -1:] - below[:, :1])
+    centred = values - (mass * values).sum(axis=1, keepdims=True)
+    return np.sqrt((mass * centred**2).sum(axis=1, keepdims=True))
 
 
 class Continuous:
@@ -86,7 +110,7 @@ class Continuous:
 
     def __init__(self, axis: Axis, log_density: Rows, link: str) -> None:
         self.axis, self.link, self.edges = axis, link, axis.points(_CELLS + 1)
-        stretch = [np.log(np.hypot(axis.scale, z - axis.centre)) for z in (axis.points(NODES), self.edges)]
+        stretch = [np.log(np.hypot(axis.scale, z - axis.centre)) for z in (axis.points(_NODES), self.edges)]
         log_mass = _refined(log_density + stretch[0])
         self.log_density = log_mass - stretch[1] + LOG_SLOPES[link](self.edges)
         mass = np.exp(log_mass)
@@ -113,6 +137,10 @@ class Continuous:
         upper = 1 - (1 - self.below[:, -1:]) * np.exp(self.decay[:, 1:] * np.minimum(_CELLS - position, 0))
         found = np.select([position < 0, position > _CELLS], [lower, upper], _at(self.below, position))
         return np.clip(found, np.finfo(float).tiny, 1 - np.finfo(float).eps)
+
+    def sd(self) -> Column:
+        """The standard deviation, without the tails beyond the table."""
+        return _sd(INVERSES[self.link]((self.edges[:, 1:] + self.edges[:, :-1]) / 2), self.below)
 
     def mode(self) -> Column:
         """The densest point of the central 99%. Further out, a beta's density can rise without limit."""
@@ -157,6 +185,10 @@ class Discrete:
         """The probabilities at or below counts."""
         return _at(self.below, _locate(self.edges, np.floor(working) + 0.5))
 
+    def sd(self) -> Column:
+        """The standard deviation."""
+        return _sd(self.middles, self.below)
+
     def mode(self) -> Column:
         """The likeliest count."""
         return np.round(np.take_along_axis(self.middles, self.log_density.argmax(axis=1, keepdims=True), 1))
@@ -168,9 +200,3 @@ class Discrete:
         possible = (self.below[:, :-1] + level <= 1) & np.isfinite(self.log_density)
         best = np.where(possible, upper - lower - self.cdf(upper) + self.below[:, :-1], np.inf).argmin(1, keepdims=True)
         return np.concatenate([np.take_along_axis(ends, best, 1) for ends in (lower, upper)], axis=1)
-
-
-def working(values: np.ndarray, link: str, discrete: bool) -> np.ndarray:
-    """Observations on a family's working scale."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.asarray(values, float) if discrete else LINKS[link](np.asarray(values, float))

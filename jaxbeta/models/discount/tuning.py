@@ -13,8 +13,10 @@ from scipy.special import expit, logit
 
 from jaxbeta.components.evolution import Discount
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import InputError
-from jaxbeta.inference.settings import Settings, arithmetic, count
+from jaxbeta.errors import InputError, count
+from jaxbeta.inference.settings import arithmetic
+from jaxbeta.models.discount import groups as grouping
+from jaxbeta.models.discount import likelihood
 
 _MOST_COMBINATIONS = 10_000
 
@@ -48,11 +50,9 @@ def grid_scores(model: Any, rates: Rates, factors: Sequence[float]) -> pd.DataFr
             f"{len(factors)} factors for {len(names)} discounts make {len(factors) ** len(names):,} combinations. "
             f"Ask for 1 to {_MOST_COMBINATIONS:,}, or choose the discounts by gradient."
         )
-    combinations, tables = list(itertools.product(factors, repeat=len(names))), []
-    with arithmetic("float64"):
-        for start in range(0, len(combinations), 256):
-            jobs = [(_with(model, combination), rates) for combination in combinations[start : start + 256]]
-            tables += [model.scores(groups, rates, None) for groups in model.infer(jobs, Settings())]
+    combinations = list(itertools.product(factors, repeat=len(names)))
+    panels = model._panels([(_with(model, combination), rates) for combination in combinations], None, "float64")
+    tables = [grouping.scores(rates, p.mean, p.log_likelihood, p.log_density, model.learning) for p in panels]
     return pd.concat(tables, keys=combinations, names=names)
 
 
@@ -63,26 +63,39 @@ def by_grid(model: Any, rates: Rates, factors: Sequence[float]) -> Any:
 
 
 def by_gradient(model: Any, rates: Rates, steps: int) -> Any:
-    """The model at the best point that Adam visits, moving the logits of the discounts."""
+    """The model at the best point that Adam visits, moving the logits of the discounts.
+
+    In place of a grid of precisions, each series has one, which climbs with the discounts from its posterior mean.
+    """
     import optax  # It takes a while to load, and no command needs it.
 
     _names(model)
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.3, count("steps", steps, 1)))
+    # The gradient has no noise to average out, so a short memory settles sooner.
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.4, count("steps", steps, 1)), b1=0.5, b2=0.8)
+    grid, point = model._sizes(rates), {"logits": logit(np.minimum(_factors(model), 0.995))}
+    if grid.shape[-1] > 1:
+        (panel,) = model._panels([(model, rates)], None, "float64")
+        point["sizes"] = grid[0, 0] @ panel.weight[-1]
 
-    def loss(logits: Array) -> Array:
-        return -_with(model, jax.nn.sigmoid(logits)).log_predictive_density(rates)
+    def loss(point: dict[str, Array]) -> Array:
+        built = _with(model, jax.nn.sigmoid(point["logits"]))._design(rates)
+        sizes = point["sizes"].clip(grid.min(), grid.max())[None, :, None] if "sizes" in point else grid
+        values = model._working(rates)
+        return -likelihood.total(model._rule(), built.system, built.loading, values, sizes, model.learning)
 
     @jax.jit
-    def descend(start: Array) -> tuple[Array, Array]:
-        def step(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], tuple[Array, Array]]:
-            value, gradient = jax.value_and_grad(loss)(carry[0])
-            change, state = optimiser.update(gradient, carry[1])
-            return (optax.apply_updates(carry[0], change), state), (value, carry[0])
+    def descend(point: dict[str, Array], state: Any) -> tuple[dict[str, Array], Any, Array]:
+        value, gradient = jax.value_and_grad(loss)(point)
+        change, state = optimiser.update(gradient, state)
+        return optax.apply_updates(point, change), state, value
 
-        return jax.lax.scan(step, (start, optimiser.init(start)), length=steps)[1]
-
+    visited, losses = [], []
     with arithmetic("float64"):
-        values, visited = jax.device_get(descend(logit(np.minimum(_factors(model), 0.995))))
-    if not np.isfinite(values).any():
+        state = jax.device_get(optimiser.init(point))
+        for _ in range(steps):
+            visited.append(point["logits"])
+            point, state, value = jax.device_get(descend(point, state))
+            losses.append(value)
+    if not np.isfinite(losses).any():
         raise InputError("The filter fails at the model's own discounts. Fit the model to see where, or give factors.")
-    return _with(model, expit(visited[np.nanargmin(values)]).tolist())
+    return _with(model, expit(visited[np.nanargmin(losses)]).tolist())
