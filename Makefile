@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Tests run a process on each core, so BLAS threads would only get in each other's way.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-slow lint wheel-test
+.PHONY: demo test test-slow test-lowest lint wheel-test
 
 demo: $(VENV)/installed
 	$(BIN)/jaxbeta fit --config configs/demo.toml --out out/demo
@@ -15,6 +15,9 @@ test: $(VENV)/installed
 test-slow: $(VENV)/installed
 	$(PYTEST) -m slow
 
+test-lowest:
+	UV_RESOLUTION=lowest-direct $(MAKE) test VENV=$(VENV)-lowest
+
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -22,7 +25,7 @@ lint: $(VENV)/installed
 	$(BIN)/lint-imports
 
 wheel-test: $(VENV)/installed
-	.ci/wheel-test $(BIN)
+	UV=$(BIN)/uv .ci/install-test wheel $(BIN)/python main
 
 $(VENV)/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxbeta needs Python 3.11 or later: set PYTHON.")'
