@@ -1,49 +1,25 @@
 """The predictive distribution of a sampled model: an equal mixture of betas, one for each posterior draw."""
 
 import functools
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
-from scipy.special import betainc, expit, logit, logsumexp, ndtr
+from jaxtyping import Float, PRNGKeyArray
+from scipy.special import betainc, expit, log_expit, logit, logsumexp, ndtr
 
 from jaxbeta.inference.predictive import Predictive
 from jaxbeta.inference.settings import arithmetic
+from jaxbeta.inference.streams import generator
 from jaxbeta_kernels import beta
 
 _BLOCK = 2**14  # Every array goes through in blocks of this size, so no new shape needs a compilation.
 _QUANTILE_STEPS = 60
 _NEARLY_NORMAL = 1e10  # With both shapes beyond this the skew of logit y is below 1e-5, and betainc is slow.
-
-
-@jax.jit
-def _sample(key: PRNGKeyArray, block: Any, logit_mean: Array, log_precision: Array) -> Array:
-    return beta.sample_logit(jax.random.fold_in(key, block), logit_mean, log_precision)
-
+_LARGEST_LOG = 700
 
 _log_density = jax.jit(beta.log_density)
-
-
-def _blockwise(function: Callable[..., Array], *arrays: np.ndarray) -> np.ndarray:
-    """`function(number of the block, *arrays)` element by element, in float32 if the last two arrays are."""
-    dtype = np.result_type(*arrays[-2:], np.float32)
-    arrays = tuple(np.broadcast_arrays(*arrays))
-    found, rows = np.empty(arrays[0].shape, dtype), max(1, 16 * _BLOCK // max(arrays[0][0].size, 1))
-    number = 0
-    with arithmetic(dtype.name):
-        for first in range(0, len(found), rows):
-            target = found[first : first + rows].reshape(-1)
-            padded = np.zeros((len(arrays), math.ceil(target.size / _BLOCK) * _BLOCK), dtype)
-            for row, array in zip(padded, arrays, strict=True):
-                row[: target.size] = array[first : first + rows].ravel()
-            for start in range(0, target.size, _BLOCK):
-                part = target[start : start + _BLOCK]
-                part[:] = np.asarray(function(np.uint32(number), *padded[:, start : start + _BLOCK]))[: part.size]
-                number += 1
-    return found
 
 
 def beta_log_density(
@@ -52,7 +28,22 @@ def beta_log_density(
     log_precision: Float[np.ndarray, "sample time series"],
 ) -> Float[np.ndarray, "sample time series"]:
     """The log density of each observation, given as a logit, under each draw. NaN where it is missing."""
-    return _blockwise(lambda _, *block: _log_density(*block), logits, logit_mean, log_precision)
+    dtype = np.result_type(logit_mean, log_precision, np.float32)
+    blocks = np.nditer(
+        [logits, logit_mean, log_precision, None],
+        ["external_loop", "buffered", "zerosize_ok"],
+        op_dtypes=[dtype] * 4,
+        order="C",
+        casting="same_kind",
+        buffersize=_BLOCK,
+    )
+    with blocks, arithmetic(dtype.name):
+        padded = np.zeros((3, _BLOCK), dtype)
+        for *arguments, found in blocks:
+            for row, values in zip(padded, arguments, strict=True):
+                row[: len(found)] = values
+            found[:] = np.asarray(_log_density(*padded))[: len(found)]
+        return blocks.operands[3]
 
 
 class BetaMixture(Predictive):
@@ -65,11 +56,14 @@ class BetaMixture(Predictive):
     @functools.cached_property
     def draws(self) -> Float[np.ndarray, "sample time series"]:
         """One observation from each component, so that paths keep their dependence over time and series."""
-        return expit(self._logits, dtype=float)
+        return expit(self._logits)
 
     @functools.cached_property
     def _logits(self) -> Float[np.ndarray, "sample time series"]:
-        return _blockwise(functools.partial(_sample, self.key), self.logit_mean, self.log_precision)
+        rng, found = generator(self.key), np.empty(self.logit_mean.shape)
+        for span in self._spans():
+            found[:, span] = _sample_logit(rng, self.logit_mean[:, span], self.log_precision[:, span])
+        return found
 
     def _spans(self) -> Iterator[slice]:
         """A few times at once, which bounds the memory of a large panel."""
@@ -100,8 +94,19 @@ class BetaMixture(Predictive):
         return np.concatenate([part.mean(axis=0) for part in parts])
 
 
+def _sample_logit(rng: np.random.Generator, logit_mean: np.ndarray, log_precision: np.ndarray) -> np.ndarray:
+    """The law of the kernel `beta.sample_logit`, from NumPy's gammas: compiling that would outlast a forecast."""
+    logit_mean = logit_mean.astype(float)
+    with np.errstate(invalid="ignore"):
+        log_shapes = log_precision + log_expit(np.stack([logit_mean, -logit_mean]))
+    shapes = np.exp(np.clip(log_shapes, -_LARGEST_LOG, _LARGEST_LOG))
+    # log(G / a) for G ~ Gamma(a). A draw at shape a + 1 never underflows, and a uniform to the power 1/a corrects it.
+    first, second = np.log(rng.standard_gamma(shapes + 1) / shapes) - rng.standard_exponential(shapes.shape) / shapes
+    return logit_mean + (first - second)
+
+
 def _beta_cdf(values: np.ndarray, logit_mean: np.ndarray, log_precision: np.ndarray) -> np.ndarray:
-    logit_mean, precision = logit_mean.astype(float), np.exp(np.minimum(log_precision, 700), dtype=float)
+    logit_mean, precision = logit_mean.astype(float), np.exp(np.minimum(log_precision, _LARGEST_LOG), dtype=float)
     first, second = precision * expit(logit_mean), precision * expit(-logit_mean)
     normal = np.minimum(first, second) > _NEARLY_NORMAL
     found = betainc(np.where(normal, 1, first), np.where(normal, 1, second), values)

@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.settings import Settings
 
-_GROWTH = 1.25
+_GROWTH = 1.08
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Plan:
     notes: tuple[str, ...] = ()
 
     def next_check(self, stored: int) -> int:
-        """The draws at the next check. Geometric growth keeps the cost of all checks near that of the last."""
+        """The draws at the next check. A check that fails is cheap beside the sweeps that a wider step would waste."""
         return min(self.capacity, _round_up(stored * _GROWTH))
 
 

@@ -21,3 +21,8 @@ def as_key(data: UInt32[Array, "2"]) -> PRNGKeyArray:
 def stream(seed: int, *path: int) -> PRNGKeyArray:
     """The key of the stream at `path`."""
     return as_key(jax.device_put(key_data(seed, *path)))
+
+
+def generator(key: PRNGKeyArray) -> np.random.Generator:
+    """A NumPy generator seeded by `key`, for draws whose shapes change too often to compile."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import expit, logit, logsumexp
+from scipy.special import digamma, expit, logit, logsumexp, polygamma
 
 from jaxbeta.inference.mixture import BetaMixture
 
@@ -46,6 +46,14 @@ def test_cdf_holds_at_any_precision():
         np.testing.assert_allclose(mixture.cdf(np.full((1, 1), one_sd_up)), stats.norm.cdf(1), atol=1e-4)
 
 
+@pytest.mark.parametrize(("first", "second"), [(1e-3, 2), (0.3, 0.3), (40, 900), (1e18, 3e18)])
+def test_the_logits_of_draws_have_the_exact_moments_at_any_shapes(first, second):
+    logits = mixture_of(first, second, samples=20_000)._logits.ravel()
+    scores = (logits - (digamma(first) - digamma(second))) / np.sqrt(polygamma(1, [first, second]).sum())
+    assert abs(scores.mean()) < 4 * stats.sem(scores)
+    assert abs((scores**2).mean() - 1) < 4 * stats.sem(scores**2)
+
+
 def test_float32_draws_near_one_stay_inside_without_clamping():
     logit_mean = np.full((2000, 2, 1), 20.0, np.float32)
     draws = BetaMixture(jax.random.key(0), logit_mean, np.float32(25)).draws
@@ -60,6 +68,7 @@ def test_shortest_interval_and_mode():
     lower, upper = mixture.hpd(0.9)
     assert abs((upper - lower).item() - (exact.ppf(starts + 0.9) - exact.ppf(starts)).min()) < 0.01
     assert abs(mixture.mode().item() - 2 / 13) < 0.005
+    assert abs(mixture.sd().item() / exact.std() - 1) < 4 / np.sqrt(8000)
 
 
 def test_a_time_that_the_model_cannot_score_is_nan():
