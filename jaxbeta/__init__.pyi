@@ -36,5 +36,6 @@ from .results.fit import Fit as Fit
 from .studies.result import Study as Study
 from .studies.study import study as study
 from .verbs import fit as fit
+from .verbs import fit_many as fit_many
 from .verbs import load as load
 from .verbs import simulate as simulate

@@ -1,8 +1,11 @@
-"""The errors and warnings that a user is meant to read."""
+"""The errors, warnings and notes that a user is meant to read, and the checks of arguments that raise them."""
 
 import difflib
 import logging
-from collections.abc import Iterable
+import math
+import numbers
+from collections.abc import Hashable, Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -25,3 +28,34 @@ def unknown(what: str, name: object, known: Iterable[object]) -> InputError:
 def note(text: str) -> None:
     """Tell the user one line. It goes to standard error unless the logger "jaxbeta" is set up otherwise."""
     logging.getLogger("jaxbeta").warning("%s", text)
+
+
+def require_known(what: str, names: Iterable[object], known: Iterable[object]) -> None:
+    """Refuse the first of `names` that is not among the `known` ones."""
+    known = dict.fromkeys(known)
+    for name in names:
+        if not isinstance(name, Hashable) or name not in known:
+            raise unknown(what, name, known)
+
+
+def count(name: str, value: Any, least: int, most: int = 2**32 - 1) -> int:
+    """`value` as a whole number from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def between(name: str, value: Any, lower: float, upper: float) -> float:
+    """`value` as a number strictly between the two limits."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not lower < float(value) < upper:
+        limits = f"above {lower}" if upper == math.inf else f"between {lower} and {upper}"
+        raise InputError(f"{name} must be a number {limits}, not {value!r}.")
+    return float(value)
+
+
+def listed(name: str, value: Any) -> tuple[str, ...]:
+    """`value`, which is one name or several, as distinct names in their order."""
+    names = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not all(isinstance(one, str) for one in names):
+        raise InputError(f"{name} must be a name or a list of names, not {value!r}.")
+    return tuple(dict.fromkeys(map(str, names)))

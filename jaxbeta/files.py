@@ -1,11 +1,14 @@
-"""Writing files: whole or not at all, and safe to open in a spreadsheet."""
+"""Writing files: whole or not at all, never over an input, and safe to open in a spreadsheet."""
 
 import contextlib
+import functools
+import os
 import re
 import sys
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,15 +21,25 @@ _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
+@functools.cache
+def release() -> str:
+    """The version of jaxbeta, which every saved file records."""
+    return version("jaxbeta")
+
+
 @contextlib.contextmanager
 def atomic(path: str | Path) -> Iterator[Path]:
     """A scratch path to write to, which replaces `path` once the block ends without an error."""
     path = Path(path)
-    scratch = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+    target = Path(os.path.realpath(path))
+    scratch = target.parent / f".{uuid.uuid4().hex}.partial{path.suffix}"
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        if path.is_fifo() or path.is_char_device():  # Such as /dev/stdout, which must be written to and not replaced.
+            yield path
+            return
+        target.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
-        scratch.replace(path)
+        scratch.replace(target)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}. Choose another place.") from error
     finally:
@@ -34,8 +47,15 @@ def atomic(path: str | Path) -> Iterator[Path]:
             scratch.unlink()
 
 
-def require_folder(path: Path) -> None:
-    """Make the folder and try writing in it, so that a long run cannot fail at its end for that."""
+def require_folder(path: Path, names: Iterable[str] = (), inputs: Iterable[Path] = ()) -> None:
+    """Make the folder and try writing in it, so that a long run cannot fail at its end for that.
+
+    Refuse it if one of the files to come, with these `names`, would replace one of the `inputs`.
+    """
+    outputs = {os.path.realpath(path / name) for name in names}
+    for source in inputs:
+        if os.path.realpath(source) in outputs:
+            raise InputError(f"The results would overwrite {source}. Choose another folder with --out.")
     try:
         path.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()

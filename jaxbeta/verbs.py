@@ -12,12 +12,13 @@ import xarray as xr
 
 import jaxbeta.models  # noqa: F401  (registers every kind)
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import InputError, note
+from jaxbeta.errors import InputError, count, note
+from jaxbeta.inference import checkpoint as checkpoints
 from jaxbeta.inference import streams as random
 from jaxbeta.inference.model import Model
-from jaxbeta.inference.settings import Settings, arithmetic, count
+from jaxbeta.inference.settings import Settings, alike, arithmetic
 from jaxbeta.results import storage
-from jaxbeta.results.fit import Fit, checked
+from jaxbeta.results.fit import Fit, warned
 from jaxbeta.results.inputs import rates_for, require_model
 
 _MOST_SIMULATED = 10**8
@@ -64,7 +65,7 @@ def fit(
     """
     given = locals()
     settings = Settings.of({name: given[name] for name in Settings.keywords()})
-    return checked(_fit_all([(model, data)], settings)[0])
+    return warned(_fit_all([(model, data)], settings)[0])
 
 
 def fit_many(jobs: Iterable[tuple[Model, Any]], *, streams: Sequence[int] | None = None, **settings: Any) -> list[Fit]:
@@ -82,13 +83,11 @@ def fit_many(jobs: Iterable[tuple[Model, Any]], *, streams: Sequence[int] | None
 
 def _fit_all(jobs: Sequence[tuple[Model, Any]], settings: Settings) -> list[Fit]:
     fits: dict[int, Fit] = {}
-    with arithmetic(settings.dtype):
+    with arithmetic(settings.dtype), checkpoints.held():
         data = [rates_for(model, given) for model, given in jobs]
         models = [model.resolve(rates) for (model, _), rates in zip(jobs, data, strict=True)]
-        alike: dict[Any, list[int]] = {}
-        for number, (model, rates) in enumerate(zip(models, data, strict=True)):
-            alike.setdefault((jax.tree.structure(model), rates.values.shape), []).append(number)
-        for numbers in alike.values():
+        shapes = [rates.values.shape for rates in data]
+        for numbers in alike(zip(map(jax.tree.structure, models), shapes, strict=True)):
             began = time.perf_counter()
             found = models[numbers[0]].infer([(models[n], data[n]) for n in numbers], settings.for_jobs(numbers))
             for number, groups in zip(numbers, found, strict=True):

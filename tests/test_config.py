@@ -12,11 +12,11 @@ def load(folder, text):
 
 def test_paths_are_relative_to_the_file_and_the_model_has_a_default(tmp_path):
     config = load(
-        tmp_path, '[data]\npath = "../a.csv"\nstart = 2002-03-01\n[forecast]\ncovariates = "x.csv"\n[study]\nx = 1'
+        tmp_path, '[data]\npath = "../a.csv"\nstart = 2002-03-01\n[forecast]\ncovariates = "x.csv"\n[study]\nbatch = 1'
     )
     assert (config.data["path"], config.forecast["covariates"]) == (tmp_path / "../a.csv", tmp_path / "x.csv")
     assert config.model == load_config(None).model == jb.HierarchicalBeta()
-    assert config.study == {"x": 1}
+    assert config.study == {"batch": 1}
 
 
 @pytest.mark.parametrize(
@@ -27,6 +27,9 @@ def test_paths_are_relative_to_the_file_and_the_model_has_a_default(tmp_path):
         ("[fit]\nchain = 2", r"key in \[fit\] 'chain'. Did you mean 'chains'"),
         ("[forecast]\nhorizn = 2", "Did you mean 'horizon'"),
         ("[simulate]\nlenght = 2", "Did you mean 'length'"),
+        ("[study]\nreplicate = 2", "Did you mean 'replicates'"),
+        ("[study]\nout = 'a'", r"key in \[study\] 'out'"),
+        ("[backtest]\norigin = 2", "Did you mean 'origins'"),
         ("chains = 2", r"Put chains under \[fit\]"),
         ("data = 'a.csv'", "must be a table"),
         ("[data]\npath = 3", "path in quotes"),

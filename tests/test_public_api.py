@@ -21,9 +21,8 @@ def public():
     yield from (
         (f"jaxbeta.{name}", getattr(jb, name)) for name in jb.__all__ if not inspect.ismodule(getattr(jb, name))
     )
-    yield "jaxbeta.verbs.fit_many", importlib.import_module("jaxbeta.verbs").fit_many
     yield from ((f"command {name}", getattr(importlib.import_module(f"jaxbeta.cli.{name}"), name)) for name in COMMANDS)
-    yield "reading flags", importlib.import_module("jaxbeta.cli.read").ReadFlags
+    yield "reading flags", importlib.import_module("jaxbeta.cli.flags").ReadFlags
     for name, members in KERNELS.items():
         module = importlib.import_module(f"jaxbeta_kernels.{name}")
         yield from ((f"{module.__name__}.{member}", getattr(module, member)) for member in members or module.__all__)

@@ -1,6 +1,8 @@
 """The `jaxbeta` command. A command's module is imported when it is named, and JAX only when it runs."""
 
+import atexit
 import contextlib
+import gc
 import os
 import sys
 import warnings
@@ -39,6 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Without `arguments` it takes the process's own, and sets it up."""
     if arguments is None:
         own_process()
+        _spare_the_interpreter()
     try:
         with _plain_warnings():
             app(arguments, exit_on_error=False, print_error=False)
@@ -58,6 +61,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 0
+
+
+def _spare_the_interpreter() -> None:
+    """Leave out work that costs a short command seconds."""
+    gc.set_threshold(100_000)  # Importing and tracing make a million lasting objects, which each collection visits.
+    atexit.register(gc.freeze)
+    if sys.argv[1:2] != ["study"] and "xarray" not in sys.modules:
+        # Where Dask is installed, xarray imports it to ask whether an array is one of Dask's. None marks it absent.
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 @contextlib.contextmanager

@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from jaxbeta.cli.process import given
-from jaxbeta.cli.read import ReadFlags
+from jaxbeta.cli.flags import ReadFlags, given, keywords
 
 _FILES = ("forecasts.csv", "scores.csv", "pit.csv", "comparison.csv")
 
@@ -50,20 +49,16 @@ def backtest(
         progress: Whether to show a progress bar; by default, in a terminal.
     """
     import jaxbeta
-    from jaxbeta.config import load_config, require_keys
-    from jaxbeta.errors import InputError, note
+    from jaxbeta.config import load_config
+    from jaxbeta.errors import note
     from jaxbeta.files import require_folder, write_csv
 
     tables = load_config(config)
-    require_keys("backtest", tables.backtest, ("horizon", "origins", "step", "level"))
     options = {name: value for name, value in tables.fit.items() if name != "checkpoint"} | tables.backtest
     options |= given(horizon=horizon, origins=origins, step=step, level=level, seed=seed, chains=chains, draws=draws)
     options |= given(warmup=warmup, sampler=sampler, dtype=dtype, max_draws=max_draws, progress=progress)
-    rates = tables.rates(data, **(reading or ReadFlags()).given())
-    source = data or tables.data["path"]
-    if source.resolve() in [(out / name).resolve() for name in _FILES]:
-        raise InputError(f"The results would overwrite {source}. Choose another folder with --out.")
-    require_folder(out)
+    rates = tables.rates(data, **keywords(reading))
+    require_folder(out, _FILES, tables.inputs(data))
 
     result = jaxbeta.backtest(tables.model, rates, **options)
     summaries = (table.reset_index() for table in (result.scores(), result.pit(), jaxbeta.compare([result])))

@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from jaxbeta.cli.process import given
-from jaxbeta.cli.read import ReadFlags
+from jaxbeta.cli.flags import ReadFlags, given, keywords
 from jaxbeta.errors import note
 
 
@@ -52,6 +51,7 @@ def fit(
     from jaxbeta import verbs
     from jaxbeta.cli import outputs
     from jaxbeta.config import load_config
+    from jaxbeta.inference import checkpoint
     from jaxbeta.inference.settings import Settings
 
     tables = load_config(config)
@@ -59,8 +59,14 @@ def fit(
     flags |= given(max_draws=max_draws, keep=keep, memory=memory, progress=progress)
     settings: dict[str, Any] = {"checkpoint": out, "progress": True} | tables.fit | flags
     Settings.of(settings)
-    rates = tables.rates(data, **(reading or ReadFlags()).given())
+    rates = tables.rates(data, **keywords(reading))
     note(f"Read {rates}.")
     request = outputs.forecast_request(tables.model, rates, tables.forecast | given(horizon=horizon))
-    outputs.prepare(out, [data or tables.data["path"]])
-    outputs.write(verbs.fit(tables.model, rates, **settings), request, out)
+    stale = outputs.prepare(out, tables.model, tables.inputs(data))
+    with checkpoint.held():
+        fitted = verbs.fit(tables.model, rates, **settings)
+        pending = outputs.begin(fitted, request)
+        fitted.save(out / "fit.nc")
+    for path in stale:
+        path.unlink(missing_ok=True)
+    outputs.write(fitted, request, out, pending)

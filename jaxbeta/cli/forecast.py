@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from jaxbeta.cli.process import given
+from jaxbeta.cli.flags import given
 
 
 def forecast(
@@ -26,10 +26,10 @@ def forecast(
         interval: equal_tailed, or hpd for the shortest.
     """
     from jaxbeta.files import write_csv
-    from jaxbeta.results.fit import checked
+    from jaxbeta.results.fit import warned
     from jaxbeta.verbs import load
 
     loaded = load(fit)
     table = loaded.forecast(horizon, **given(level=level, seed=seed, covariates=covariates, interval=interval))
-    checked(loaded)
+    warned(loaded)
     write_csv(table)

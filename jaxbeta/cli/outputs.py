@@ -1,31 +1,34 @@
 """The folder that `jaxbeta fit` writes."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import pandas as pd
 
 from jaxbeta.components.states import Regression
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import InputError, note
+from jaxbeta.errors import InputError, count, note
 from jaxbeta.files import atomic, require_folder, write_csv
+from jaxbeta.inference.lanes import cores
 from jaxbeta.inference.model import Model
-from jaxbeta.inference.settings import count
-from jaxbeta.results.fit import LONGEST_HORIZON, Fit
+from jaxbeta.inference.predictive import horizon_for
+from jaxbeta.results import storage
+from jaxbeta.results.fit import Fit
 from jaxbeta.results.frames import check_interval
 from jaxbeta.results.inputs import future_covariates
 
-_FILES = ("fit.nc", "summary.csv", "fitted.csv", "forecast.csv", "one_step.csv", "forecast.png", "report.html")
-_UNSEASONAL_HORIZON = 8
+_FILES = ("summary.csv", "fitted.csv", "forecast.csv", "one_step.csv", "forecast.png", "report.html")
 
 
 def forecast_request(model: Model, rates: Rates, options: dict[str, Any]) -> dict[str, Any]:
     """The keywords of the forecast, checked before the fit. The default horizon ends where the covariates do."""
     check_interval(options.get("level", 0.95), options.get("interval", "equal_tailed"))
     count("seed", options.get("seed", 0), 0)
-    horizon = count("horizon", options.get("horizon", round(rates.period or _UNSEASONAL_HORIZON)), 0, LONGEST_HORIZON)
+    horizon = horizon_for(rates, options.get("horizon"), least=0)
     known = rates.extend(horizon, future_covariates(options.get("covariates"))).covariates
     parts = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Regression))
     for name, lag in [(name, part.lag) for part in parts if isinstance(part, Regression) for name in part.columns]:
@@ -45,33 +48,51 @@ def forecast_request(model: Model, rates: Rates, options: dict[str, Any]) -> dic
     return options | {"horizon": horizon}
 
 
-def prepare(out: Path, inputs: Iterable[Path]) -> None:
-    """Refuse a folder that cannot be written, or in which a result would replace an input."""
-    require_folder(out)
-    for path in inputs:
-        if path.resolve() in [(out / name).resolve() for name in _FILES]:
-            raise InputError(f"The results would overwrite {path}. Choose another folder with --out.")
+def prepare(out: Path, model: Model, inputs: Sequence[Path]) -> list[Path]:
+    """Check the folder before the fit. Return the files that must go after it, lest they be taken for its own."""
+    tables = set(model.table_names)
+    with contextlib.suppress(InputError):
+        tables.update(storage.read_model(out / "fit.nc").table_names)
+    names = [*_FILES, *(f"{name}.csv" for name in tables)]
+    require_folder(out, ["fit.nc", *names], inputs)
+    return [out / name for name in names]
 
 
-def write(fit: Fit, request: dict[str, Any], out: Path) -> None:
-    """Write every file, the fit itself first. An earlier fit's files go, so that none is taken for this one's."""
-    fit.save(out / "fit.nc")
+class Pending(NamedTuple):
+    """The slow tables of a fit, under way on other cores. The fit remembers those that only the report needs."""
+
+    forecast: Future[pd.DataFrame | None]
+    others: list[Future[pd.DataFrame]]
+
+
+def begin(fit: Fit, request: dict[str, Any]) -> Pending:
+    """Start on the tables. NumPy and SciPy let go of the interpreter, so this thread can save and draw meanwhile."""
+    pool = ThreadPoolExecutor(max(cores() - 1, 1))
+    forecast = pool.submit(lambda: fit.forecast(**request) if request["horizon"] else None)
+    others = [pool.submit(fit.residuals), pool.submit(fit.components, **_among(request, "level"))]
+    pool.shutdown(wait=False)
+    return Pending(forecast, others)
+
+
+def write(fit: Fit, request: dict[str, Any], out: Path, pending: Pending) -> None:
+    """Write the tables, the plot and the report."""
     from jaxbeta.reports.report import write_report  # Matplotlib is slow to import, and need not delay the sampling.
 
-    for name in _FILES[1:]:
-        (out / name).unlink(missing_ok=True)
-    level = {"level": request.get("level", 0.95)}
+    level = _among(request, "level")
     tables = {"summary": fit.summary(**level), "fitted": fit.fitted(**level), **fit.tables()}
     if fit.model.sequential:
-        options = {key: request[key] for key in ("level", "interval", "mode") if key in request}
-        tables["one_step"] = fit.one_step(**options)
+        tables["one_step"] = fit.one_step(**_among(request, "level", "interval", "mode"))
     for name, table in tables.items():
         unlabelled = isinstance(table.index, pd.RangeIndex) and not table.index.name
         write_csv(table.reset_index(drop=unlabelled), out / f"{name}.csv")
-    forecast = fit.forecast(**request) if request["horizon"] else None
-    if forecast is not None:
+    if (forecast := pending.forecast.result()) is not None:
         write_csv(forecast, out / "forecast.csv")
     with atomic(out / "forecast.png") as scratch:
         fit.plot(horizon=0, forecast=forecast, **level).savefig(scratch)
+    wait(pending.others)
     write_report(fit, forecast, out / "report.html", **level)
     note(f"{fit.headline}\n{fit.verdict}\nThe results are in {out}; open {out / 'report.html'}.")
+
+
+def _among(request: dict[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: request[key] for key in keys if key in request}

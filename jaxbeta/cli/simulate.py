@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from jaxbeta.cli.process import given
+from jaxbeta.cli.flags import given
 
 
 def simulate(
@@ -29,11 +29,8 @@ def simulate(
     from jaxbeta.config import load_config
     from jaxbeta.files import atomic, write_csv
 
-    settings = load_config(config)
-    options = settings.simulate | given(length=length, series=series, seed=seed)
-    if "path" in settings.data and not options.keys() & {"length", "series", "start", "frequency"}:
-        options["like"] = settings.rates()
-    simulation = verbs.simulate(settings.model, **options)
+    tables = load_config(config)
+    simulation = verbs.simulate(tables.model, **tables.simulation(**given(length=length, series=series, seed=seed)))
     if truth is not None:
         with atomic(truth) as scratch:
             simulation.truth.to_netcdf(scratch, engine="h5netcdf")

@@ -2,9 +2,7 @@
 
 from pathlib import Path
 
-from jaxbeta.cli.process import given
-
-_KEYS = ("source", "scenarios", "grid", "replicates", "batch", "seed", "level", "tables")
+from jaxbeta.cli.flags import given
 
 
 def study(
@@ -35,18 +33,14 @@ def study(
         progress: Whether to report each batch.
     """
     import jaxbeta
-    from jaxbeta.config import load_config, require_keys
+    from jaxbeta.config import load_config
     from jaxbeta.errors import note
 
     tables = load_config(config)
-    require_keys("study", tables.study, _KEYS)
-    simulate = tables.simulate
-    if "path" in tables.data and not simulate.keys() & {"length", "series", "start", "frequency"}:
-        simulate = simulate | {"like": tables.rates()}
     options = tables.study | given(replicates=replicates, batch=batch, seed=seed, shard=shard, scheduler=scheduler)
     # Scenarios change the model's table as it was written, with whatever shorthand it uses.
-    model = tables.table.get("model", tables.model)
-    result = jaxbeta.study(model, simulate=simulate, fit=tables.fit, out=out, progress=progress, **options)
+    model = tables.written_model or tables.model
+    result = jaxbeta.study(model, simulate=tables.simulation(), fit=tables.fit, out=out, progress=progress, **options)
     if result.complete:
         print(result)
         note(f"The results are in {out}.")

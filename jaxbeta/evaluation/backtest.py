@@ -9,20 +9,19 @@ import pandas as pd
 
 from jaxbeta import verbs
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import ConvergenceWarning, InputError
+from jaxbeta.errors import ConvergenceWarning, InputError, between
 from jaxbeta.evaluation import baselines
 from jaxbeta.evaluation.origins import choose
 from jaxbeta.evaluation.result import Backtest
-from jaxbeta.evaluation.scores import judge
+from jaxbeta.evaluation.scores import score
 from jaxbeta.inference import streams
 from jaxbeta.inference.model import Model
-from jaxbeta.inference.predictive import Predictive
-from jaxbeta.inference.settings import Settings, arithmetic, between, count
+from jaxbeta.inference.predictive import Predictive, horizon_for
+from jaxbeta.inference.settings import Settings, arithmetic
 from jaxbeta.results import frames
-from jaxbeta.results.fit import LONGEST_HORIZON, Fit
+from jaxbeta.results.fit import Fit
 from jaxbeta.results.inputs import rates_for
 
-_UNSEASONAL_HORIZON = 8
 _BATCH_CELLS = 2**14  # Times × series × origins in one batch; its draws are freed before the next.
 
 
@@ -49,8 +48,7 @@ def backtest(
         settings: The keywords of `jaxbeta.fit`, but for `checkpoint`.
     """
     rates = rates_for(model, data)
-    horizon = round(rates.period or _UNSEASONAL_HORIZON) if horizon is None else horizon
-    horizon, level = count("horizon", horizon, 1, LONGEST_HORIZON), between("level", level, 0, 1)
+    horizon, level = horizon_for(rates, horizon), between("level", level, 0, 1)
     checked = Settings.of(settings)
     if checked.checkpoint is not None:
         raise InputError("A backtest keeps no checkpoint. Leave it out, and split a long one into lists of origins.")
@@ -100,7 +98,7 @@ def _fits(model: Model, rates: Rates, origins: list[int], settings: dict[str, An
 def scored(name: str, predictive: Predictive, rates: Rates, origin: int, horizon: int, level: float) -> pd.DataFrame:
     """The rows of `Backtest.forecasts` for one forecast."""
     ahead = slice(origin, origin + horizon)
-    columns = judge(predictive, rates.values[ahead], level)
+    columns = score(predictive, rates.values[ahead], level)
     columns |= {key: rates.to_user_scale(columns[key]) for key in ("observed", "mean", "lower", "upper")}
     table = frames.tidy(rates.index[ahead], rates.names, columns)
     table.insert(0, "horizon", np.repeat(np.arange(1, horizon + 1), len(rates.names)))

@@ -19,15 +19,15 @@ class Bell(Predictive):
     """A normal distribution of the logit, or of the value itself where it has no bounds."""
 
     centre: Cells
-    sd: Cells
+    spread: Cells
     support: Support = "unit"
 
     def _value(self, z: np.ndarray | float) -> np.ndarray:
-        linear = self.centre + self.sd * z
+        linear = self.centre + self.spread * z
         return expit(linear) if self.support == "unit" else linear
 
     def _standardised(self, values: Cells) -> Cells:
-        return ((logit(values) if self.support == "unit" else values) - self.centre) / self.sd
+        return ((logit(values) if self.support == "unit" else values) - self.centre) / self.spread
 
     @property
     def draws(self) -> Float[np.ndarray, "sample time series"]:
@@ -43,7 +43,7 @@ class Bell(Predictive):
     def log_density(self, values: Cells) -> Cells:
         stretch = values * (1 - values) if self.support == "unit" else 1
         with np.errstate(divide="ignore", invalid="ignore"):
-            return -(self._standardised(values) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * self.sd * stretch)
+            return -(self._standardised(values) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * self.spread * stretch)
 
     def cdf(self, values: Cells) -> Cells:
         return ndtr(self._standardised(values))
@@ -58,15 +58,15 @@ class _Repeated(Bell):
 def _random_walk(past: Rates, horizon: int, period: int) -> Bell:
     """A random walk in strides of `period`. It is NaN where the past has no value to repeat, or shows no change."""
     linear = past.logits if past.support == "unit" else past.values
-    centre, sd = np.full((2, horizon, len(past.names)), np.nan)
+    centre, spread = np.full((2, horizon, len(past.names)), np.nan)
     for i, column in enumerate(linear.T):
         seen = np.flatnonzero(~np.isnan(column))
         seasons = [seen[seen % period == season] for season in range(period)]
         squares = np.concatenate([np.diff(column[times]) ** 2 / np.diff(times) for times in seasons])
         for step, time in enumerate(len(column) + np.arange(horizon)):
             if squares.any() and len(times := seasons[time % period]):
-                centre[step, i], sd[step, i] = column[times[-1]], np.sqrt(squares.mean() * (time - times[-1]))
-    return _Repeated(centre, sd, past.support)
+                centre[step, i], spread[step, i] = column[times[-1]], np.sqrt(squares.mean() * (time - times[-1]))
+    return _Repeated(centre, spread, past.support)
 
 
 def forecast(name: str, past: Rates, horizon: int) -> Bell | None:

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import InputError
-from jaxbeta.inference.settings import count
+from jaxbeta.errors import InputError, count
 
 _USUAL_COUNT = 12
 _SHORTEST_PAST = 2

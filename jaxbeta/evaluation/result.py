@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import unknown
+from jaxbeta.errors import count, listed, require_known
 from jaxbeta.evaluation import baselines
-from jaxbeta.inference.settings import count
 from jaxbeta.results import display
 
 GROUPS = ("horizon", "series", "origin")
@@ -80,11 +79,9 @@ class Backtest:
 
 
 def _keys(by: Any) -> list[str]:
-    names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
-    for name in names:
-        if name not in GROUPS:
-            raise unknown("grouping", name, GROUPS)
-    return ["model", *dict.fromkeys(names)]
+    names = () if by is None else listed("by", by)
+    require_known("grouping", names, GROUPS)
+    return ["model", *names]
 
 
 def pointwise(result: Backtest) -> pd.DataFrame:

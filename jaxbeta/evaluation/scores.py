@@ -15,7 +15,7 @@ def crps(draws: Float[np.ndarray, "sample time series"], values: Cells) -> Cells
     return (np.abs(errors) - weights[:, None, None] * errors).mean(axis=0)
 
 
-def judge(predictive: Predictive, values: Cells, level: float) -> dict[str, Cells]:
+def score(predictive: Predictive, values: Cells, level: float) -> dict[str, Cells]:
     """A forecast beside what was observed, on the model's scale."""
     return {
         "observed": values,
@@ -36,5 +36,6 @@ def standard_error(scores: Float[np.ndarray, " origin"], origins: Int[np.ndarray
     """
     if len(scores) < 2 or not np.isfinite(scores).all():
         return np.nan
-    shared = np.maximum(1 - np.abs(np.subtract.outer(origins, origins)) / horizon, 0).mean()
+    covering = np.convolve(np.bincount(origins), np.ones(horizon))  # How many of the horizons hold each time.
+    shared = covering @ covering / (horizon * len(origins) ** 2)
     return float(np.sqrt(np.var(scores) * shared / (1 - shared)))

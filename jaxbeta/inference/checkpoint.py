@@ -1,6 +1,7 @@
 """Saving a run as it goes, so that the same call resumes it."""
 
 import contextlib
+import contextvars
 import hashlib
 import json
 import signal
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxbeta.errors import InputError, note
-from jaxbeta.files import atomic, require_folder
+from jaxbeta.files import atomic
 from jaxbeta.inference.run import Run
 
 FORMAT_VERSION = 1
@@ -22,6 +23,22 @@ INTERVAL = 10.0
 """The least seconds between saves. A run that is slow to write waits twenty times as long as the writing took."""
 
 _COUNTERS = ("thin", "stored", "sweeps", "seconds", "done")
+_FINISHED: contextvars.ContextVar[list[Path]] = contextvars.ContextVar("finished")
+
+
+@contextlib.contextmanager
+def held() -> Iterator[list[Path]]:
+    """Keep the files of the runs that finish in this block, until the outermost such block ends without an error."""
+    if (finished := _FINISHED.get(None)) is not None:
+        yield finished
+        return
+    token = _FINISHED.set(finished := [])
+    try:
+        yield finished
+    finally:
+        _FINISHED.reset(token)
+    for path in finished:
+        path.unlink(missing_ok=True)
 
 
 def fingerprint(description: str, arrays: Iterable[np.ndarray]) -> str:
@@ -54,8 +71,7 @@ def read(path: Path, run: Run) -> None:
             if header["format_version"] != FORMAT_VERSION:
                 raise ValueError(f"it has format {header['format_version']}, and this jaxbeta reads {FORMAT_VERSION}")
             run.goal = header["goal"]
-            for number, leaf in enumerate(run.leaves):
-                leaf[:] = arrays[f"leaf/{number}"]
+            run.restore([arrays[f"leaf/{k}"] for k in range(sum(name.startswith("leaf/") for name in arrays))])
             for number, (job, counters) in enumerate(zip(run.jobs, header["jobs"], strict=True)):
                 for name in _COUNTERS:
                     setattr(job, name, counters[name])
@@ -76,7 +92,6 @@ class Checkpoint:
         self.due = time.monotonic() + INTERVAL
         self.caught: int | None = None
         self.handlers: dict[int, Any] = {}
-        require_folder(self.path.parent)
 
     def restore(self, run: Run) -> bool:
         """Fill `run` from the file, if there is one."""
@@ -99,7 +114,8 @@ class Checkpoint:
             self._release()
         if self.caught is not None:
             signal.raise_signal(self.caught)
-        self.path.unlink(missing_ok=True)
+        with held() as finished:
+            finished.append(self.path)
 
     def _catch(self, number: int, _: Any) -> None:
         self.caught = number

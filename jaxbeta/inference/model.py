@@ -25,6 +25,9 @@ class Model(Spec):
     sequential: ClassVar[bool] = False
     """Whether the model is a filter: `in_sample` is then one step ahead, and `update` takes new data."""
 
+    table_names: ClassVar[tuple[str, ...]] = ()
+    """Every name that `tables` may give, so that the command line knows its files before the fit."""
+
     @property
     def support(self) -> Support:
         """Whether observations must lie between the bounds."""

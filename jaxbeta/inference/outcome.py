@@ -1,4 +1,4 @@
-"""From a finished run to the groups of a fit."""
+"""From a finished run to the groups of a fit, and back to where its chains stopped."""
 
 from typing import Any
 
@@ -7,13 +7,15 @@ import pandas as pd
 import xarray as xr
 
 from jaxbeta.data.rates import Rates
+from jaxbeta.errors import InputError
+from jaxbeta.files import release
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.plan import Plan
-from jaxbeta.inference.run import Run
+from jaxbeta.inference.run import Ends, Run
 from jaxbeta.inference.settings import Settings
 
 CHAIN_STATE = "chain_state"
-"""The group that holds where each chain stopped."""
+"""The group that holds where each chain stopped. Its leaves have no names, so only their own release can read them."""
 
 
 def grid(rates: Rates) -> dict[str, Any]:
@@ -27,7 +29,7 @@ def groups(
     """The groups of job `number`, whose labelled draws are `posterior`."""
     job, notes = run.jobs[number], list(storage.notes)
     if job.thin > (settings.thin or 1):
-        notes.append(f"Kept one sweep in {job.thin} of the {job.sweeps - warmup:,} that each chain made after warm-up.")
+        notes.append(f"Kept one sweep in {job.thin}, since the chains needed more sweeps than a run stores.")
     coords = xr.Coordinates({"chain": np.arange(settings.chains), "draw": np.arange(job.stored)})
     posterior = posterior.assign_coords(coords).assign_attrs(
         sampling_seconds=job.seconds,
@@ -47,12 +49,25 @@ def groups(
     }
     found["sample_stats"] = xr.Dataset({name: (("chain", "draw"), values) for name, values in means.items()}, coords)
 
-    ends = [leaf[number * run.width : (number + 1) * run.width].flatten() for leaf in run.leaves]
+    leaves = [leaf[number * run.width : (number + 1) * run.width].flatten() for leaf in run.leaves]
     found[CHAIN_STATE] = xr.Dataset(
-        {f"leaf_{k}": (f"size_{leaf.size}", leaf) for k, leaf in enumerate(ends)},
-        attrs={"sweeps": job.sweeps, "stored": "\n".join(storage.names)},
+        {f"leaf_{k}": (f"size_{leaf.size}", leaf) for k, leaf in enumerate(leaves)},
+        attrs={"sweeps": job.sweeps, "stored": "\n".join(storage.names), "release": release()},
     )
     return found
+
+
+def ends(groups: Groups) -> Ends:
+    """Where the chains of a fit stopped, if this release of jaxbeta can go on from there."""
+    state = groups.get(CHAIN_STATE, xr.Dataset())
+    if (theirs := state.attrs.get("release")) != release():
+        origin = f"jaxbeta {theirs}" if theirs else "another release of jaxbeta"
+        raise InputError(
+            f"These chains come from {origin}, which alone can continue them; this is {release()}. Install that "
+            "release, or fit again with more draws. Everything else works on this fit as it is."
+        )
+    leaves = [state[f"leaf_{number}"].to_numpy() for number in range(len(state.data_vars))]
+    return Ends(leaves, int(state.attrs["sweeps"]), tuple(state.attrs["stored"].split("\n")))
 
 
 def _log_likelihood(recorded: xr.DataArray, rates: Rates) -> xr.Dataset:
@@ -68,8 +83,8 @@ def _log_likelihood(recorded: xr.DataArray, rates: Rates) -> xr.Dataset:
 
 
 def joined(earlier: Groups, later: Groups) -> Groups:
-    """The groups of a run and of its continuation, as one."""
-    found = earlier | later
+    """The groups of a run and of its continuation, as one. What was computed from the earlier draws alone goes."""
+    found = {name: group for name, group in earlier.items() if "draw" not in group.dims} | later
     for name, group in later.items():
         if "draw" in group.dims:
             parts = [earlier[name], group.assign_coords(draw=group["draw"] + earlier[name].sizes["draw"])]
@@ -77,5 +92,4 @@ def joined(earlier: Groups, later: Groups) -> Groups:
                 parts, "draw", data_vars="minimal", coords="minimal", compat="override", join="exact"
             )
     seconds = sum(part["posterior"].attrs["sampling_seconds"] for part in (earlier, later))
-    found["posterior"] = found["posterior"].assign_attrs(sampling_seconds=seconds)
-    return found
+    return found | {"posterior": found["posterior"].assign_attrs(earlier["posterior"].attrs, sampling_seconds=seconds)}

@@ -5,6 +5,17 @@ import abc
 import numpy as np
 from jaxtyping import Float
 
+from jaxbeta.data.rates import Rates
+from jaxbeta.errors import count
+
+_UNSEASONAL_HORIZON, _LONGEST_HORIZON = 8, 10_000
+
+
+def horizon_for(rates: Rates, horizon: int | None, least: int = 1) -> int:
+    """The periods to forecast; by default one season."""
+    usual = round(rates.period or _UNSEASONAL_HORIZON)
+    return count("horizon", usual if horizon is None else horizon, least, _LONGEST_HORIZON)
+
 
 class Predictive(abc.ABC):
     """What forecasts, scores and residuals need of a model."""
@@ -29,6 +40,10 @@ class Predictive(abc.ABC):
     @abc.abstractmethod
     def cdf(self, values: Float[np.ndarray, "time series"]) -> Float[np.ndarray, "time series"]:
         """The probability of an observation at or below `values`, NaN where they are missing."""
+
+    def sd(self) -> Float[np.ndarray, "time series"]:
+        """The standard deviation of an observation."""
+        return self.draws.std(axis=0)
 
     def hpd(self, level: float) -> tuple[Float[np.ndarray, "time series"], Float[np.ndarray, "time series"]]:
         """The limits of the shortest interval with this probability."""

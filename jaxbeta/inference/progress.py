@@ -11,12 +11,20 @@ Report = Callable[[str, int, int, str], None]
 _LINE_SECONDS = 15
 
 
+def watched(show: bool | None) -> bool:
+    """`show`, or if that is None, whether someone is likely to be watching."""
+    return (_terminal() or "ipykernel" in sys.modules) if show is None else show
+
+
 def progress(show: bool | None) -> contextlib.AbstractContextManager[Report]:
-    """Progress if `show` is true, or if it is None and someone is likely to be watching."""
-    terminal = sys.stderr is not None and sys.stderr.isatty()
-    if not ((terminal or "ipykernel" in sys.modules) if show is None else show):
+    """A function to report to, which shows nothing unless the run is `watched`."""
+    if not watched(show):
         return contextlib.nullcontext(lambda *_: None)
-    return _bar() if terminal else _lines()
+    return _bar() if _terminal() else _lines()
+
+
+def _terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
 
 
 @contextlib.contextmanager

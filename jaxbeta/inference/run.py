@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,6 +11,14 @@ Draws = dict[str, Float[np.ndarray, "chain draw ..."]]
 """What `Sampler.record` gave for one problem."""
 
 Arrays = dict[str, Float[np.ndarray, "lane draw ..."]]
+
+
+class Ends(NamedTuple):
+    """Where a job's chains stopped: the flat leaves of their states and tunings, and the names that they stored."""
+
+    leaves: list[np.ndarray]
+    sweeps: int
+    stored: tuple[str, ...]
 
 
 @dataclasses.dataclass
@@ -80,13 +88,19 @@ class Run:
         """The lanes of the unfinished jobs."""
         return (np.array(self.active, int)[:, None] * self.width + np.arange(self.width)).ravel()
 
+    def restore(self, leaves: list[np.ndarray]) -> None:
+        """Put saved leaves in place. They are known by position alone, so each must be of the size and type there."""
+        if [(leaf.size, leaf.dtype) for leaf in leaves] != [(leaf.size, leaf.dtype) for leaf in self.leaves]:
+            raise ValueError("its chains come from a sampler with other arrays")
+        for leaf, values in zip(self.leaves, leaves, strict=True):
+            leaf[:] = values.reshape(leaf.shape)
+
     def store(self, lanes: Int[np.ndarray, " lane"], records: Arrays, statistics: Arrays) -> None:
         """Write new draws of some lanes after the stored ones."""
         numbers, places = np.divmod(lanes, self.width)
         for number in np.unique(numbers):
             job, rows = self.jobs[number], np.flatnonzero(numbers == number)
+            own = slice(rows[0], rows[-1] + 1)
             for arrays, found in ((job.records, records), (job.statistics, statistics)):
                 for name, values in found.items():
-                    arrays[name][places[rows], job.stored : job.stored + values.shape[1]] = values[
-                        rows[0] : rows[-1] + 1
-                    ]
+                    arrays[name][places[own], job.stored : job.stored + values.shape[1]] = values[own]

@@ -9,7 +9,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable, Sequence
-from importlib.metadata import version
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -18,15 +18,16 @@ import xarray as xr
 from jaxtyping import PyTree
 
 from jaxbeta.errors import InputError, note
+from jaxbeta.files import release, require_folder
 from jaxbeta.inference import streams
 from jaxbeta.inference.checkpoint import Checkpoint, fingerprint
+from jaxbeta.inference.convergence import Judge
 from jaxbeta.inference.lanes import Lanes
 from jaxbeta.inference.plan import Plan, plan
 from jaxbeta.inference.program import Leg
 from jaxbeta.inference.progress import Report, progress
-from jaxbeta.inference.run import Draws, Job, Run
+from jaxbeta.inference.run import Draws, Ends, Job, Run
 from jaxbeta.inference.settings import Settings
-from jaxbeta.inference.summary import Judge
 from jaxbeta_kernels.sampler import Sampler
 
 CALL_SECONDS, LEG_SECONDS = 0.25, 3.0
@@ -44,7 +45,7 @@ class Task(NamedTuple):
         least_draws: The fewest draws of a chain in an open-ended run.
         essential: Patterns of the recorded names that are always stored.
         judged: What must converge, from a job's number and its draws.
-        resumed: The leaves of the chains and the sweeps they have made, if they are to go on from there.
+        resumed: Where the chains stopped, if they are to go on from there.
     """
 
     sampler: Sampler
@@ -53,7 +54,7 @@ class Task(NamedTuple):
     least_draws: int
     essential: tuple[str, ...]
     judged: Callable[[int, list[Draws]], xr.Dataset]
-    resumed: tuple[list[np.ndarray], int] | None = None
+    resumed: Ends | None = None
 
 
 def sample(task: Task, settings: Settings) -> tuple[Run, Plan]:
@@ -66,7 +67,8 @@ def sample(task: Task, settings: Settings) -> tuple[Run, Plan]:
 
     with progress(settings.progress) as report, contextlib.ExitStack() as stack:
         words = np.array([streams.key_data(settings.seed, streams.CHAINS, *path) for path in paths])
-        checkpoint = _checkpoint(task, settings, [words, *jax.tree.leaves(problems)])
+        if settings.checkpoint is not None:
+            require_folder(Path(settings.checkpoint))
         lanes = Lanes(task.sampler, problems, words, settings.dtype, batch=settings.streams is not None)
         stack.callback(lanes.close)
         shapes = lanes.recorded
@@ -78,6 +80,7 @@ def sample(task: Task, settings: Settings) -> tuple[Run, Plan]:
         stored = {name: shapes[name] for name in storage.names}
         room = lanes.statistics, per_job * settings.chains, storage.capacity, settings.thin or 1
         run = Run([Job.empty(stored, *room) for _ in task.problems], lanes.empty(), storage.first_check)
+        checkpoint = _checkpoint(task, settings, (words, problems), run)
         if not (checkpoint and checkpoint.restore(run)):
             _begin(run, lanes, task)
         if checkpoint:
@@ -98,24 +101,26 @@ def _announce(storage: Plan, jobs: int) -> None:
         note(f"The draws will take up to {jobs * storage.gigabytes:.2g} GB. For less, set keep, or draws with thin.")
 
 
-def _checkpoint(task: Task, settings: Settings, arrays: list[np.ndarray]) -> Checkpoint | None:
+def _checkpoint(task: Task, settings: Settings, inputs: PyTree, run: Run) -> Checkpoint | None:
     if settings.checkpoint is None:
         return None
     deciding = dataclasses.replace(settings, checkpoint=None, progress=None)
-    description = f"{type(task.sampler).__name__} {vars(task.sampler)} {task.warmup} {deciding} {version('jaxbeta')}"
-    return Checkpoint(settings.checkpoint, fingerprint(description, arrays + (task.resumed or [[]])[0]))
+    arrays, structure = jax.tree.flatten((inputs, task.resumed.leaves if task.resumed else []))
+    layout = [(leaf.shape, leaf.dtype.name) for leaf in run.leaves], [*run.jobs[0].records, *run.jobs[0].statistics]
+    description = f"{release()} {jax.tree.structure(task.sampler)} {structure} {layout} {task.warmup} {deciding}"
+    return Checkpoint(settings.checkpoint, fingerprint(description, arrays))
 
 
 def _begin(run: Run, lanes: Lanes, task: Task) -> None:
     if task.resumed is None:
         lanes.start(run.leaves)
         return
-    if [leaf.size for leaf in run.leaves] != [values.size for values in task.resumed[0]]:
-        raise InputError("These chains come from another version of the sampler, and cannot go on. Fit again.")
-    for leaf, values in zip(run.leaves, task.resumed[0], strict=True):
-        leaf[:] = values.reshape(leaf.shape)
+    try:
+        run.restore(task.resumed.leaves)
+    except ValueError as error:
+        raise InputError(f"Cannot resume this fit: {error}. Fit again with more draws.") from error
     for job in run.jobs:
-        job.sweeps = task.resumed[1]
+        job.sweeps = task.resumed.sweeps
 
 
 @dataclasses.dataclass

@@ -15,15 +15,17 @@ from scipy.special import expit
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.inference import outcome
+from jaxbeta.inference.convergence import Verdict, non_finite
 from jaxbeta.inference.diagnostics import mixing
 from jaxbeta.inference.mixture import BetaMixture, beta_log_density
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.plan import matches
 from jaxbeta.inference.predictive import Predictive
 from jaxbeta.inference.run import Draws as Draws
+from jaxbeta.inference.run import Ends
 from jaxbeta.inference.runner import Task, sample
-from jaxbeta.inference.settings import Settings
-from jaxbeta.inference.summary import BAND, Verdict, band, non_finite, summarised, table
+from jaxbeta.inference.settings import Settings, alike
+from jaxbeta.inference.summary import BAND, band, summarised, table
 from jaxbeta_kernels.sampler import Sampler
 
 _IN_SAMPLE_NUMBERS = 2**22  # Draws times observations in the mixture behind residuals and scores.
@@ -82,30 +84,27 @@ class SampledModel(Model):
     @classmethod
     def infer(cls, jobs: Sequence[tuple[Self, Rates]], settings: Settings) -> list[Groups]:
         problems = [model.problems(rates) for model, rates in jobs]
-        alike: dict[Any, list[int]] = {}  # A model's numbers may choose its sampler, or the shape of its problems.
-        for number, ((model, _), own) in enumerate(zip(jobs, problems, strict=True)):
-            leaves, structure = jax.tree.flatten(own)
-            alike.setdefault((model.sampler(settings.sampler), structure, *map(np.shape, leaves)), []).append(number)
+        # A model's numbers may choose its sampler, or the shape of its problems.
+        samplers = [model.sampler(settings.sampler) for model, _ in jobs]
+        shapes = [(structure, *map(np.shape, leaves)) for leaves, structure in map(jax.tree.flatten, problems)]
         found: dict[int, Groups] = {}
-        for numbers in alike.values():
+        for numbers in alike(zip(samplers, shapes, strict=True)):
             chosen = [jobs[n] for n in numbers], [problems[n] for n in numbers]
             found.update(zip(numbers, cls._sample(*chosen, settings.for_jobs(numbers)), strict=True))
         return [found[number] for number in range(len(jobs))]
 
     def resume(self, groups: Groups, rates: Rates, settings: Settings, draws: int) -> Groups:
         """The fit with `draws` more in each chain, as if the chains had never stopped."""
-        attrs, ends = groups["posterior"].attrs, groups[outcome.CHAIN_STATE]
-        keep = tuple(ends.attrs["stored"].split("\n"))
+        attrs, ends = groups["posterior"].attrs, outcome.ends(groups)
         more = dataclasses.replace(
-            settings, draws=draws, thin=int(attrs["thin"]), warmup=int(attrs["warmup"]), keep=keep
+            settings, draws=draws, thin=int(attrs["thin"]), warmup=int(attrs["warmup"]), keep=ends.stored
         )
-        leaves = [ends[f"leaf_{number}"].to_numpy() for number in range(len(ends.data_vars))]
-        (later,) = self._sample([(self, rates)], [self.problems(rates)], more, (leaves, int(ends.attrs["sweeps"])))
+        (later,) = self._sample([(self, rates)], [self.problems(rates)], more, ends)
         return outcome.joined(groups, later)
 
     @classmethod
     def _sample(
-        cls, jobs: Sequence[tuple[Self, Rates]], problems: list[Any], settings: Settings, resumed: Any = None
+        cls, jobs: Sequence[tuple[Self, Rates]], problems: list[Any], settings: Settings, resumed: Ends | None = None
     ) -> list[Groups]:
         def labelled(number: int, draws: Sequence[Draws]) -> xr.Dataset:
             return jobs[number][0].label(draws, jobs[number][1])

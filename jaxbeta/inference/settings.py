@@ -3,18 +3,17 @@
 import contextlib
 import dataclasses
 import math
-import numbers
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from jaxbeta.errors import InputError, unknown
+from jaxbeta.errors import InputError, between, count, listed, require_known
 
-DTYPES = ("float64", "float32")
-LARGEST_COUNT = 2**31 - 1
+_DTYPES = ("float64", "float32")
+_MOST_SWEEPS = 2**30 - 1  # Sweeps are counted in 32 bits.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,8 +47,7 @@ class Settings:
             self._set(name, between(name, getattr(self, name), bound, math.inf))
         with contextlib.suppress(TypeError):
             self._set("dtype", self.dtype if isinstance(self.dtype, str | None) else np.dtype(self.dtype).name)
-        if self.dtype not in DTYPES:
-            raise unknown("dtype", self.dtype, DTYPES)
+        require_known("dtype", [self.dtype], _DTYPES)
         if isinstance(self.checkpoint, os.PathLike):
             self._set("checkpoint", os.fspath(self.checkpoint))
         for name, kind, wanted in [
@@ -60,12 +58,10 @@ class Settings:
             if not isinstance(getattr(self, name), kind | None):
                 raise InputError(f"{name} must be {wanted}, not {getattr(self, name)!r}.")
         if self.keep is not None:
-            self._set("keep", tuple(self.keep) if isinstance(self.keep, list | tuple | set) else (self.keep,))
-            if not all(isinstance(name, str) for name in self.keep):
-                raise InputError(f"keep must be a list of the names of variables, not {self.keep!r}.")
+            self._set("keep", listed("keep", self.keep))
         if self.streams is not None:
             self._set("streams", tuple(count("A stream", stream, 0, 2**63 - 1) for stream in self.streams))
-        if (self.warmup or 0) + (self.draws or self.max_draws) * (self.thin or 1) > LARGEST_COUNT // 2:
+        if (self.warmup or 0) + (self.draws or self.max_draws) * (self.thin or 1) > _MOST_SWEEPS:
             raise InputError("A chain can have a billion sweeps at most. Lower warmup, draws, max_draws or thin.")
 
     def _set(self, name: str, value: Any) -> None:
@@ -85,25 +81,16 @@ class Settings:
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
         """The settings from a user's table, in which an unknown name is an error."""
-        for name in given:
-            if name not in cls.keywords():
-                raise unknown("setting", name, cls.keywords())
+        require_known("setting", given, cls.keywords())
         return cls(**given)
 
 
-def count(name: str, value: Any, least: int, most: int = 2**32 - 1) -> int:
-    """`value` as a whole number from `least` to `most`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
-    return int(value)
-
-
-def between(name: str, value: Any, lower: float, upper: float) -> float:
-    """`value` as a number strictly between the two limits."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not lower < float(value) < upper:
-        limits = f"above {lower}" if upper == math.inf else f"between {lower} and {upper}"
-        raise InputError(f"{name} must be a number {limits}, not {value!r}.")
-    return float(value)
+def alike(keys: Iterable[Hashable]) -> list[list[int]]:
+    """The numbers of the jobs that can run together, because they have the same key."""
+    numbers: dict[Hashable, list[int]] = {}
+    for number, key in enumerate(keys):
+        numbers.setdefault(key, []).append(number)
+    return list(numbers.values())
 
 
 @contextlib.contextmanager

@@ -1,6 +1,5 @@
 """The figures of a fit, by kind."""
 
-import functools
 import inspect
 from collections.abc import Sequence
 from typing import Any
@@ -11,9 +10,8 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from jaxbeta.components.periodogram import periodogram
-from jaxbeta.errors import InputError, unknown
-from jaxbeta.inference.diagnostics import mixing
-from jaxbeta.inference.settings import between, count
+from jaxbeta.errors import InputError, between, count, listed, require_known
+from jaxbeta.inference.predictive import horizon_for
 from jaxbeta.inference.summary import BAND, band, summarised
 from jaxbeta.plots import bands, bars, checks
 
@@ -27,18 +25,15 @@ Series = str | Sequence[str] | None
 
 def plot(fit: Any, kind: str = "forecast", *, level: float = 0.95, **options: Any) -> Figure:
     """One of the `KINDS` of figure for a `Fit`. The options are those of `Gallery`'s method of that name."""
-    if kind not in KINDS:
-        raise unknown("kind of plot", kind, KINDS)
+    require_known("kind of plot", [kind], KINDS)
     between("level", level, 0, 1)
     draw = getattr(Gallery(fit, level), kind)
-    known = ["level", *inspect.signature(draw).parameters]
-    for name in options.keys() - known:
-        raise unknown(f"option of the {kind} plot", name, known)
+    require_known(f"option of the {kind} plot", options, ["level", *inspect.signature(draw).parameters])
     return draw(**options)
 
 
 class Gallery:
-    """Draws a fit, computing each of its tables once. A figure that the model lacks is an `InputError`."""
+    """Draws a fit. A figure that the model lacks is an `InputError`."""
 
     def __init__(self, fit: Any, level: float = 0.95, most_panels: int = MOST_PANELS) -> None:
         self.fit, self.data, self.level, self.most_panels = fit, fit.data, level, most_panels
@@ -60,12 +55,15 @@ class Gallery:
             history = max(_HISTORY_IN_HORIZONS * ahead, 120) if ahead else len(self.data.index)
         unit = " (%)" if self.data.bounds == (0, 100) else ""
         data = self.data.to_frame()[names].tail(count("history", history, 1))
-        return bands.fan(f"{'Forecast' if ahead else 'Data and fit'}{unit}{rest}", data, self._fitted, forecasts)
+        heading = f"{'Forecast' if ahead else 'Data and fit'}{unit}{rest}"
+        return bands.fan(heading, data, self.fit.fitted(level=self.level), forecasts)
 
     def components(self, *, series: Series = None) -> Figure:
         """The level, slope, season and other states that move."""
-        table = self._components[self._components["series"].isin(["", *self._chosen(series, every=True)[0]])]
-        table = table[~table["component"].isin(["mu", "precision", "variance"]) | self._only_outcomes]
+        table = self.fit.components(level=self.level)
+        outcomes = table["component"].isin(["mu", "precision", "variance"])
+        table = table if outcomes.all() else table[~outcomes]  # In a regression, nothing else moves.
+        table = table[table["series"].isin(["", *self._chosen(series, every=True)[0]])]
         if table.empty:
             raise self._lacks("states that move")
         first = table["component"].isin(table["component"].unique()[: self.most_panels])
@@ -86,12 +84,12 @@ class Gallery:
     def residuals(self, *, series: Series = None) -> Figure:
         """Quantile residuals over time."""
         names, rest = self._chosen(series)
-        return checks.residuals(f"Quantile residuals{rest}", self._residuals[names])
+        return checks.residuals(f"Quantile residuals{rest}", self._residuals()[names])
 
     def calibration(self, *, series: Series = None) -> Figure:
         """Whether the data fall where the fit says: one step ahead for a filter, and otherwise in sample."""
         heading = "Calibration, one step ahead" if self.fit.model.sequential else "Calibration, in sample"
-        return checks.calibration(heading, ndtr(self._residuals[self._chosen(series, every=True)[0]]))
+        return checks.calibration(heading, ndtr(self._residuals()[self._chosen(series, every=True)[0]]))
 
     def traces(self, *, parameters: str | Sequence[str] | None = None) -> Figure:
         """The chains of these variables or rows of the summary; by default, of each variable's worst by R-hat."""
@@ -102,13 +100,13 @@ class Gallery:
         if parameters is None:
             moving = np.flatnonzero(np.ptp(draws, axis=(1, 2)) != 0)
             rows = moving if len(moving) else np.arange(len(labels))
-            rows = rows[np.argsort(-np.nan_to_num(mixing(draws[rows])[0]), kind="stable")]
+            r_hat = self.fit.summary(level=self.level)["r_hat"].reindex(labels).to_numpy()
+            rows = rows[np.argsort(-np.nan_to_num(r_hat[rows]), kind="stable")]
             rank = pd.Series(rows).groupby(variables[rows]).cumcount().to_numpy()
             rows = np.sort(rows[np.argsort(rank, kind="stable")[:_MOST_TRACES]])
         else:
-            wanted = [parameters] if isinstance(parameters, str) else list(parameters)
-            for name in set(wanted) - {*labels, *variables}:
-                raise unknown("parameter", name, dict.fromkeys([*variables, *labels]))
+            wanted = listed("parameters", parameters)
+            require_known("parameter", wanted or [""], dict.fromkeys([*variables, *labels]))
             rows = np.flatnonzero(np.isin(variables, wanted) | np.isin(labels, wanted))[: self.most_panels]
         heading = f"Traces of {len(rows)} of {len(labels):,} parameters, a colour a chain"
         return checks.traces(heading, {labels[row]: draws[row] for row in rows})
@@ -126,23 +124,21 @@ class Gallery:
 
     def _chosen(self, series: Series, *, every: bool = False) -> tuple[list[str], str]:
         """The series to draw, and words for the heading if that is not all of those asked for."""
-        names = list(self.data.names if series is None else [series] if isinstance(series, str) else series)
-        for name in [name for name in names or [""] if name not in self.data.names]:
-            raise unknown("series", name, self.data.names)
-        names = list(dict.fromkeys(names))
+        names = list(self.data.names if series is None else listed("series", series))
+        require_known("series", names or [""], self.data.names)
         if every or len(names) <= self.most_panels:
             return names, ""
         return names[: self.most_panels], f": the first {self.most_panels} of {len(names):,} series"
 
     def _forecasts(self, horizon: int | None, covariates: Any) -> dict[float, pd.DataFrame]:
-        if horizon is None:
-            needs_future = set(self.fit.model.covariates) - set(self.data.names) and covariates is None
-            horizon = 0 if needs_future else round(self.data.period or 8)
+        needs_future = set(self.fit.model.covariates) - set(self.data.names) and covariates is None
+        horizon = 0 if horizon is None and needs_future else horizon_for(self.data, horizon, least=0)
         levels = [self.level, 0.5] if self.level > 0.6 else [self.level]
         return {level: self.fit.forecast(horizon, level=level, covariates=covariates) for level in levels if horizon}
 
     def _precision(self) -> pd.DataFrame:
-        moving = self._components[self._components["component"] == "precision"]
+        table = self.fit.components(level=self.level)
+        moving = table[table["component"] == "precision"]
         if not moving.empty:
             return moving
         draws = self.fit.posterior.get("precision")
@@ -158,20 +154,6 @@ class Gallery:
     def _lacks(self, what: str) -> InputError:
         return InputError(f"This {type(self.fit.model).__name__} fit has no {what} to plot.")
 
-    @functools.cached_property
-    def _fitted(self) -> pd.DataFrame:
-        return self.fit.fitted(level=self.level)
-
-    @functools.cached_property
-    def _components(self) -> pd.DataFrame:
-        return self.fit.components(level=self.level)
-
-    @property
-    def _only_outcomes(self) -> bool:
-        """Whether nothing moves but the mean, the precision and the variance, as in a regression."""
-        return set(self._components["component"]) <= {"mu", "precision", "variance"}
-
-    @functools.cached_property
     def _residuals(self) -> pd.DataFrame:
         values = self.fit.residuals()["residual"].to_numpy().reshape(self.data.values.shape)
         return pd.DataFrame(values, self.data.index, list(self.data.names))

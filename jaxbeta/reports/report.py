@@ -6,7 +6,6 @@ import dataclasses
 import io
 import re
 import warnings
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,13 +15,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxbeta.errors import InputError
-from jaxbeta.files import atomic
+from jaxbeta.files import atomic, release
 from jaxbeta.plots.gallery import MOST_PANELS, Gallery
 from jaxbeta.reports import tables
 from jaxbeta.results.fit import Fit
 
 _PANELS_A_CHECK = 15
 _HISTORY_IN_HORIZONS = 6
+_DRAWN_TABLES = {"order_probabilities": "order", "periodogram": "periodogram"}
 
 
 class Picture(NamedTuple):
@@ -45,7 +45,7 @@ def write_report(fit: Fit, forecast_table: pd.DataFrame | None, path: str | Path
     page = environment.get_template("report.html.jinja").render(
         fit=fit,
         name=type(fit.model).__name__,
-        version=version("jaxbeta"),
+        version=release(),
         level=f"{100 * level:g}%",
         scale=_scale(fit),
         facts=_facts(fit, summary),
@@ -99,7 +99,7 @@ def _rounded(text: str) -> str:
 
 
 def _own_tables(fit: Fit) -> dict[str, pd.DataFrame]:
-    found = dict(fit.tables())
+    found = fit.tables()
     found.pop("periodogram", None)  # It has a row for each harmonic, and reads better as a figure.
     if "dic" not in found:
         with contextlib.suppress(InputError):
@@ -117,8 +117,7 @@ def _pictures(fit: Fit, forecast: pd.DataFrame | None, level: float) -> dict[str
     pictures["fit"] = _picture(gallery.forecast(horizon=0))
     gallery.most_panels = _PANELS_A_CHECK
     kinds = ["components", "dispersion", "residuals", "calibration", "traces"]
-    kinds += ["order"] if getattr(fit.model, "order", 0) is None else []
-    kinds += ["periodogram"] if fit.model.kind == "beta_regression" and fit.data.frequency else []
+    kinds += [kind for name, kind in _DRAWN_TABLES.items() if name in fit.tables()]
     for kind in kinds:
         with contextlib.suppress(InputError):
             pictures[kind] = _picture(getattr(gallery, kind)())

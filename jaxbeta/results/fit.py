@@ -1,5 +1,6 @@
 """What fitting any model returns."""
 
+import copy
 import dataclasses
 import functools
 import time
@@ -13,18 +14,16 @@ import xarray as xr
 from scipy.special import ndtri
 
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import ConvergenceWarning, InputError
+from jaxbeta.errors import ConvergenceWarning, InputError, count
 from jaxbeta.inference import streams
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.plan import matches
-from jaxbeta.inference.predictive import Predictive
+from jaxbeta.inference.predictive import Predictive, horizon_for
 from jaxbeta.inference.sampled import SampledModel
-from jaxbeta.inference.settings import Settings, arithmetic, count
+from jaxbeta.inference.settings import Settings, arithmetic
 from jaxbeta.inference.summary import BAND
 from jaxbeta.results import display, frames, storage
 from jaxbeta.results.inputs import future_covariates, later_rates
-
-LONGEST_HORIZON = 10_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -48,11 +47,10 @@ class Fit:
         """The draws, by chain and draw; for a filter, the moments of the states given all the data."""
         return self.groups["posterior"]
 
-    @functools.cached_property
+    @property
     def faults(self) -> tuple[str, ...]:
         """Each reason not to trust the fit, with its remedy."""
-        with self._arithmetic():
-            return tuple(self.model.faults(self.groups))
+        return tuple(self._ask("faults"))
 
     @property
     def converged(self) -> bool:
@@ -67,14 +65,12 @@ class Fit:
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """A row a parameter. One that moves is shown at the first, middle and last time."""
         frames.check_interval(level)
-        with self._arithmetic():
-            return self.model.summary(self.groups, level)
+        return self._ask("summary", level)
 
     def fitted(self, *, level: float = 0.95) -> pd.DataFrame:
         """The band of the mean, given all the data: time, series, mean, median, lower and upper."""
         frames.check_interval(level)
-        with self._arithmetic():
-            values = self.model.fitted(self.groups, self.data, level)
+        values = self._ask("fitted", self.data, level)
         return frames.tidy(self.data.index, self.data.names, self._scaled(dict(zip(BAND, values, strict=True))))
 
     def components(self, *, level: float = 0.95, filtered: bool = False) -> pd.DataFrame:
@@ -85,7 +81,7 @@ class Fit:
         frames.check_interval(level)
         if filtered:
             self._require_filter("has no filtered components")
-        return frames.stacked(self._own("components", self.data, level, **({"filtered": True} if filtered else {})))
+        return frames.stacked(self._ask("components", self.data, level, **({"filtered": True} if filtered else {})))
 
     def predictive(self, horizon: int, *, seed: int | None = None, covariates: Any = None) -> Predictive:
         """The distribution of the next `horizon` observations, on the model's scale. `seed` defaults to the fit's."""
@@ -140,16 +136,18 @@ class Fit:
 
     def residuals(self) -> pd.DataFrame:
         """Quantile residuals, about standard normal under a good model: time, series and residual."""
+        return frames.tidy(self.data.index, self.data.names, {"residual": ndtri(self._probabilities)})
+
+    @functools.cached_property
+    def _probabilities(self) -> np.ndarray:
         with self._arithmetic():
-            probabilities = self.in_sample().cdf(self.data.values)
-        return frames.tidy(self.data.index, self.data.names, {"residual": ndtri(probabilities)})
+            return self.in_sample().cdf(self.data.values)
 
     def scores(self, *, learning: int | None = None) -> pd.DataFrame:
         """A row a series: the in-sample MSE and MAD on the model's scale, after the first `learning` times."""
         if learning is not None:
             count("learning", learning, 0, len(self.data.index) - 1)
-        with self._arithmetic():
-            return self.model.scores(self.groups, self.data, learning)
+        return self._ask("scores", self.data, learning)
 
     @property
     def log_likelihood(self) -> xr.DataArray:
@@ -159,25 +157,25 @@ class Fit:
 
     def dic(self) -> pd.Series:
         """The deviance information criterion: dic, effective_parameters and mean_deviance."""
-        with self._arithmetic():
-            return self._sampled("a DIC").dic(self.groups, self.data)
+        self._sampled("a DIC")
+        return self._ask("dic", self.data)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The tables that only this kind of model has, by name."""
-        return self._own("tables", self.data)
+        return self._ask("tables", self.data)
 
     def order_probabilities(self) -> pd.DataFrame:
         """For an autoregression, the probability of each order, with a column a series."""
-        return self._own("order_probabilities")
+        return self._ask("order_probabilities")
 
     def given_order(self, order: int | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """For an autoregression, the estimates at one order; by default each series' most probable."""
         frames.check_interval(level)
-        return self._own("given_order", order, level)
+        return self._ask("given_order", None if order is None else count("order", order, 1), level)
 
     def diagnostics(self) -> pd.DataFrame:
         """For an autoregression, acceptance rates, effective sample sizes and Kolmogorov-Smirnov tests."""
-        return self._own("diagnostics")
+        return self._ask("diagnostics")
 
     def update(self, new_data: Any) -> Self:
         """A filter's fit after later observations, which are on the scale of the first."""
@@ -187,15 +185,16 @@ class Fit:
         with self._arithmetic():
             groups = self.model.update(self.groups, self.data, appended, self.settings)
         groups["posterior"].attrs.setdefault("sampling_seconds", time.perf_counter() - began)
-        return checked(dataclasses.replace(self, data=appended, groups=groups))
+        return warned(dataclasses.replace(self, data=appended, groups=groups))
 
     def resume(self, draws: int) -> Self:
         """The fit with `draws` more in each chain. They are those that a longer run would have made."""
         model = self._sampled("more draws")
         with self._arithmetic():
             groups = model.resume(self.groups, self.data, self.settings, count("draws", draws, 1))
-        settings = dataclasses.replace(self.settings, draws=groups["posterior"].sizes["draw"])
-        return checked(dataclasses.replace(self, settings=settings, groups=groups))
+        posterior = groups["posterior"]
+        settings = dataclasses.replace(self.settings, draws=posterior.sizes["draw"], thin=posterior.attrs["thin"])
+        return warned(dataclasses.replace(self, settings=settings, groups=groups))
 
     def plot(self, kind: str = "forecast", **options: Any) -> Any:
         """A Matplotlib figure; by default the data, the fitted band and a forecast."""
@@ -230,12 +229,15 @@ class Fit:
     def _repr_html_(self) -> str:
         return display.as_html([self.headline, self.verdict, *self.faults, *self.notes], self.summary())
 
-    def _own(self, method: str, *arguments: Any, **options: Any) -> Any:
-        """The result of a method that only some models have."""
+    def _ask(self, method: str, *arguments: Any, **options: Any) -> Any:
+        """What a method of the model makes of the groups. It is computed once, and each caller gets a copy."""
         if not hasattr(self.model, method):
             raise InputError(f"A {type(self.model).__name__} fit has no {method}.")
-        with self._arithmetic():
-            return getattr(self.model, method)(self.groups, *arguments, **options)
+        answers, question = vars(self).setdefault("_answers", {}), (method, *arguments, *options.items())
+        if question not in answers:
+            with self._arithmetic():
+                answers[question] = getattr(self.model, method)(self.groups, *arguments, **options)
+        return copy.deepcopy(answers[question])
 
     def _arithmetic(self) -> Any:
         return arithmetic(self.settings.dtype)
@@ -245,7 +247,7 @@ class Fit:
         return streams.stream(seed, purpose, *(self.settings.streams or (0,)))
 
     def _predict(self, horizon: int, seed: int | None, covariates: Any) -> tuple[Predictive, pd.Index]:
-        horizon = count("horizon", horizon, 1, LONGEST_HORIZON)
+        horizon = horizon_for(self.data, horizon)
         extended = self.data.extend(horizon, future_covariates(covariates))
         with self._arithmetic():
             predictive = self.model.predict(self._key(seed, streams.FORECAST), self.groups, self.data, extended)
@@ -266,7 +268,7 @@ class Fit:
         return self.model
 
 
-def checked(fit: Any) -> Any:
+def warned(fit: Any) -> Any:
     """`fit`, after warning the caller's caller if it has not converged."""
     if fit.faults:
         warnings.warn(" ".join(fit.faults), ConvergenceWarning, stacklevel=3)

@@ -7,9 +7,8 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from jaxbeta.errors import unknown
+from jaxbeta.errors import between, require_known
 from jaxbeta.inference.predictive import Predictive
-from jaxbeta.inference.settings import between
 from jaxbeta.inference.summary import BAND
 
 Columns = Mapping[str, Float[np.ndarray, "time series"]]
@@ -25,8 +24,7 @@ def tidy(index: pd.Index, names: Sequence[str], columns: Columns) -> pd.DataFram
 def check_interval(level: float, interval: str = "equal_tailed") -> None:
     """Refuse a level that is not a probability, or an unknown kind of interval."""
     between("level", level, 0, 1)
-    if interval not in _INTERVALS:
-        raise unknown("interval", interval, _INTERVALS)
+    require_known("interval", [interval], _INTERVALS)
 
 
 def limits(predictive: Predictive, level: float, interval: str, mode: bool) -> Columns:

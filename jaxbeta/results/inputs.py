@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.data.reader import read
-from jaxbeta.errors import InputError, note
+from jaxbeta.errors import InputError, listed, note
 from jaxbeta.inference.model import Model
 
 
@@ -27,8 +27,7 @@ def rates_for(model: Model, data: Any, **options: Any) -> Rates:
         if model.support == "unit" and data.support != "unit":
             raise InputError(f"{type(model).__name__} takes proportions. Read the data again with support='unit'.")
         return data
-    named = options.pop("covariates", None) or ()
-    covariates = dict.fromkeys([*model.covariates, *([named] if isinstance(named, str) else named)])
+    covariates = dict.fromkeys([*model.covariates, *listed("covariates", options.pop("covariates", None) or ())])
     rates = read(data, **{"support": model.support, **options}, covariates=tuple(covariates))
     for text in rates.notes:
         note(text)

@@ -1,7 +1,9 @@
 """`fit.nc`: netCDF in ArviZ's group layout. It holds arrays and JSON, so loading never runs code."""
 
+import contextlib
 import dataclasses
 import json
+from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -49,6 +51,29 @@ def write(path: str | Path, model: Model, rates: Rates, settings: Settings, grou
 
 def read(path: str | Path) -> tuple[Model, Rates, Settings, Groups]:
     """The parts of a saved fit, in memory."""
+    with _opened(path) as root:
+        with xr.open_datatree(path, engine="h5netcdf", decode_times=_DATES) as tree:
+            groups = {name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()}
+        rates = _rates(json.loads(root["data"]), groups.pop("observed_data"), groups.pop("constant_data", None))
+        if "log_likelihood" in groups:
+            groups["log_likelihood"] = _unpacked(groups["log_likelihood"], rates)
+        settings = Settings(**json.loads(root["settings"]))
+        return _model(root, path), rates, settings, {"posterior": groups["posterior"], **groups}
+
+
+def read_model(path: str | Path) -> Model:
+    """The model of a saved fit alone."""
+    with _opened(path) as root:
+        return _model(root, path)
+
+
+def _model(root: dict[Any, Any], path: str | Path) -> Model:
+    return model_from_table(json.loads(root["model"]), f"model of {path}")
+
+
+@contextlib.contextmanager
+def _opened(path: str | Path) -> Iterator[dict[Any, Any]]:
+    """The root attributes of a fit's file. Whatever goes wrong in the block is put down to damage."""
     try:
         with Path(path).open("rb") as file:
             signature = file.read(len(_SIGNATURE))
@@ -67,13 +92,7 @@ def read(path: str | Path) -> tuple[Model, Rates, Settings, Groups]:
                 f"{path} has format {root['format_version']}, from jaxbeta {root.get('inference_library_version')}; "
                 f"this version reads formats up to {FORMAT_VERSION}. Upgrade jaxbeta."
             )
-        with xr.open_datatree(path, engine="h5netcdf", decode_times=_DATES) as tree:
-            groups = {name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()}
-        rates = _rates(json.loads(root["data"]), groups.pop("observed_data"), groups.pop("constant_data", None))
-        if "log_likelihood" in groups:
-            groups["log_likelihood"] = _unpacked(groups["log_likelihood"], rates)
-        model = model_from_table(json.loads(root["model"]), f"model of {path}")
-        return model, rates, Settings(**json.loads(root["settings"])), {"posterior": groups["posterior"], **groups}
+        yield root
     except InputError:
         raise
     except (OSError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:

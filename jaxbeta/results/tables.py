@@ -14,7 +14,7 @@ from typing import Any
 
 from jaxbeta.components.base import Component, Sum
 from jaxbeta.components.spec import Spec
-from jaxbeta.errors import InputError, unknown
+from jaxbeta.errors import InputError, require_known
 from jaxbeta.inference.model import Model
 
 
@@ -28,8 +28,7 @@ def model_from_table(table: Any, path: str = "model") -> Model:
     kinds = {kind: cls for kind, cls in _buildable().items() if issubclass(cls, Model)}
     if not isinstance(table, Mapping) or "kind" not in table:
         raise InputError(f"[{path}] needs a kind. Choose from: {', '.join(kinds)}.")
-    if not isinstance(table["kind"], str) or table["kind"] not in kinds:
-        raise unknown(f"kind in [{path}]", table["kind"], kinds)
+    require_known(f"kind in [{path}]", [table["kind"]], kinds)
     return _construct(kinds[table["kind"]], {key: value for key, value in table.items() if key != "kind"}, path)
 
 
@@ -79,9 +78,8 @@ def _value(given: Any, path: str) -> Any:
     if not isinstance(given, Mapping):
         return given
     kinds, specs = _parts(), []
+    require_known(f"key in [{path}]", given, kinds)
     for kind, value in given.items():
-        if kind not in kinds:
-            raise unknown(f"key in [{path}]", kind, kinds)
         repeated = isinstance(value, list) and value and all(isinstance(item, Mapping) for item in value)
         specs += [_spec(kinds[kind], item, f"{path}.{kind}") for item in (value if repeated else [value])]
     if not specs:
@@ -102,8 +100,7 @@ def _spec(cls: Any, given: Any, path: str) -> Any:
         holds_spec = first is not None and any(c.__name__ in str(first.type) for c in Spec.kinds.values())
         if not holds_spec or not given or given.keys() & fields.keys():
             return _construct(cls, given, path)
-        if strays := [key for key in given if key not in _parts()]:
-            raise unknown(f"key in [{path}]", strays[0], [*fields, *_parts()])
+        require_known(f"key in [{path}]", given, [*fields, *_parts()])
     if not fields or given is False:
         raise InputError(f"[{path}] must be a table, such as {{}}, not {given!r}. To do without it, leave it out.")
     return _construct(cls, {next(iter(fields)): given}, path, named=False)
@@ -111,9 +108,7 @@ def _spec(cls: Any, given: Any, path: str) -> Any:
 
 def _construct(cls: Any, keywords: Mapping[str, Any], path: str, named: bool = True) -> Any:
     fields = _fields(cls)
-    for key in keywords:
-        if key not in fields:
-            raise unknown(f"key in [{path}]", key, fields)
+    require_known(f"key in [{path}]", keywords, fields)
     for name, field in fields.items():
         if name not in keywords and field.default is field.default_factory is dataclasses.MISSING:
             raise InputError(f"[{path}] needs a value for {name}.")

@@ -6,10 +6,10 @@ import os
 import pickle
 import uuid
 from collections.abc import Iterator, Sequence
-from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from jaxbeta.errors import InputError, note
+from jaxbeta.files import release
 
 if TYPE_CHECKING:  # The scheduler imports this module too, and should not have to load JAX.
     import pyarrow as pa
@@ -29,7 +29,7 @@ def run(batches: Sequence["Batch"], scheduler: Any) -> Iterator[tuple["Batch", "
         if not client.nthreads():
             note("The cluster has no workers yet. The study starts when one joins.")
         flags = " ".join(flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag.startswith(_CODE_FLAG))
-        name, ours = f"jaxbeta-{uuid.uuid4().hex}", version("jaxbeta")
+        name, ours = f"jaxbeta-{uuid.uuid4().hex}", release()
         pending = {
             client.submit(_work, cloudpickle.dumps(batch), ours, flags, key=(name, number), priority=-number): batch
             for number, batch in enumerate(batches)
@@ -53,8 +53,8 @@ def run(batches: Sequence["Batch"], scheduler: Any) -> Iterator[tuple["Batch", "
 
 def _work(batch: bytes, wanted: str, flags: str) -> "pa.Table":
     """One batch, on a worker."""
-    if version("jaxbeta") != wanted:
-        raise InputError(f"A worker has jaxbeta {version('jaxbeta')}. Install {wanted} there, as here.")
+    if release() != wanted:
+        raise InputError(f"A worker has jaxbeta {release()}. Install {wanted} there, as here.")
     if flags and _CODE_FLAG not in (own := os.environ.get("XLA_FLAGS", "")):
         os.environ["XLA_FLAGS"] = f"{own} {flags}".strip()
     from jaxbeta.studies import replicates

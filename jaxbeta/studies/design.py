@@ -5,13 +5,13 @@ import functools
 import hashlib
 import json
 import re
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
+from jaxbeta.files import release
 from jaxbeta.inference.settings import Settings
 from jaxbeta.results.tables import model_to_table
 from jaxbeta.studies.scenarios import Scenario
@@ -63,7 +63,7 @@ class Design:
             }
             for scenario in self.scenarios
         ]
-        return json.loads(json.dumps({"jaxbeta": version("jaxbeta"), **fields, "scenarios": scenarios}, default=_plain))
+        return json.loads(json.dumps({"jaxbeta": release(), **fields, "scenarios": scenarios}, default=_plain))
 
     def shard(self, shard: Any) -> list[Batch]:
         """The batches of shard I of N, dealt out in turn. I counts from 0 or from 1, as shard N is shard 0."""

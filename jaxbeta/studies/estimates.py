@@ -9,9 +9,9 @@ import xarray as xr
 from scipy.special import ndtr
 
 from jaxbeta.errors import unknown
+from jaxbeta.inference.convergence import non_finite
 from jaxbeta.inference.sampled import SampledModel
-from jaxbeta.inference.settings import arithmetic
-from jaxbeta.inference.summary import non_finite, summarised
+from jaxbeta.inference.summary import summarised
 from jaxbeta.results.fit import Fit
 
 Record = dict[str, Any]
@@ -52,20 +52,15 @@ def require_tables(fits: Sequence[Fit], names: tuple[str, ...]) -> None:
     """Refuse a name that is among the tables of none of these fits. One fit may lack a table because of its data."""
     known: set[str] = set()
     for fit in fits:
-        known.update(_tables(fit))
+        known.update(fit.tables())
         if known.issuperset(names):
             return
     raise unknown(f"table of {type(fit.model).__name__}", min(set(names) - known), sorted(known))
 
 
-def _tables(fit: Fit) -> dict[str, pd.DataFrame]:
-    with arithmetic(fit.settings.dtype):
-        return fit.model.tables(fit.groups, fit.data)
-
-
 def _cells(fit: Fit, names: tuple[str, ...]) -> list[Record]:
     """Each number in those of the model's own tables, as the `mean` of a row such as `scores[north, mse]`."""
-    tables = _tables(fit) if names else {}
+    tables = fit.tables() if names else {}
     return [
         {"parameter": f"{name}[{', '.join(map(str, place))}]", "mean": value}
         for name in names

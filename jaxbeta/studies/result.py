@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from jaxbeta.errors import unknown
+from jaxbeta.errors import listed, require_known
 from jaxbeta.results import display
 from jaxbeta.studies import storage, summary
 
@@ -60,14 +60,12 @@ class Study:
         """A Matplotlib figure of the "errors", the "coverage" or the "ranks", for all or some of the study."""
         from jaxbeta.studies.plots import KINDS
 
-        if kind not in PLOTS:
-            raise unknown("plot", kind, PLOTS)
+        require_known("kind of plot", [kind], PLOTS)
         rows = summary.pointwise(self.results)
         for column, given in ("scenario", scenarios), ("parameter", parameters):
             if given is not None:
-                chosen, known = [given] if isinstance(given, str) else list(given), self.results[column].unique()
-                for name in set(chosen) - set(known):
-                    raise unknown(column, name, known)
+                chosen = listed(f"{column}s", given)
+                require_known(column, chosen, self.results[column].unique())
                 rows = rows[rows[column].isin(chosen)]
         return KINDS[kind](rows, self.design["level"])
 

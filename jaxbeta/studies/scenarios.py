@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxbeta import verbs
 from jaxbeta.components.spec import Spec
-from jaxbeta.errors import InputError, unknown
+from jaxbeta.errors import InputError, count, require_known
 from jaxbeta.inference.model import Model
-from jaxbeta.inference.settings import Settings, count
+from jaxbeta.inference.settings import Settings
 from jaxbeta.results.inputs import rates_for, require_model
 from jaxbeta.results.tables import model_from_table, model_to_table
 
@@ -110,8 +110,7 @@ def _changed(held: Any, path: tuple[str, ...], value: Any) -> Any:
 def _scenario(name: str, changes: Sequence[Change], seed: int) -> Scenario:
     tables: dict[str, Any] = {}
     for path, value in changes:
-        if path[0] not in _TABLES:
-            raise unknown("table", path[0], _TABLES)
+        require_known("table", path[:1], _TABLES)
         if path[0] == "source":
             tables.setdefault("source", tables["model"])
         tables = _changed(tables, path, value)
@@ -119,9 +118,7 @@ def _scenario(name: str, changes: Sequence[Change], seed: int) -> Scenario:
     source = _model(tables["source"], "source") if "source" in tables else model
 
     simulate = {"seed": seed, **_table("simulate", tables.get("simulate"))}
-    known = list(inspect.signature(verbs.simulate).parameters)[1:]
-    for key in simulate.keys() - known:
-        raise unknown("key in simulate", key, known)
+    require_known("key in simulate", simulate, list(inspect.signature(verbs.simulate).parameters)[1:])
     count("seed", simulate["seed"], 0)
     if simulate.get("like") is not None:
         simulate["like"] = rates_for(source, simulate["like"])

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import sys
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,10 +10,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from jaxbeta.errors import ConvergenceWarning, InputError, note
+from jaxbeta.errors import ConvergenceWarning, InputError, between, count, listed, note
 from jaxbeta.files import atomic, write_csv
 from jaxbeta.inference.model import Model
-from jaxbeta.inference.settings import between, count
+from jaxbeta.inference.progress import watched
 from jaxbeta.studies import cluster, storage
 from jaxbeta.studies.design import Batch, Design
 from jaxbeta.studies.replicates import rehearse, run
@@ -67,15 +66,14 @@ def study(
         count("replicates", replicates, 1, _MOST_REPLICATES),
         count("batch", batch, 1),
         between("level", level, 0, 1),
-        _names(tables),
+        listed("tables", tables),
     )
     if len(design.scenarios) * design.replicates > design.batch * _MOST_BATCHES:
         raise InputError(f"A study can have {_MOST_BATCHES:,} batches at most. Raise batch, or lower replicates.")
     mine = design.shard(shard)
     if not isinstance(out, str | os.PathLike | None) or (out is None and shard is not None):
         raise InputError(f"out must be a folder, which all shards share, not {out!r}.")
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    progress = watched(progress)
 
     if out is None:
         done = {own.name: table for own, table in _finished(mine, scheduler, progress)}
@@ -84,13 +82,6 @@ def study(
         result = _in_folder(design, mine, storage.Folder(Path(out), design.description), scheduler, progress)
     _warn(result)
     return result
-
-
-def _names(tables: Any) -> tuple[str, ...]:
-    names = tuple(tables) if isinstance(tables, list | tuple) else (tables,)
-    if not all(isinstance(name, str) for name in names):
-        raise InputError(f"tables must be a list of the names of the model's tables, not {tables!r}.")
-    return tuple(dict.fromkeys(names))
 
 
 def _in_folder(design: Design, mine: list[Batch], folder: storage.Folder, scheduler: Any, progress: bool) -> Study:

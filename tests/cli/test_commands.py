@@ -12,7 +12,8 @@ import xarray as xr
 
 import jaxbeta as jb
 from jaxbeta.cli import main, outputs, process
-from jaxbeta.files import write_csv
+from jaxbeta.config import load_config
+from jaxbeta.inference import checkpoint
 from tests.toy import Toy, table
 
 ROOT = Path(__file__).parents[2]
@@ -104,7 +105,7 @@ def test_bad_input_exits_with_2_before_any_sampling(arguments, message, tmp_path
 
 
 def test_an_unconverged_fit_is_written_with_a_plain_warning(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(outputs, "write", lambda fit, request, out: fit.save(out / "fit.nc"))
+    monkeypatch.setattr(outputs, "write", lambda *_: None)
     assert main(["fit", "--config", project(tmp_path), "--out", str(tmp_path), "--draws", "20", "--no-progress"]) == 0
     assert main(["forecast", str(tmp_path / "fit.nc"), "--horizon", "1"]) == 0
     assert [line[:8] for line in capsys.readouterr().err.splitlines()] == ["Warning:"] * 2
@@ -128,12 +129,47 @@ def test_a_horizon_of_zero_leaves_no_earlier_forecast(tmp_path):
     assert (tmp_path / "report.html").exists()
 
 
-def test_no_cell_can_become_a_formula(capsys):
-    names = ["=A1", "+x", "-x", "@x", " =x", "\tx", "a\r=x", "-1.5", "a-b", "São"]
-    write_csv(pd.DataFrame({"=head": pd.Categorical(names), "value": -1.0}))
-    written = pd.read_csv(io.StringIO(capsys.readouterr().out))
-    assert written["'=head"].tolist() == [*(f"'{name}" for name in names[:6]), "a\n=x", *names[7:]]
-    assert (written["value"] == -1).all()
+class Tabled(Toy):
+    table_names = ("scores",)
+
+    def tables(self, groups, rates):
+        return {"scores": self.scores(groups, rates, None)}
+
+
+def test_a_models_own_tables_replace_no_input_and_go_with_their_fit(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(outputs, "write", lambda *_: None)
+    config, scores = project(tmp_path, CONFIG.replace("toy", "tabled")), tmp_path / "scores.csv"
+    command = ["fit", "--config", config, "--out", str(tmp_path)]
+    scores.write_text((tmp_path / "rates.csv").read_text())
+    assert main([*command, str(scores)]) == 2
+    assert "would overwrite" in capsys.readouterr().err
+
+    for earlier, stays in (Toy(), True), (Tabled(), False):
+        jb.fit(earlier, table()).save(tmp_path / "fit.nc")
+        project(tmp_path)
+        assert main(command) == 0
+        assert scores.exists() == stays
+
+
+def test_the_future_covariates_are_not_overwritten(tmp_path):
+    config = load_config(project(tmp_path, CONFIG.replace("[forecast]", '[forecast]\ncovariates = "forecast.csv"')))
+    with pytest.raises(jb.InputError, match=r"would overwrite .*forecast\.csv"):
+        outputs.prepare(tmp_path, config.model, config.inputs())
+
+
+def test_the_checkpoint_stays_until_the_fit_is_saved(tmp_path, monkeypatch, caplog):
+    def disk_full(fit, path):
+        raise jb.InputError("No space left on device.")
+
+    command = ["fit", "--config", project(tmp_path), "--out", str(tmp_path / "out")]
+    monkeypatch.setattr(checkpoint, "INTERVAL", 0)
+    monkeypatch.setattr(outputs, "write", lambda *_: None)
+    with monkeypatch.context() as patch:
+        patch.setattr(jb.Fit, "save", disk_full)
+        assert main(command) == 2
+    assert main(command) == 0
+    assert "Resuming" in caplog.text
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["fit.nc"]
 
 
 def test_help_imports_neither_jax_nor_pandas():
@@ -194,7 +230,7 @@ def test_a_stopped_command_resumes(number, status, tmp_path, caplog, monkeypatch
         child.send_signal(number)
         assert "Traceback" not in child.communicate()[1]
     assert child.returncode == status
-    monkeypatch.setattr(outputs, "write", lambda fit, request, out: fit.save(out / "fit.nc"))
+    monkeypatch.setattr(outputs, "write", lambda *_: None)
     assert main(arguments) == 0
     assert "Resuming" in caplog.text
     expected = jb.fit(Toy(), tmp_path / "rates.csv", seed=3, chains=2, draws=2000)

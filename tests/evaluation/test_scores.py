@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 import jaxbeta as jb
 from jaxbeta.evaluation import baselines
 from jaxbeta.evaluation.loo import psis_loo
-from jaxbeta.evaluation.scores import crps, judge, standard_error
+from jaxbeta.evaluation.scores import crps, score, standard_error
 
 
 def test_crps_is_its_definition():
@@ -24,9 +24,9 @@ def test_crps_is_its_definition():
 def test_a_bell_scores_as_scipy_and_quadrature_do(support):
     exact = stats.johnsonsb(2 / 0.5, 1 / 0.5) if support == "unit" else stats.norm(-2, 0.5)
     y, (low, high) = exact.ppf(0.8), exact.interval(1 - 1e-12)
-    found = judge(baselines.Bell(np.full((1, 1), -2.0), np.full((1, 1), 0.5), support), np.full((1, 1), y), 0.9)
-    score = sum(integrate.quad(lambda x: (exact.cdf(x) - (x > y)) ** 2, *ends)[0] for ends in ((low, y), (y, high)))
-    expected = [y, exact.mean(), *exact.interval(0.9), score, exact.logpdf(y), 0.8]
+    found = score(baselines.Bell(np.full((1, 1), -2.0), np.full((1, 1), 0.5), support), np.full((1, 1), y), 0.9)
+    ranked = sum(integrate.quad(lambda x: (exact.cdf(x) - (x > y)) ** 2, *ends)[0] for ends in ((low, y), (y, high)))
+    expected = [y, exact.mean(), *exact.interval(0.9), ranked, exact.logpdf(y), 0.8]
     assert_allclose(np.ravel(list(found.values())), expected, rtol=1e-4)
 
 
@@ -35,9 +35,9 @@ def test_baselines_repeat_the_last_value_seen_and_widen_from_it():
     past = jb.Rates(expit(logits)[:, None], jb.Rates.empty(8, frequency="quarterly").index, ("a",), "QS")
     last, seasonal = (baselines.forecast(name, past, 5) for name in baselines.NAMES)
     assert_allclose(logit(last.mean()), 2.2)
-    assert_allclose(last.sd[:, 0] ** 2, (5 + 2.8**2) / 6 * np.arange(2, 7))
+    assert_allclose(last.spread[:, 0] ** 2, (5 + 2.8**2) / 6 * np.arange(2, 7))
     assert_allclose(logit(seasonal.mean()[:, 0]), [0.2, 1.2, 2.2, 3, 0.2])
-    assert_allclose(seasonal.sd[:, 0], 0.2 * np.sqrt([1, 1, 1, 2, 2]))
+    assert_allclose(seasonal.spread[:, 0], 0.2 * np.sqrt([1, 1, 1, 2, 2]))
 
 
 @pytest.mark.parametrize("origins", [np.arange(12), np.arange(12) * 5, np.array([0, 1, 2, 20, 22, 50])])
@@ -47,6 +47,11 @@ def test_standard_errors_respect_overlap(origins):
     scores = shocks[:, origins[:, None] + np.arange(8)].sum(-1)
     variance = np.mean([standard_error(each, origins, 8) ** 2 for each in scores])
     assert_allclose(variance, scores.mean(1).var(), rtol=4 * np.sqrt(3 / len(scores)))
+
+
+def test_the_standard_error_of_a_long_series_needs_no_square_table():
+    scores = np.random.default_rng(0).normal(size=10**6)
+    assert_allclose(standard_error(scores, np.arange(10**6), 1), stats.sem(scores))
 
 
 def normal_posterior(outlier):

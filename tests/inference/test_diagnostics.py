@@ -6,8 +6,9 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
+from jaxbeta.inference.convergence import Judge, Verdict, non_finite
 from jaxbeta.inference.diagnostics import accuracy, mixing
-from jaxbeta.inference.summary import Judge, Verdict, non_finite, summarised, table
+from jaxbeta.inference.summary import band, summarised, table
 
 
 def chains(memory, shape, seed=0):
@@ -42,6 +43,13 @@ def test_constant_and_stuck_rows():
     assert np.isnan([r_hat[:2], ess[:2]]).all()
     assert r_hat[2] > 10
     assert "too few" in Verdict(["a", "b"], r_hat[:2], ess[:2]).faults(1.01, 400)[0]
+
+
+@pytest.mark.parametrize("samples", [1, 2, 101, 3000])
+def test_a_band_is_numpys_mean_and_quantiles(samples):
+    draws = chains(0, (samples, 50, 3))
+    draws[0, 7, 1] = np.nan
+    np.testing.assert_allclose(band(draws, 0.9), [draws.mean(0), *np.quantile(draws, [0.5, 0.05, 0.95], axis=0)])
 
 
 @pytest.fixture

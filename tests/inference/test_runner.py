@@ -17,7 +17,6 @@ from jaxbeta.inference import checkpoint, lanes, runner
 from jaxbeta.inference.plan import plan
 from jaxbeta.inference.run import Job, Run
 from jaxbeta.inference.settings import Settings
-from jaxbeta.verbs import fit_many
 from tests.toy import SPREAD, Toy, table
 
 LAX = {"target_ess": 1, "target_r_hat": 100}
@@ -68,7 +67,29 @@ def test_a_chain_depends_on_the_seed_and_its_index_alone(monkeypatch, capsys):
 
 def test_500_draws_resumed_for_500_more_equal_1000(tmp_path):
     quick(draws=500, thin=2).save(tmp_path / "fit.nc")
-    same(jb.load(tmp_path / "fit.nc").resume(500), quick(draws=1000, thin=2))
+    resumed, whole = jb.load(tmp_path / "fit.nc").resume(500), quick(draws=1000, thin=2)
+    same(resumed, whole)
+    xr.testing.assert_equal(resumed.log_likelihood, whole.log_likelihood)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda state: state.assign_attrs(release="0.0.1"), r"from jaxbeta 0\.0\.1.*Install that release"),
+        (lambda state: state.drop_vars("leaf_2"), "other arrays"),
+        (lambda state: state.rename(leaf_0="leaf_1", leaf_1="leaf_0"), "other arrays"),
+    ],
+)
+def test_the_fit_of_another_sampler_opens_whole_and_refuses_only_to_go_on(change, message, tmp_path):
+    fit = quick()
+    other = dataclasses.replace(fit, groups=fit.groups | {"chain_state": change(fit.groups["chain_state"])})
+    other.save(tmp_path / "fit.nc")
+    jb.load(tmp_path / "fit.nc").save(tmp_path / "again.nc")
+    loaded = jb.load(tmp_path / "again.nc")
+    xr.testing.assert_identical(loaded.groups["chain_state"], other.groups["chain_state"])
+    assert loaded.forecast(2).equals(fit.forecast(2))
+    with pytest.raises(jb.InputError, match=message):
+        loaded.resume(5)
 
 
 def test_an_open_ended_run_stops_at_the_targets_and_thins_exactly():
@@ -110,17 +131,17 @@ def test_new_priors_data_and_lengths_never_compile_again(caplog):
 @pytest.mark.parametrize("batched", [False, True])
 def test_a_job_is_the_same_in_any_batch(batched):
     jobs = [(Toy(memory, batched), RATES) for memory in (0.0, 0.9, 0.9)]
-    whole = fit_many(jobs, streams=[7, 2**40, 9])
-    same(whole[1], fit_many(jobs[1:2], streams=[2**40])[0])
+    whole = jb.fit_many(jobs, streams=[7, 2**40, 9])
+    same(whole[1], jb.fit_many(jobs[1:2], streams=[2**40])[0])
     assert all(fit.converged for fit in whole)
     assert whole[0].posterior.sizes["draw"] < whole[1].posterior.sizes["draw"]
     assert (whole[1].posterior["level"][:, 0] != whole[2].posterior["level"][:, 0]).all()
 
 
 def test_a_batch_may_mix_shapes():
-    fits = fit_many([(Toy(), RATES), (Toy(), RATES.head(10)), (Toy(), RATES)], draws=10)
+    fits = jb.fit_many([(Toy(), RATES), (Toy(), RATES.head(10)), (Toy(), RATES)], draws=10)
     assert [(fit.posterior.sizes["time"], fit.settings.streams) for fit in fits] == [(24, (0,)), (10, (1,)), (24, (2,))]
-    assert fit_many([]) == []
+    assert jb.fit_many([]) == []
 
 
 def test_float32_is_float32_and_no_global_setting_changes():
@@ -208,14 +229,14 @@ def interrupt(monkeypatch, after, action):
 @pytest.mark.parametrize("after", [0, 100, 3000])
 def test_ctrl_c_saves_and_the_same_call_resumes(after, tmp_path, monkeypatch, caplog):
     jobs, handler = [(Toy(0.0), RATES), (Toy(0.97), RATES)], signal.getsignal(signal.SIGINT)
-    expected = fit_many(jobs)
+    expected = jb.fit_many(jobs)
     interrupt(monkeypatch, after, lambda: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
-        fit_many(jobs, checkpoint=tmp_path)
+        jb.fit_many(jobs, checkpoint=tmp_path)
     assert signal.getsignal(signal.SIGINT) == handler
-    fit_many(jobs, checkpoint=tmp_path, seed=1, draws=5)
+    jb.fit_many(jobs, checkpoint=tmp_path, seed=1, draws=5)
     assert "Resuming" not in caplog.text
-    for resumed, whole in zip(fit_many(jobs, checkpoint=tmp_path), expected, strict=True):
+    for resumed, whole in zip(jb.fit_many(jobs, checkpoint=tmp_path), expected, strict=True):
         same(resumed, whole)
     assert "Resuming" in caplog.text
     assert not list(tmp_path.iterdir())
@@ -241,6 +262,24 @@ def test_a_crash_resumes_from_the_last_save_and_a_bad_file_is_refused(tmp_path, 
     same(quick(draws=2000, checkpoint=tmp_path), quick(draws=2000))
 
 
+def test_another_release_or_sampler_starts_afresh_and_leaves_the_checkpoint(tmp_path, monkeypatch, caplog):
+    interrupt(monkeypatch, 0, lambda: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        quick(checkpoint=tmp_path)
+    empty = lanes.Lanes.empty
+    with monkeypatch.context() as patch:
+        patch.setattr(runner, "release", lambda: "99.0")
+        quick(checkpoint=tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(lanes.Lanes, "empty", lambda self: [*empty(self), np.zeros(8)])
+        patch.setattr(runner, "_begin", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            quick(checkpoint=tmp_path)
+    assert "Resuming" not in caplog.text
+    same(quick(checkpoint=tmp_path), quick())
+    assert "Resuming" in caplog.text
+
+
 def test_a_checkpoint_of_format_1_still_reads():
     job = Job.empty({"level": np.zeros(())}, ["acceptance"], lanes=2, capacity=5, thin=1)
     run = Run([job], [np.zeros(2)], goal=0)
@@ -248,18 +287,20 @@ def test_a_checkpoint_of_format_1_still_reads():
     assert (run.goal, job.thin, job.stored, job.sweeps, job.done) == (5, 2, 3, 56, False)
     assert job.draws(chains=2)[0]["level"].tolist() == [[0, 1, 2], [5, 6, 7]]
     assert run.leaves[0].tolist() == [2, 7]
+    with pytest.raises(jb.InputError, match="other arrays"):
+        checkpoint.read(Path(__file__).parent / "saved" / "checkpoint_1.npz", Run([job], [np.zeros((3, 2))], goal=0))
 
 
 SHARDED = """
 import sys, jax, numpy as np, jaxbeta as jb
 from numpyro.infer import MCMC
-from jaxbeta.verbs import fit_many
+
 from jaxbeta_kernels.numpyro import SamplerKernel
 from tests.toy import Drift, Toy, table
 
 assert jax.local_device_count() == 4
 one = jb.fit(Toy(0.5), table()[["north"]], chains=5, draws=40, target_ess=1, target_r_hat=100)
-many = fit_many([(Toy(memory), table()) for memory in (0.0, 0.9, 0.5)], chains=3)
+many = jb.fit_many([(Toy(memory), table()) for memory in (0.0, 0.9, 0.5)], chains=3)
 assert not jax.config.jax_enable_x64
 mcmc = MCMC(SamplerKernel(Drift()), num_warmup=5, num_samples=9, num_chains=4, progress_bar=False)
 mcmc.run(jax.random.key(0), Toy().problems(jb.read(table()))[0])
@@ -273,7 +314,7 @@ def test_uneven_counts_on_four_devices_give_the_draws_of_one(tmp_path):
     command = [sys.executable, "-c", SHARDED, tmp_path / "draws.npz"]
     subprocess.run(command, env=environment, cwd=Path(__file__).parents[2], check=True)
     one = jb.fit(Toy(0.5), table()[["north"]], chains=5, draws=40, **LAX)
-    many = fit_many([(Toy(memory), table()) for memory in (0.0, 0.9, 0.5)], chains=3)
+    many = jb.fit_many([(Toy(memory), table()) for memory in (0.0, 0.9, 0.5)], chains=3)
     with np.load(tmp_path / "draws.npz") as sharded:
         for number, fit in enumerate([one, *many]):
             np.testing.assert_allclose(sharded[f"arr_{number}"], fit.posterior["level"], rtol=1e-12)

@@ -70,6 +70,17 @@ def test_likelihood_dic_scores_and_residuals_equal_scipy(fit):
     np.testing.assert_allclose(fit.residuals()["residual"], stats.norm.ppf(draws.cdf(y).mean(axis=0)).ravel())
 
 
+def test_a_table_is_computed_once_and_cannot_be_spoilt(monkeypatch):
+    fit = jb.fit(Toy(), table())
+    summary, fitted = fit.summary(), fit.fitted()
+    expected = summary.copy()
+    summary.iloc[:] = 0
+    assert not fit.summary(level=0.5).equals(expected)
+    for method in "summary", "fitted", "faults":
+        monkeypatch.setattr(Toy, method, None)
+    assert (fit.summary().equals(expected), fit.fitted().equals(fitted), fit.converged) == (True, True, True)
+
+
 class Recording(Toy):
     """Records a log-likelihood of −1, and 0 at the first time, which it does not score."""
 
