@@ -8,7 +8,8 @@ import shlex
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from jaxbeta.errors import InputError, unknown
+from jaxbeta.data import timeline
+from jaxbeta.errors import InputError, require_known, unknown
 
 _CHOICES = {
     "boundary": ("error", "missing", "nudge"),
@@ -20,8 +21,8 @@ _CHOICES = {
 
 
 @dataclasses.dataclass
-class ReadOptions:
-    """The keyword arguments of `jaxbeta.read`, which are also the keys of a config's `[data]` table."""
+class Reading:
+    """One reading under way: the keyword arguments of `jaxbeta.read`, and then what the steps learn as they go."""
 
     columns: tuple[str, ...] = ()
     start: Any = None
@@ -42,6 +43,9 @@ class ReadOptions:
     encoding: str | None = None
     missing: tuple[str, ...] = ()
 
+    notes: list[str] = dataclasses.field(default_factory=list, init=False)
+    percent_format: bool = dataclasses.field(default=False, init=False)
+
     def __post_init__(self) -> None:
         self.columns, self.covariates, self.missing = map(_texts, (self.columns, self.covariates, self.missing))
         self.bounds = None if self.bounds is None else _bounds(self.bounds)
@@ -52,8 +56,9 @@ class ReadOptions:
             if getattr(self, name) is not None:
                 setattr(self, name, str(getattr(self, name)))
         for name, choices in _CHOICES.items():
-            if getattr(self, name) not in (None, *choices):
-                raise unknown(name, getattr(self, name), choices)
+            if getattr(self, name) is not None:
+                require_known(name, [getattr(self, name)], choices)
+        timeline.unit_of(self.frequency)
         if self.separator is not None:
             self.separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(self.separator, self.separator)
             if len(self.separator) != 1 or self.separator in '"\r\n':
@@ -62,14 +67,6 @@ class ReadOptions:
             "".encode(codecs.lookup(self.encoding or "utf-8").name)
         except LookupError as error:
             raise unknown("encoding", self.encoding, ("utf-8", "utf-16", "cp1252", "cp1251", "shift_jis")) from error
-
-
-@dataclasses.dataclass
-class Reading(ReadOptions):
-    """One reading under way: its options, the guesses so far, and whether a workbook shows cells as percent."""
-
-    notes: list[str] = dataclasses.field(default_factory=list)
-    percent_format: bool = False
 
     def note(self, text: str) -> None:
         """Record a guess, once."""

@@ -10,15 +10,15 @@ import pandas as pd
 
 from jaxbeta.data import timeline
 from jaxbeta.data.options import Reading
-from jaxbeta.data.parsing import across, frequency, scale, selection, sources, times
+from jaxbeta.data.parsing import across, scale, selection, sources, spacing, times
 from jaxbeta.data.parsing.panel import Panel, gather
-from jaxbeta.data.parsing.text import counted, listed
+from jaxbeta.data.parsing.text import counted, quoted
 from jaxbeta.data.rates import Rates, Support
 from jaxbeta.errors import InputError
 
 
 def read(
-    source: Any,
+    data: Any,
     *,
     columns: str | Sequence[str] | None = None,
     start: Any = None,
@@ -45,7 +45,7 @@ def read(
     result's `notes`. What cannot be told from the data raises an `InputError` that names the option to give.
 
     Args:
-        source: A path, an open file, or data in memory.
+        data: A path, an open file, or data in memory.
         columns: The series to keep, by name or by a label such as a country's code.
         start: The first period to keep, such as "2002-03".
         end: The last period to keep.
@@ -65,26 +65,25 @@ def read(
         encoding: The encoding of a text file.
         missing: Further marks for no value, such as "-999".
     """
-    options = {name: given for name, given in locals().items() if name != "source"}
+    options = {name: given for name, given in locals().items() if name != "data"}
     reading = Reading(**options)
     try:
-        return _narrow(source, reading) if isinstance(source, Rates) else _read(source, reading)
+        return _narrow(data, reading) if isinstance(data, Rates) else _read(data, reading)
     except InputError as error:
-        if not isinstance(source, str | os.PathLike):
+        if not isinstance(data, str | os.PathLike):
             raise
-        raise InputError(f"{source}: {error}") from error.__cause__
+        raise InputError(f"{data}: {error}") from error.__cause__
 
 
-def _read(source: Any, reading: Reading) -> Rates:
-    timeline.unit_of(reading.frequency)
-    if isinstance(source, pd.DataFrame | pd.Series) and reading.time is None:
-        reading.frequency = reading.frequency or timeline.declared(source.index)
-    table = across.lengthen(sources.load(source, reading), reading)
+def _read(data: Any, reading: Reading) -> Rates:
+    if isinstance(data, pd.DataFrame | pd.Series) and reading.time is None:
+        reading.frequency = reading.frequency or timeline.declared(data.index)
+    table = across.lengthen(sources.load(data, reading), reading)
     offered = gather(times.attach(table, reading), reading)
     chosen = selection.series(offered, reading)
     covariates = selection.covariates(offered, chosen, reading)
     whole = offered.series(chosen)
-    rows, step = _times_to_keep(whole, covariates is not None, reading)
+    rows, frequency = _times_to_keep(whole, covariates is not None, reading)
     panel = whole.during(rows)
 
     values, bounds = scale.numbers_of(panel, reading), reading.bounds or scale.PROPORTION
@@ -97,10 +96,10 @@ def _read(source: Any, reading: Reading) -> Rates:
         values = scale.proportions(panel, values, bounds, reading)
     if covariates is not None:
         covariates = covariates.iloc[rows.start :: rows.step]
-    index = panel.index if step is None else pd.DatetimeIndex(panel.index, freq=step)
+    index = panel.index if frequency is None else timeline.regular(panel.index[0], len(panel.index), frequency)
     support: Support = "real" if reading.support == "real" else "unit"
     names, notes = tuple(panel.names), tuple(reading.notes)
-    return Rates(values, index, names, step, bounds, covariates, support, reading.boundary, notes)
+    return Rates(values, index, names, frequency, bounds, covariates, support, reading.boundary, notes)
 
 
 def _times_to_keep(panel: Panel, has_covariates: bool, reading: Reading) -> tuple[slice, str | None]:
@@ -109,13 +108,13 @@ def _times_to_keep(panel: Panel, has_covariates: bool, reading: Reading) -> tupl
     written = np.isfinite(panel.numbers.values(panel.cells)) | (panel.numbers.kinds(panel.cells) == "text")
     observed = written.any(axis=1)
     filled = [row for row in rows if observed[row]]
-    step = panel.index.freqstr if isinstance(panel.index, pd.DatetimeIndex) else None
+    frequency = panel.index.freqstr if isinstance(panel.index, pd.DatetimeIndex) else None
     if panel.table.from_file:
         empty = np.array(panel.names)[~written.any(axis=0)] if filled else panel.names
         if not filled or (reading.columns and len(empty)):
-            raise InputError(f"Found no values for {listed(empty)}. Check the export, --columns, --start and --end.")
-        if step is not None:
-            stride, step = frequency.thinned(panel.index, observed, reading)
+            raise InputError(f"Found no values for {quoted(empty)}. Check the export, --columns, --start and --end.")
+        if frequency is not None:
+            stride, frequency = spacing.thinned(panel.index, observed, reading)
             rows = rows if stride == 1 else range(filled[0], rows.stop, stride)
     if filled and (panel.table.melted or has_covariates):
         kept = range(filled[0] if panel.table.melted else rows.start, filled[-1] + 1, rows.step)
@@ -124,11 +123,14 @@ def _times_to_keep(panel: Panel, has_covariates: bool, reading: Reading) -> tupl
         elif len(kept) < len(rows):
             reading.note(f"Left out {counted(len(rows) - len(kept), 'empty period')} at the ends.")
         rows = kept
-    return slice(rows.start, rows.stop, rows.step), step
+    return slice(rows.start, rows.stop, rows.step), frequency
 
 
 def _narrow(rates: Rates, reading: Reading) -> Rates:
     """Data that were read or simulated before, cut to `columns`, `start` and `end`."""
+    for name in ("time", "where", "value", "sheet", "frequency", "decimal", "separator", "encoding", "missing"):
+        if getattr(reading, name):
+            raise InputError(f"These data were read before, so {name} cannot apply. Give it with the file or table.")
     rescaled = reading.bounds not in (None, rates.bounds) or (reading.support, rates.support) == ("unit", "real")
     if not (rescaled or reading.columns) and reading.start is None and reading.end is None:
         return rates

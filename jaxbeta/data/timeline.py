@@ -16,7 +16,9 @@ WORDS = {
     "half": "half-yearly",
     "year": "yearly",
 }
-UNIT_OF_WORD = {word: unit for unit, word in WORDS.items()} | {"annual": "year"}
+"""The units of time, shortest first, each with the word for its frequency."""
+MONTHS_IN = {"month": 1, "quarter": 3, "half": 6, "year": 12}
+_UNIT_OF_WORD = {word: unit for unit, word in WORDS.items()}
 _UNIT_OF_OFFSET = {
     offsets.Day: "day",
     offsets.BusinessDay: "day",
@@ -25,14 +27,25 @@ _UNIT_OF_OFFSET = {
     offsets.QuarterBegin: "quarter",
     offsets.YearBegin: "year",
 }
-_MONTHS_A_STEP = {offsets.MonthBegin: 1, offsets.QuarterBegin: 3, offsets.YearBegin: 12}
-_WEEKS_A_YEAR = 52.18
+_OFFSET_OF_UNIT = {"day": "D", "week": "W", "month": "MS", "quarter": "QS", "half": "6MS", "year": "YS"}
+_STEPS_IN_CYCLE = {
+    offsets.Day: 7,
+    offsets.BusinessDay: 5,
+    offsets.Week: 52.18,
+    offsets.MonthBegin: 12,
+    offsets.QuarterBegin: 4,
+}
+
+
+def is_word(frequency: str) -> bool:
+    """Whether a frequency is given as a word, such as "monthly", and not as pandas writes it."""
+    return frequency.lower() in _UNIT_OF_WORD
 
 
 def unit_of(frequency: str | None) -> str | None:
     """The unit of a frequency given as a word, or as `Rates.frequency` writes it."""
-    if frequency is None or frequency.lower() in UNIT_OF_WORD:
-        return frequency and UNIT_OF_WORD[frequency.lower()]
+    if frequency is None or is_word(frequency):
+        return frequency and _UNIT_OF_WORD[frequency.lower()]
     try:
         step = to_offset(frequency) if frequency.isupper() else None
     except ValueError:
@@ -61,21 +74,23 @@ def period(frequency: str | None) -> float | None:
     if frequency is None:
         return None
     step = to_offset(frequency)
-    cycles = {kind: 12 / months for kind, months in _MONTHS_A_STEP.items()}
-    cycles |= {offsets.Week: _WEEKS_A_YEAR, offsets.Day: 7, offsets.BusinessDay: 5}
-    steps = cycles.get(type(step), 0) / step.n
+    steps = _STEPS_IN_CYCLE.get(type(step), 0) / step.n
     if steps < 2:
         return None
     return int(steps) if steps.is_integer() else steps
+
+
+def label(index: pd.Index, position: int) -> str:
+    """One time, as a message shows it."""
+    return index[[position]].astype(str)[0]
 
 
 def regular(start: str | pd.Timestamp, length: int, frequency: str | None) -> pd.Index:
     """`length` periods from `start`, or positions if there is no frequency."""
     if frequency is None:
         return pd.RangeIndex(length, name="time")
-    aliases = {"day": "D", "week": "W", "month": "MS", "quarter": "QS", "half": "6MS", "year": "YS"}
     unit = str(unit_of(frequency))
-    step = aliases[unit] if frequency.lower() in UNIT_OF_WORD else frequency
+    step = _OFFSET_OF_UNIT[unit] if is_word(frequency) else frequency
     try:
         return pd.date_range(start, periods=length, freq=step, name="time", unit="us")
     except (ValueError, TypeError, OverflowError) as error:
@@ -99,10 +114,9 @@ def continued(index: pd.Index, length: int, frequency: str | None) -> pd.Index:
 
 def period_starts(dates: pd.DatetimeIndex, frequency: str | None) -> pd.DatetimeIndex:
     """Each date moved to the first day of its month, quarter or year. Days and weeks stay."""
-    step = None if frequency is None else to_offset(frequency)
-    if type(step) not in _MONTHS_A_STEP:
+    if frequency is None or _UNIT_OF_OFFSET.get(type(step := to_offset(frequency))) not in MONTHS_IN:
         return dates
-    return pd.DatetimeIndex([step.base.rollback(date) for date in dates.normalize()])  # type: ignore[union-attr]
+    return pd.DatetimeIndex([step.base.rollback(date) for date in dates.normalize()])
 
 
 def join(earlier: pd.Index, later: pd.Index, frequency: str | None) -> tuple[pd.Index, Int[np.ndarray, " later"]]:

@@ -81,3 +81,9 @@ def test_reading_rates_again_narrows_them_and_keeps_exact_logits(rates):
     assert_array_equal(jb.read(rates, columns="a", bounds=(0, 2)).values[:, 0], [0.05, 0.1, 0.15])
     narrowed = jb.read(rates, columns="b", start="2020-02", covariates=["a", "x"])
     assert_array_equal(np.hstack([narrowed.covariate("a"), narrowed.covariate("x")]), [[0.2, 2], [0.3, 3]])
+
+
+@pytest.mark.parametrize("option", [{"frequency": "yearly"}, {"missing": "0.2"}, {"where": {"sex": "F"}}])
+def test_an_option_that_needs_the_file_is_refused_on_a_second_reading(rates, option):
+    with pytest.raises(jb.InputError, match=f"read before, so {next(iter(option))} cannot apply"):
+        jb.read(rates, **option)

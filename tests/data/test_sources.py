@@ -1,8 +1,10 @@
+import contextlib
 import gzip
 import io
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -45,6 +47,7 @@ FILES = {
     "gzip": gzip.compress(TEXT.encode()),
     "workbook": saved("to_excel"),
     "workbook across": saved("to_excel", FRAME.T),
+    **{kind: (Path(__file__).parent / "saved" / f"rates.{kind}").read_bytes() for kind in ("xls", "xlsb", "ods")},
     "parquet": saved("to_parquet"),
     "long parquet": saved("to_parquet", LONG),
 }
@@ -103,6 +106,9 @@ def test_cells_formatted_as_percent_hold_proportions(read_text):
         (b"%PDF-1.7", "PDF"),
         (bytes(range(256)) * 4, "not a table"),
         (FILES["workbook"][:2000], "cut short"),
+        (FILES["xls"][:2000], "damaged"),
+        (FILES["xlsb"][:2000], "cut short"),
+        (FILES["ods"][:1000], "cut short"),
         (FILES["parquet"][:500], "cut short"),
         (FILES["gzip"][:40], "cut short"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "damaged"),
@@ -157,8 +163,16 @@ def test_command_prints_proportions_and_notes(tmp_path, capsys, caplog):
     assert "absent.csv: Cannot open" in capsys.readouterr().err
 
 
-def test_command_reads_a_pipe_in_any_locale_without_importing_jax():
-    code = "import sys; from jaxbeta.cli import main; main(['read', '-']); sys.exit('jax' in sys.modules)"
-    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
-    done = subprocess.run([sys.executable, "-c", code], input=TEXT.encode(), env=ascii_only, capture_output=True)
+def test_command_reads_a_pipe_in_any_locale_without_importing_jax(tmp_path):
+    code = "import sys; from jaxbeta.cli import main; main(); sys.exit('jax' in sys.modules)"
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii", "XDG_CACHE_HOME": str(tmp_path)}
+    command = [sys.executable, "-c", code, "read", "-"]
+    done = subprocess.run(command, input=TEXT.encode(), env=ascii_only, capture_output=True)
     assert (done.returncode, done.stdout.decode().splitlines()[1]) == (0, "2020-01-01,Belém,0.055")
+
+
+@pytest.mark.parametrize("kind", ["xls", "xlsb", "ods", "workbook"])
+def test_a_workbook_cut_anywhere_is_read_whole_or_refused(read_text, kind):
+    for length in range(100, len(FILES[kind]), 150):
+        with contextlib.suppress(jb.InputError):
+            check(read_text(FILES[kind][:length]))

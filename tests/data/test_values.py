@@ -112,7 +112,8 @@ def test_a_misspelled_name_in_a_long_table_is_pointed_out(read_text):
     text = "year,area,rate\n" + "".join(
         f"{year},{area},4.5\n" for year in range(2000, 2012) for area in ("East", "West")
     )
-    assert read_text(text.replace("West", "WEST", 1)).values.shape == (12, 2)
+    for spelling in ("WEST", "Ｗｅｓｔ"):
+        assert read_text(text.replace("West", spelling, 1)).values.shape == (12, 2)
     assert any("'Wets'" in note for note in read_text(text.replace("West", "Wets", 1)).notes)
 
 

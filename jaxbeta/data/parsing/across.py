@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxbeta.data.options import Reading
 from jaxbeta.data.parsing import limits, numbers, stamps, words
-from jaxbeta.data.parsing.table import Grid, Table, distinct
-from jaxbeta.data.parsing.text import counted, filled, listed, texts
+from jaxbeta.data.parsing.table import Sheet, Table, distinct
+from jaxbeta.data.parsing.text import counted, filled, quoted, texts
 from jaxbeta.errors import InputError
 
 
@@ -18,7 +18,7 @@ def find_dates_row(top: np.ndarray, is_date: np.ndarray, is_number: np.ndarray) 
     for row in np.flatnonzero(is_date.sum(axis=1) >= 2):
         columns = np.flatnonzero(is_date[row])
         below = is_number[row + 1 :, columns].any(axis=1)
-        if not below.any() or not _are_dates(top[row, columns[0] :]):
+        if not below.any() or not _is_row_of_dates(top[row, columns[0] :]):
             continue
         rows = is_number[row + 1 :].any(axis=1)
         for column in range(columns[0] + 1):
@@ -29,14 +29,14 @@ def find_dates_row(top: np.ndarray, is_date: np.ndarray, is_number: np.ndarray) 
     return None
 
 
-def from_grid(grid: Grid, row: int, title: str, reading: Reading) -> Table:
+def from_sheet(sheet: Sheet, row: int, title: str, reading: Reading) -> Table:
     """The long table under the dates in `row`."""
-    heads = texts(grid.cells[row])
+    heads = texts(sheet.cells[row])
     start = next(column for column, head in enumerate(heads) if stamps.parse(head))
-    first = row + 1 + int(numbers.are_numbers(grid.cells[row + 1 : row + 400, start:]).any(axis=1).argmax())
-    under = texts(grid.cells[row + 1])
+    first = row + 1 + int(numbers.are_numbers(sheet.cells[row + 1 : row + 400, start:]).any(axis=1).argmax())
+    under = texts(sheet.cells[row + 1])
     dates, groups = list(heads[start:]), None
-    if first > row + 1 and any(numbers.parse(cell).kind == "text" for cell in under[start:]):
+    if first > row + 1 and "text" in numbers.kinds(under[start:]):
         # A second row of header: the months of each year, or the groups of each date.
         title += "\n" + " ".join(dict.fromkeys(under[start:]))
         if sum(map(stamps.is_part_of_year, under[start:])) >= 2:
@@ -44,14 +44,14 @@ def from_grid(grid: Grid, row: int, title: str, reading: Reading) -> Table:
         elif len(set(under[start:]) - {""}) > 1:
             dates, groups = filled(dates), list(under[start:])
     elif row and len(set(filter(None, dates))) < len(list(filter(None, dates))):
-        groups = filled(texts(grid.cells[row - 1, start:]))
+        groups = filled(texts(sheet.cells[row - 1, start:]))
     names = [
         under[column] if first > row + 1 and words.is_time(head) else head for column, head in enumerate(heads[:start])
     ]
     names = distinct(name or f"label {column + 1}" for column, name in enumerate(names))
-    body = pd.DataFrame(grid.cells[row + 1 :], index=grid.lines[row + 1 :], dtype=object)
-    labels = Table(body.iloc[:, :start].set_axis(names, axis=1), grid.row_word, True, title)
-    reading.note(f"Time runs across the columns, with the dates in {grid.row_word} {grid.lines[row]}.")
+    body = pd.DataFrame(sheet.cells[row + 1 :], index=sheet.lines[row + 1 :], dtype=object)
+    labels = Table(body.iloc[:, :start].set_axis(names, axis=1), sheet.row_word, True, title)
+    reading.note(f"Time runs across the columns, with the dates in {sheet.row_word} {sheet.lines[row]}.")
     return _melt(labels, body.iloc[:, start:], dates, groups, reading)
 
 
@@ -61,7 +61,7 @@ def lengthen(table: Table, reading: Reading) -> Table:
     if table.melted or reading.time == "none":
         return table
     dated = [name for name in names if stamps.parse(name)]
-    if reading.time is None and dated and _are_dates(names[names.index(dated[0]) :]):
+    if reading.time is None and dated and _is_row_of_dates(names[names.index(dated[0]) :]):
         start = names.index(dated[0])
         if not any(words.is_time(name) or _share_of_dates(table.cells[name]) > 0.8 for name in names[:start]):
             reading.note("Time runs across the columns.")
@@ -85,7 +85,7 @@ def _years_by_months(table: Table, years: str, parts: list[str], reading: Readin
         return table
     others = [name for name in table.cells if name not in (years, *parts)]
     summaries = [name for name in others if name in found.index or words.mentions_total(name)]
-    reading.note("Read a table of years by their parts" + (f", without {listed(summaries)}." if summaries else "."))
+    reading.note("Read a table of years by their parts" + (f", without {quoted(summaries)}." if summaries else "."))
     labels = table.cells.drop(columns=[*parts, *summaries]).rename(columns={years: "time"})
     labels = labels.loc[:, ~labels.columns.duplicated()]
     count = len(parts)
@@ -102,7 +102,7 @@ def _share_of_dates(column: pd.Series, kind: str | None = None) -> float:
     return sum(stamp is not None and kind in (None, stamp.kind) for stamp in found) / max(len(found), 1)
 
 
-def _are_dates(heads: Sequence[str] | np.ndarray) -> bool:
+def _is_row_of_dates(heads: Sequence[str] | np.ndarray) -> bool:
     """Whether these cells are mostly dates, of which bare numbers must be in order to count."""
     written = [head for head in heads if head]
     found = list(dict.fromkeys(head for head in written if stamps.parse(head)))
@@ -117,17 +117,17 @@ def _are_dates(heads: Sequence[str] | np.ndarray) -> bool:
 def _melt(labels: Table, values: pd.DataFrame, dates: list[str], groups: list[str] | None, reading: Reading) -> Table:
     cells = values.to_numpy()
     is_number = numbers.are_numbers(cells)
-    is_date = np.array([stamps.parse(date) is not None for date in dates])
+    is_date = stamps.are_dates(dates)
     others = np.flatnonzero(~is_date & is_number.any(axis=0))
     for column in others:
         if column < np.flatnonzero(is_date)[-1] and not words.mentions_total(dates[column]):
             raise InputError(f"The heading {dates[column]!r} stands among the dates, but is not one. Correct it.")
     if len(others):
-        reading.note(f"Left out the columns that are not dates: {listed(dates[column] for column in others)}.")
+        reading.note(f"Left out the columns that are not dates: {quoted(dates[column] for column in others)}.")
     rows = np.asarray(is_number[:, is_date].any(axis=1))
     frame = _row_labels(labels.cells, rows)
     if skipped := [name for name in texts(labels.cells.iloc[:, :1])[~rows].ravel() if name]:
-        reading.note(f"Left out {counted(len(skipped), 'row')} without numbers: {listed(skipped, 3)}.")
+        reading.note(f"Left out {counted(len(skipped), 'row')} without numbers: {quoted(skipped, 3)}.")
     count = int(is_date.sum())
     limits.check_cells(len(frame) * count)
     frame = frame.set_axis(distinct(["time", "value", "group", *frame])[3:], axis=1)

@@ -10,21 +10,13 @@ import pandas as pd
 
 from jaxbeta.data import timeline
 from jaxbeta.data.options import Reading, option
-from jaxbeta.data.parsing import frequency, stamps
+from jaxbeta.data.parsing import spacing, stamps, words
 from jaxbeta.data.parsing.stamps import Stamp
-from jaxbeta.data.parsing.text import fold
 from jaxbeta.errors import InputError
 
 Column = dict[str, Stamp]
 """The distinct dates of a column by their text, in the order of the file."""
 
-UNIT_WORDS = {
-    "week": r"(?:epi|mmwr|iso|year)? ?week|wk|semana|semaine|woche",
-    "quarter": r"quarter|qtr|trimestre|quartal",
-    "half": r"half|semester|semestre",
-    "month": r"month|mes|mois|monat|mese|maand",
-}
-_MONTHS_IN = {"year": 12, "half": 6, "quarter": 3, "month": 1}
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _LAST_SHORT_YEAR = 2049
 
@@ -117,7 +109,7 @@ def _settle_numbered(column: Column, reading: Reading, heading: str) -> Column:
     example, numbers = next(iter(found)), [stamp.number for stamp in found.values()]
     several_years = len({stamp.year for stamp in found.values()}) > 1
     padded = any(stamp.digits.startswith("0") for stamp in found.values())
-    named = next((unit for unit, words in UNIT_WORDS.items() if re.search(rf"\b(?:{words})\b", fold(heading))), None)
+    named = words.unit_mentioned(heading)
     given = timeline.unit_of(reading.frequency)
     like_quarters = several_years and len(set(numbers)) == 4 and not re.fullmatch(r"\d{4}-\d\d", example)
     if named == "week" or given == "week":
@@ -159,7 +151,7 @@ def _settle_order(column: Column, reading: Reading) -> Column:
     if days["dmy"] == days["mdy"] and all(days["dmy"]) and not all(days["ymd"]):
         return column | _in_order(found, "dmy")
     possible = [order for order in days if all(days[order])]
-    even = [order for order in possible if frequency.coverage(pd.DatetimeIndex(days[order])) > 0.6]
+    even = [order for order in possible if spacing.coverage(pd.DatetimeIndex(days[order])) > 0.6]
     orders = [order for order in even or possible if order != "ymd"] or even or possible
     if len(orders) == 2 and (days["dmy"] == days["mdy"] or all("." in text for text in found)):
         orders = ["dmy"]
@@ -228,8 +220,7 @@ def _week_calendar(column: Column, reading: Reading, context: str) -> str:
         valid = [day for day in days if day] or [datetime.date.min]
         return days.count(None), (max(valid) - min(valid)).days
 
-    american = re.search(r"\b(?:mmwr|epi ?week|ili|cdc|epidemiologica)\b", fold(context))
-    calendar = min(("mmwr", "iso") if american else ("iso", "mmwr"), key=faults)
+    calendar = min(("mmwr", "iso") if words.mentions_mmwr(context) else ("iso", "mmwr"), key=faults)
     name = "MMWR weeks, which start on Sunday" if calendar == "mmwr" else "ISO weeks, which start on Monday"
     reading.note(f"Read the week numbers as {name}; --weeks changes that.")
     return calendar
@@ -240,7 +231,7 @@ def _first_day(stamp: Stamp, weeks: str = "iso") -> datetime.date | None:
         if stamp.kind == "week":
             day = _first_week(stamp.year, weeks) + datetime.timedelta(weeks=stamp.number - 1)
             return day if stamp.number >= 1 and day < _first_week(stamp.year + 1, weeks) else None
-        return datetime.date(stamp.year, (stamp.number - 1) * _MONTHS_IN.get(stamp.kind, 1) + 1, stamp.day)
+        return datetime.date(stamp.year, (stamp.number - 1) * timeline.MONTHS_IN.get(stamp.kind, 1) + 1, stamp.day)
     except (ValueError, OverflowError):
         return None
 

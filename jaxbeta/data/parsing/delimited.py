@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxbeta.data.options import Reading
 from jaxbeta.data.parsing import limits, numbers, stamps
-from jaxbeta.data.parsing.table import Grid
+from jaxbeta.data.parsing.table import Sheet
 from jaxbeta.data.parsing.text import clean
 from jaxbeta.errors import InputError
 
@@ -26,7 +26,7 @@ _CODE_PAGES = [*(f"cp{page}" for page in (1252, 1250, 1251, 1253, 1255, 1256, 93
 _STRAY_BYTES = re.compile("[\udc80-\udcff]")
 
 
-def read(content: bytes, reading: Reading) -> Grid:
+def read(content: bytes, reading: Reading) -> Sheet:
     """The cells of a CSV file or one of its kin."""
     text = _decode(content, reading).lstrip("\ufeff")
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\x00", "").rstrip("\x1a")
@@ -45,9 +45,9 @@ def read(content: bytes, reading: Reading) -> Grid:
             lines.append(line)
             rows.append(row)
     except csv.Error as error:
-        raise InputError(f"Line {(lines or [0])[-1] + 1} opens a quote that never closes. Correct it.") from error
+        raise _open_quote((lines or [0])[-1] + 1) from error
     _check_quotes(rows, lines, separator)
-    return Grid.of(rows, np.array(lines, int), "line", aligned=separator == " ")
+    return Sheet.of(rows, np.array(lines, int), "line", aligned=separator == " ")
 
 
 def _decode(content: bytes, reading: Reading) -> str:
@@ -96,7 +96,7 @@ def _guess_separator(sample: str) -> str:
         except csv.Error:
             return 0
         cells = [clean(cell) for row in rows for cell in row]
-        return numbers.are_numbers(cells).sum() + sum(stamps.parse(cell) is not None for cell in cells)
+        return numbers.are_numbers(cells).sum() + stamps.are_dates(cells).sum()
 
     header, *lines = sample.split("\n")[:120]
     if "," not in header and all(re.fullmatch(r"(-?\d+(,\d+)? ?%?|[^,;\t| ]*)", line) for line in lines):
@@ -111,4 +111,8 @@ def _check_quotes(rows: list[list[str]], lines: list[int], separator: str) -> No
     """A quote that is never closed swallows the rows after it, which must not pass for one cell."""
     last = rows[-1][-1] if rows and rows[-1] else ""
     if separator != " " and re.search(rf"\n.*{re.escape(separator)}\d", last):
-        raise InputError(f"Line {lines[-1]} opens a quote that never closes. Correct it.")
+        raise _open_quote(lines[-1])
+
+
+def _open_quote(line: int) -> InputError:
+    return InputError(f"Line {line} opens a quote that never closes. Correct it.")

@@ -1,4 +1,4 @@
-"""Finding the table in a grid: its title rows, its header and its first row of data."""
+"""Finding the table in a sheet: its title rows, its header and its first row of data."""
 
 import re
 
@@ -7,33 +7,33 @@ import pandas as pd
 
 from jaxbeta.data.options import Reading
 from jaxbeta.data.parsing import across, numbers, stamps, words
-from jaxbeta.data.parsing.table import Grid, Table, distinct
-from jaxbeta.data.parsing.text import counted, each, filled, fold, listed, texts
+from jaxbeta.data.parsing.table import Sheet, Table, distinct
+from jaxbeta.data.parsing.text import counted, filled, fold, quoted, texts
 from jaxbeta.errors import InputError
 
 _ROWS_SEARCHED = 400
 
 
-def find_table(grid: Grid, reading: Reading) -> Table:
-    """The table in `grid`. Rows under it are left for `times` to judge."""
-    top = texts(grid.cells[:_ROWS_SEARCHED])
+def find_table(sheet: Sheet, reading: Reading) -> Table:
+    """The table in `sheet`. Rows under it are left for `times` to judge."""
+    top = texts(sheet.cells[:_ROWS_SEARCHED])
     is_number = numbers.are_numbers(top)
-    if not is_number.any() and not numbers.are_numbers(grid.cells[_ROWS_SEARCHED:]).any():
+    if not is_number.any() and not numbers.are_numbers(sheet.cells[_ROWS_SEARCHED:]).any():
         raise InputError("Found no rows of numbers. Check that the export holds data, or give its --separator.")
-    is_date = each(lambda cell: stamps.parse(cell) is not None, top, bool)
+    is_date = stamps.are_dates(top)
     dates_row = across.find_dates_row(top, is_date, is_number)
     if dates_row is not None:
-        _check_widths(grid, dates_row + 1, grid.widths[dates_row:][:2].max(), reading)
-        return across.from_grid(grid, dates_row, _title(top[:dates_row]), reading)
+        _check_widths(sheet, dates_row + 1, sheet.widths[dates_row:][:2].max(), reading)
+        return across.from_sheet(sheet, dates_row, _title(top[:dates_row]), reading)
 
     first, time_column = _first_row(top, is_date, is_number)
-    used = (grid.cells[first:] != "").any(axis=0)
+    used = (sheet.cells[first:] != "").any(axis=0)
     names, row = _names(top[:first], is_number[first:].sum(axis=0) > 0, time_column)
     if row is None:
         reading.note("Found no header, so the series are numbered.")
     else:
-        _check_above(grid, is_number, min(row, first - 1), first, time_column)
-        _check_widths(grid, first, grid.widths[row:first].max(), reading)
+        _check_above(sheet, is_number, min(row, first - 1), first, time_column)
+        _check_widths(sheet, first, sheet.widths[row:first].max(), reading)
     blanks = np.cumsum([not name and column != time_column and used[column] for column, name in enumerate(names)])
     names = [
         name or ("time" if column == time_column else f"series_{blanks[column]}") for column, name in enumerate(names)
@@ -41,15 +41,15 @@ def find_table(grid: Grid, reading: Reading) -> Table:
     kept = [column for column in range(len(names)) if used[column] or (row is not None and top[row, column])]
     labels = distinct(names[column] for column in kept)
     if repeats := [label for label, column in zip(labels, kept, strict=True) if label != names[column]]:
-        reading.note(f"Some columns share a name; the later ones are {listed(repeats)}.")
+        reading.note(f"Some columns share a name; the later ones are {quoted(repeats)}.")
     if row is not None and first > 1:
         skipped = counted(first - 1, "other row")
-        reading.note(f"Took the names from {grid.row_word} {grid.lines[row]}, and skipped {skipped} above the data.")
-    cells = pd.DataFrame(grid.cells[first:, kept], index=grid.lines[first:], columns=labels, dtype=object)
+        reading.note(f"Took the names from {sheet.row_word} {sheet.lines[row]}, and skipped {skipped} above the data.")
+    cells = pd.DataFrame(sheet.cells[first:, kept], index=sheet.lines[first:], columns=labels, dtype=object)
     headings = {
         label: tuple(filter(None, top[row or 0 : first, column])) for label, column in zip(labels, kept, strict=True)
     }
-    return Table(cells, grid.row_word, True, _title(top[: row or 0]), headings)
+    return Table(cells, sheet.row_word, True, _title(top[: row or 0]), headings)
 
 
 def _title(rows: np.ndarray) -> str:
@@ -72,7 +72,7 @@ def _first_row(top: np.ndarray, is_date: np.ndarray, is_number: np.ndarray) -> t
         column = int(is_date.sum(axis=0).argmax())
         return int(is_date[:, column].argmax()), column
     # Without dates, the data start with the first run of rows that have numbers or marks in one column.
-    is_value = is_number | each(lambda cell: numbers.parse(cell).kind == "mark", top, bool)
+    is_value = is_number | (numbers.kinds(top) == "mark")
     has_words = ~is_value & (top != "")
     for first in range(len(top)):
         run = is_value[first : first + 3].all(axis=0) & is_number.any(axis=0)
@@ -124,34 +124,34 @@ def _holds_details(cells: np.ndarray) -> bool:
     return all(re.fullmatch(units, cell.lower()) or (len(cell) > 7 and stamps.parse(cell)) for cell in cells)
 
 
-def _check_above(grid: Grid, is_number: np.ndarray, row: int, first: int, time_column: int | None) -> None:
+def _check_above(sheet: Sheet, is_number: np.ndarray, row: int, first: int, time_column: int | None) -> None:
     """A first row of data with a mistyped date must not pass for a header."""
     if time_column is None:
         return
     for above in range(row, first):
-        cells = texts(grid.cells[above])
+        cells = texts(sheet.cells[above])
         label = cells[time_column]
-        measured = any(numbers.parse(cell).value % 1 > 0 for cell in cells[is_number[above]])
+        measured = numbers.has_fraction(numbers.values(cells[is_number[above]])).any()
         if measured and not words.is_time(label) and (re.search(r"\d", label) or (not label and above)):
-            place = f"{grid.row_word.capitalize()} {grid.lines[above]}"
+            place = f"{sheet.row_word.capitalize()} {sheet.lines[above]}"
             raise InputError(f"{place} has numbers, but {label!r} is not a date. Correct it.")
 
 
-def _check_widths(grid: Grid, first: int, width: int, reading: Reading) -> None:
+def _check_widths(sheet: Sheet, first: int, width: int, reading: Reading) -> None:
     """Rows with more or fewer cells than the header may have values in the wrong columns."""
-    long = np.flatnonzero(numbers.are_numbers(grid.cells[first:, width:]).any(axis=1)) + first
+    long = np.flatnonzero(numbers.are_numbers(sheet.cells[first:, width:]).any(axis=1)) + first
     if len(long):
         raise InputError(
-            f"Line {grid.lines[long[0]]} has {grid.widths[long[0]]} cells, but the header has {width}. If commas "
+            f"Line {sheet.lines[long[0]]} has {sheet.widths[long[0]]} cells, but the header has {width}. If commas "
             "mark decimals as well as columns, quote the numbers or save with semicolons; otherwise give --separator."
         )
-    usual = min(width, np.median(grid.widths[first:])) if first < len(grid.widths) else 0
-    short = np.flatnonzero(grid.widths[first:] < (width if grid.aligned else usual)) + first
-    short = short[numbers.are_numbers(grid.cells[short, 1:]).any(axis=1)]
-    if len(short) and grid.aligned:
+    usual = min(width, np.median(sheet.widths[first:])) if first < len(sheet.widths) else 0
+    short = np.flatnonzero(sheet.widths[first:] < (width if sheet.aligned else usual)) + first
+    short = short[numbers.are_numbers(sheet.cells[short, 1:]).any(axis=1)]
+    if len(short) and sheet.aligned:
         raise InputError(
-            f"Line {grid.lines[short[0]]} has fewer cells than the header, and spaces do not show which are absent. "
+            f"Line {sheet.lines[short[0]]} has fewer cells than the header, and spaces do not show which are absent. "
             "Write NA for each missing value, or save as CSV."
         )
     if len(short):
-        reading.note(f"Line {grid.lines[short[0]]} has fewer cells than the header; took the last ones as missing.")
+        reading.note(f"Line {sheet.lines[short[0]]} has fewer cells than the header; took the last ones as missing.")

@@ -1,28 +1,32 @@
 """The columns that tell the series of a long table apart."""
 
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from jaxbeta.data import timeline
 from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing import words
 from jaxbeta.data.parsing.table import Records
-from jaxbeta.data.parsing.text import each, listed, texts
+from jaxbeta.data.parsing.text import each, quoted, texts
 from jaxbeta.errors import InputError
 
 
 def labels_of(cells: pd.DataFrame) -> pd.DataFrame:
-    """Cells as labels. Those of a column that differ only in letter case take its first spelling."""
+    """Cells as labels. Those of a column that differ only in letter case or width take its first spelling."""
 
     def spelled(column: pd.Series) -> np.ndarray:
         first: dict[str, str] = {}
-        return each(lambda label: first.setdefault(label.casefold(), label), texts(column))
+        return each(
+            lambda label: first.setdefault(unicodedata.normalize("NFKC", label).casefold(), label), texts(column)
+        )
 
     return pd.DataFrame({name: spelled(cells[name]) for name in cells}, index=range(len(cells)), dtype=object)
 
 
-def find(records: Records, candidates: Sequence[str], reading: Reading) -> list[str] | None:
+def naming_columns(records: Records, candidates: Sequence[str], reading: Reading) -> list[str] | None:
     """The fewest of `candidates` that leave one row for each series and time, or None if all of them do not."""
     labels = labels_of(records.table.cells[list(candidates)])
     codes = {name: pd.factorize(labels[name])[0] for name in labels}
@@ -71,9 +75,9 @@ def repeated(records: Records, candidates: Sequence[str]) -> InputError:
     rows = rows if rows.duplicated().any() else rows[["time"]]
     second = int(rows.duplicated().to_numpy().argmax())
     first = int((rows == rows.iloc[second]).all(axis=1).to_numpy().argmax())
-    of = f" for {listed(labels.iloc[second])}" if rows.shape[1] > 1 else ""
+    of = f" for {quoted(labels.iloc[second])}" if rows.shape[1] > 1 else ""
     return InputError(
-        f"The time {records.times[[second]].astype(str)[0]} comes twice{of}, in {records.table.place(first)} and "
+        f"The time {timeline.label(records.times, second)} comes twice{of}, in {records.table.place(first)} and "
         f"{records.table.place(second)}. Keep one row for each series and period, daily at the finest; or add a "
         f"column that names the series; or take the rows in order with {option('time', 'none')}."
     )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta.data.options import Reading, option
-from jaxbeta.data.parsing.text import each, listed, plain
+from jaxbeta.data.parsing.text import each, plain, quoted
 from jaxbeta.errors import InputError
 
 # The letters are those of Eurostat, the OECD and Statistics Canada. Not k or m, which may be multipliers, or months.
@@ -61,9 +61,19 @@ def parse(cell: Any, decimal: str = ".") -> Cell:
     return Cell("percent" if match["percent"] else "flagged" if match["flag"] else "number", value)
 
 
+def values(cells: Any) -> np.ndarray:
+    """Each cell's value or NaN, for finding one's way in a table. The data themselves go through `Numbers`."""
+    return each(lambda cell: parse(cell).value, cells, float)
+
+
+def kinds(cells: Any) -> np.ndarray:
+    """The kind of each cell, as in `Cell`."""
+    return each(lambda cell: parse(cell).kind, cells)
+
+
 def are_numbers(cells: Any) -> np.ndarray:
     """Which cells hold a number."""
-    return each(lambda cell: not math.isnan(parse(cell).value), cells, bool)
+    return ~np.isnan(values(cells))
 
 
 def has_fraction(values: np.ndarray) -> np.ndarray:
@@ -123,7 +133,7 @@ def _guess_decimal(cells: Iterable[Any], reading: Reading) -> str:
     open_cases = [cell for cell in proofs[None] if "," in cell]
     if open_cases and not proofs["."]:
         raise InputError(
-            f"The comma in {listed(open_cases, 2)} may mark decimals or thousands. "
+            f"The comma in {quoted(open_cases, 2)} may mark decimals or thousands. "
             f"Give {option('decimal', ',')} or {option('decimal', '.')}."
         )
     return "."

@@ -7,11 +7,12 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from jaxbeta.data import timeline
 from jaxbeta.data.options import Reading, option
-from jaxbeta.data.parsing import frequency, keys, limits, words
+from jaxbeta.data.parsing import keys, limits, spacing, words
 from jaxbeta.data.parsing.numbers import Numbers, has_fraction
 from jaxbeta.data.parsing.table import Records, Table, distinct
-from jaxbeta.data.parsing.text import find, fold, listed, texts
+from jaxbeta.data.parsing.text import find, matching, quoted, texts
 from jaxbeta.errors import InputError
 
 
@@ -55,35 +56,30 @@ class Panel:
     def place(self, row: int, series: int) -> str:
         """Where a cell is, for a message."""
         line = f" ({self.table.row_word} {self.lines[row, series]})" if self.table.from_file else ""
-        return f"{listed([self.names[series]])} at {self.index[[row]].astype(str)[0]}{line}"
+        return f"{quoted([self.names[series]])} at {timeline.label(self.index, row)}{line}"
 
 
 def gather(records: Records, reading: Reading) -> Panel:
     """The rows that `where` and `frequency` select, on their grid."""
     for column, labels in reading.where.items():
-        records = records.only(_matching(records.table, column, labels))
+        records = records.only(_rows_labelled(records.table, column, labels))
     if records.units is not None:
-        records = records.only(frequency.one_unit(records.units, reading))
+        records = records.only(spacing.one_unit(records.units, reading))
     table = records.table
     if table.cells.columns.empty:
         raise InputError("The table has times, but no column of values. Check the export, or give its --separator.")
     value = _value_column(table, reading)
-    numeric = [value, *_covariate_columns(table, reading)] if value else list(table.cells)
+    numeric = [value, *matching(table.cells, reading.covariates)] if value else list(table.cells)
     numbers = Numbers(table.cells[numeric], reading)
-    names, value = _long_columns(records, value, numbers, reading)
+    naming, value = _long_columns(records, value, numbers, reading)
     if value is None:
         return _wide(records, numbers, reading)
-    return _long(records, names, value, numbers, reading)
+    return _long(records, naming, value, numbers, reading)
 
 
-def _matching(table: Table, column: str, labels: tuple[str, ...]) -> np.ndarray:
+def _rows_labelled(table: Table, column: str, labels: tuple[str, ...]) -> np.ndarray:
     cells = texts(table.cells[find("column", column, table.cells)])
     return np.isin(cells, [find(f"label of {column}", label, pd.unique(cells)) for label in labels])
-
-
-def _covariate_columns(table: Table, reading: Reading) -> list[str]:
-    wanted = set(map(fold, reading.covariates))
-    return [name for name in table.cells if fold(name) in wanted]
 
 
 def _value_column(table: Table, reading: Reading) -> str | None:
@@ -92,9 +88,9 @@ def _value_column(table: Table, reading: Reading) -> str | None:
         return "value"
     if reading.value is not None:
         return find("column of values", reading.value, table.cells)
-    if set(map(fold, reading.columns)) & set(map(fold, table.cells)):
+    if matching(table.cells, reading.columns):
         return None
-    named = [name for name in table.cells if words.is_value(name) and name not in _covariate_columns(table, reading)]
+    named = [name for name in table.cells if words.is_value(name) and not matching([name], reading.covariates)]
     return max(named, key=lambda name: (texts(table.cells[name].iloc[:200]) != "").sum(), default=None)
 
 
@@ -103,7 +99,7 @@ def _long_columns(
 ) -> tuple[list[str], str | None]:
     """The columns that name the series and the column of values; or no such column, if the table is wide."""
     table = records.table
-    taken = {value, *_covariate_columns(table, reading)}
+    taken = {value, *matching(table.cells, reading.covariates)}
     others = [name for name in table.cells if name not in taken]
     if not records.times.has_duplicates and not table.melted:
         # Among other measurements, a column called "value" is just one more series.
@@ -111,23 +107,23 @@ def _long_columns(
         return [], None if measured and len(others) < 4 else value
     if value is not None:
         others = [name for name in others if not _varies_finely(table.cells[name], numbers)] or others
-        found = keys.find(records, others, reading)
+        naming = keys.naming_columns(records, others, reading)
     else:
         numeric = [name for name in others if _is_numeric(table.cells[name], numbers)]
         whole = [name for name in numeric if not has_fraction(numbers.values(table.cells[name])).any()]
         others = [name for name in others if name not in numeric]
-        found = keys.find(records, others, reading)
-        if found is None and whole:
-            found = keys.find(records, others + (whole[:-1] if whole == numeric else whole), reading)
-    if found is None and records.units is None:
+        naming = keys.naming_columns(records, others, reading)
+        if naming is None and whole:
+            naming = keys.naming_columns(records, others + (whole[:-1] if whole == numeric else whole), reading)
+    if naming is None and records.units is None:
         return [], value
     # A date or two repeated under a remark such as "revised" are a slip, not a series.
     slips = not table.melted and records.times.duplicated().sum() <= min(2, len(records.times) / 10)
-    if found is None or slips:
-        raise keys.repeated(records, others if found is None else [])
+    if naming is None or slips:
+        raise keys.repeated(records, others if naming is None else [])
     if value is None:
-        value = _choose_value(table, [name for name in numeric if name not in found], found, numbers, reading)
-    return found, value
+        value = _choose_value(table, [name for name in numeric if name not in naming], naming, numbers, reading)
+    return naming, value
 
 
 def _is_numeric(column: pd.Series, numbers: Numbers) -> bool:
@@ -139,20 +135,20 @@ def _varies_finely(column: pd.Series, numbers: Numbers) -> bool:
     return len(np.unique(values[has_fraction(values)])) > len(values) / 4
 
 
-def _choose_value(table: Table, numeric: list[str], found: list[str], numbers: Numbers, reading: Reading) -> str:
-    asked = [name for name in reading.columns if fold(name) in map(fold, numeric)]
+def _choose_value(table: Table, numeric: list[str], naming: list[str], numbers: Numbers, reading: Reading) -> str:
+    asked = matching(reading.columns, numeric)
     if len(asked) == 1:
         reading.columns = tuple(name for name in reading.columns if name not in asked)
         return find("column of values", asked[0], numeric)
     if not numeric:
-        raise InputError(f"None of the columns {listed(table.cells)} holds numbers. Check the export.")
+        raise InputError(f"None of the columns {quoted(table.cells)} holds numbers. Check the export.")
     values = {name: numbers.values(table.cells[name]) for name in numeric}
     likely = [name for name in numeric if has_fraction(values[name]).any() and np.nanmedian(values[name]) <= 100]
     likely = numeric if reading.support == "real" or reading.bounds or not likely else likely
     if len(likely) > 1:
         raise InputError(
-            f"The table has a row for each time and {listed(found)}, and several columns of numbers: "
-            f"{listed(likely, 12)}. Choose one, as in {option('value', likely[0])}."
+            f"The table has a row for each time and {quoted(naming)}, and several columns of numbers: "
+            f"{quoted(likely, 12)}. Choose one, as in {option('value', likely[0])}."
         )
     if len(numeric) > 1:
         reading.note(f"Took the values from {likely[0]!r}; --value chooses another column.")
@@ -162,7 +158,7 @@ def _choose_value(table: Table, numeric: list[str], found: list[str], numbers: N
 def _grid(records: Records, reading: Reading, *, shared: bool) -> tuple[pd.Index, np.ndarray]:
     """The times of the panel, and each row's position among them. Series `shared` a time in a long table."""
     if records.units is not None:
-        return frequency.place(records.times, records.units[0], reading)
+        return spacing.place(records.times, records.units[0], reading)
     if records.counted and (shared or records.times.is_unique):
         steps = records.times.unique()
         grid = pd.RangeIndex(steps.min(), steps.max() + 1, max(np.gcd.reduce(steps - steps.min()), 1), name="time")
@@ -177,11 +173,11 @@ def _grid(records: Records, reading: Reading, *, shared: bool) -> tuple[pd.Index
 
 
 def _spread(
-    cells: np.ndarray, where: tuple[np.ndarray, ...], shape: tuple[int, int], blank: float = np.nan
+    cells: np.ndarray, positions: tuple[np.ndarray, ...], shape: tuple[int, int], blank: float = np.nan
 ) -> np.ndarray:
     limits.check_cells(shape[0] * shape[1])
     result = np.full(shape, blank, cells.dtype)
-    result[where] = cells
+    result[positions] = cells
     return result
 
 
@@ -195,36 +191,36 @@ def _wide(records: Records, numbers: Numbers, reading: Reading) -> Panel:
     return Panel(table, numbers, index, list(table.cells), cells, lines, labels)
 
 
-def _long(records: Records, found: list[str], value: str, numbers: Numbers, reading: Reading) -> Panel:
+def _long(records: Records, naming: list[str], value: str, numbers: Numbers, reading: Reading) -> Panel:
     table = records.table
-    index, rows = _grid(records, reading, shared=bool(found))
-    covariates = _covariate_columns(table, reading)
+    index, rows = _grid(records, reading, shared=bool(naming))
+    covariates = matching(table.cells, reading.covariates)
     labels = keys.labels_of(table.cells.drop(columns=[value, *covariates]))
-    series = labels.groupby(found, sort=False).ngroup().to_numpy() if found else np.zeros(len(labels), int)
+    series = labels.groupby(naming, sort=False).ngroup().to_numpy() if naming else np.zeros(len(labels), int)
     first = np.unique(series, return_index=True)[1]
     steady = [name for name in labels if (labels[name].to_numpy() == labels[name].to_numpy()[first][series]).all()]
     described = [{name: labels[name].iat[row] for name in steady} | {"": value} for row in first]
-    if found:
-        names = distinct("/".join(filter(None, map(about.get, found))) or "unnamed" for about in described)
+    if naming:
+        names = distinct("/".join(filter(None, map(about.get, naming))) or "unnamed" for about in described)
         if not table.melted:
-            reading.note(f"Read a long table: the series are named by {listed(found)}, with values in {value!r}.")
+            reading.note(f"Read a long table: the series are named by {quoted(naming)}, with values in {value!r}.")
     else:
         names = [_lone_name(table, value, described[0], reading)]
         if varying := [name for name in labels if name not in steady and not words.mentions_flag(name)]:
-            reading.note(f"Took one series from {value!r}, and ignored {listed(varying)}.")
+            reading.note(f"Took one series from {value!r}, and ignored {quoted(varying)}.")
     sizes = np.bincount(series)
     if np.median(sizes) >= 10 and (lone := np.array(names)[sizes == 1]).size:
-        reading.note(f"Only one row has the name {listed(lone, 3)}; check its spelling.")
-    where, shape = (rows, series), (len(index), len(first))
-    cells = _spread(table.cells[value].to_numpy(), where, shape)
-    lines = _spread(table.cells.index.to_numpy(), where, shape, 0)
-    beside = {name: _spread(table.cells[name].to_numpy(), where, shape) for name in covariates}
+        reading.note(f"Only one row has the name {quoted(lone, 3)}; check its spelling.")
+    positions, shape = (rows, series), (len(index), len(first))
+    cells = _spread(table.cells[value].to_numpy(), positions, shape)
+    lines = _spread(table.cells.index.to_numpy(), positions, shape, 0)
+    beside = {name: _spread(table.cells[name].to_numpy(), positions, shape) for name in covariates}
     return Panel(table, numbers, index, names, cells, lines, described, long=True, covariates=beside)
 
 
 def _lone_name(table: Table, value: str, labels: dict[str, str], reading: Reading) -> str:
     """The name of a table's only series, which is rarely the "value" that heads its column."""
-    chosen = [labels[name] for name in labels if name and fold(name) in map(fold, reading.where)]
+    chosen = [labels[name] for name in matching(labels, reading.where) if name]
     subjects = [label for name, label in labels.items() if label and words.mentions_subject(name)]
     titled = re.findall(r"(?im)^(?:series )?title:? (.+)$", table.title)
     leading = [label for name, label in labels.items() if name and label and table.melted]

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing import words
 from jaxbeta.data.parsing.panel import Panel
-from jaxbeta.data.parsing.text import counted, listed
+from jaxbeta.data.parsing.text import counted, quoted
 from jaxbeta.errors import InputError
 
 Values = Float[np.ndarray, "time series"]
@@ -26,12 +26,12 @@ def numbers_of(panel: Panel, reading: Reading) -> Values:
     if bad.any():
         cell = str(panel.cells[bad][0])
         raise InputError(
-            f"{listed([cell])} is not a finite number, in {_first(panel, bad)}"
+            f"{quoted([cell])} is not a finite number, in {_first(panel, bad)}"
             + (f"; {bad.sum()} cells are like it" if bad.sum() > 1 else "")
             + f". Correct it, or take it as missing with {option('missing', cell[:60])}."
         )
     if (marks := panel.cells[kinds == "mark"]).size:
-        reading.note(f"Read {counted(marks.size, 'cell')} marked {listed(pd.unique(marks), 4)} as missing.")
+        reading.note(f"Read {counted(marks.size, 'cell')} marked {quoted(pd.unique(marks), 4)} as missing.")
     if (flagged := panel.cells[kinds == "flagged"]).size:
         reading.note(f"Dropped the flags from {counted(flagged.size, 'value')}, such as {flagged[0]!r}.")
     return values
@@ -39,11 +39,12 @@ def numbers_of(panel: Panel, reading: Reading) -> Values:
 
 def guess_bounds(panel: Panel, values: Values, around: np.ndarray, reading: Reading) -> tuple[float, float]:
     """Percent or proportions. `around` holds the values of the same kind that were not selected too."""
-    signed = (panel.numbers.kinds(panel.cells) == "percent").any(axis=0)
+    has_sign = panel.numbers.kinds(panel.cells) == "percent"
+    signed = has_sign.any(axis=0)
     seen = np.isfinite(values).any(axis=0)
     said = signed | [words.mentions_percent(panel.about(at) + panel.table.title) for at in range(len(signed))]
     above = values > 1
-    if signed.any() and (panel.numbers.kinds(panel.cells) == "percent")[np.isfinite(values)].all():
+    if signed.any() and has_sign[np.isfinite(values)].all():
         reading.note("Read the values as percent, by their % signs.")
         return PERCENT
     hinted, surrounded = bool(seen.any() and said[seen].all()), _look_like_percent(around)
@@ -91,7 +92,7 @@ def _check_one_scale(panel: Panel, values: Values, said: np.ndarray) -> None:
     if below.mean() >= 0.1 or (below.any() and not panel.long):
         names = [name for name, flagged in zip(panel.names, below, strict=True) if flagged]
         raise InputError(
-            f"{listed(names)} never exceed 1, but other series do. Choose series on one scale, as in "
+            f"{quoted(names)} never exceed 1, but other series do. Choose series on one scale, as in "
             f"{option('columns', names[0])}, or give {option('bounds', PERCENT)} if all are percent."
         )
 

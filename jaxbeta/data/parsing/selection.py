@@ -12,16 +12,13 @@ from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing import dates, words
 from jaxbeta.data.parsing.numbers import has_fraction
 from jaxbeta.data.parsing.panel import Panel
-from jaxbeta.data.parsing.text import as_text, counted, fold, listed, texts
+from jaxbeta.data.parsing.text import as_text, counted, fold, quoted, texts
 from jaxbeta.errors import InputError, unknown
-
-_LENGTHS = {"year": {"years": 1}, "half": {"months": 6}, "quarter": {"months": 3}, "month": {"months": 1}}
 
 
 def named(wanted: Sequence[str], names: Sequence[str], labels: Sequence[dict[str, str]] = ()) -> list[int]:
     """The positions of the `wanted` series. Each is a name, a label such as a code, or several with commas."""
     aliases = [{fold(label) for label in about.values()} for about in labels]
-
     exact = {name: at for at, name in enumerate(names)}
 
     def matches(name: str) -> list[int]:
@@ -52,7 +49,7 @@ def series(panel: Panel, reading: Reading) -> list[int]:
     def leave_out(positions: list[int], reason: str) -> None:
         if 0 < len(positions) < len(chosen):
             noun = counted(len(positions), "series" if panel.long else "column")
-            reading.note(f"Left out {noun} {reason}: {listed((panel.names[at] for at in positions), 4)}.")
+            reading.note(f"Left out {noun} {reason}: {quoted((panel.names[at] for at in positions), 4)}.")
             chosen[:] = sorted(set(chosen) - set(positions))
 
     if not panel.long:
@@ -73,7 +70,7 @@ def _counts_rows(values: np.ndarray) -> bool:
 def _not_rates(panel: Panel, values: np.ndarray, chosen: list[int]) -> list[int]:
     """Counts and levels that stand beside the rates, where the table shows which are which."""
     large = [at for at in chosen if (values[:, at] > 100).sum() > np.isfinite(values[:, at]).sum() / 2]
-    units = {label for at in chosen for name, label in panel.labels[at].items() if words.is_unit(name)}
+    units = {label for at in chosen for name, label in panel.labels[at].items() if words.is_unit_of_measure(name)}
     if large or (len(units) > 1 and not all(map(words.mentions_percent, units))):
         for marks in (words.mentions_percent, words.mentions_rate):
             marked = {at for at in chosen if marks(panel.about(at))}
@@ -85,7 +82,7 @@ def _not_rates(panel: Panel, values: np.ndarray, chosen: list[int]) -> list[int]
     if large and len(large) < len(chosen):
         example = next(panel.names[at] for at in chosen if at not in large)
         raise InputError(
-            f"{listed((panel.names[at] for at in large), 3)} run above 100, unlike {listed([example])}. Choose the "
+            f"{quoted((panel.names[at] for at in large), 3)} run above 100, unlike {quoted([example])}. Choose the "
             f"rates, as in {option('columns', example)}, or give the scale of all, as in {option('bounds', (0, 1000))}."
         )
     return []
@@ -123,7 +120,7 @@ def _covariate(panel: Panel, name: str, cells: np.ndarray) -> np.ndarray:
         return np.where(texts(cells) == "", np.array(None), texts(cells))
     if (bad := np.flatnonzero(is_text | np.isinf(values))).size:
         raise InputError(
-            f"The covariate {name!r} is {cells[bad[0]]!r} at {panel.index[bad[:1]].astype(str)[0]}, which is not a "
+            f"The covariate {name!r} is {cells[bad[0]]!r} at {timeline.label(panel.index, bad[0])}, which is not a "
             f"number. Correct it, or give {option('missing', str(cells[bad[0]]))}."
         )
     return values
@@ -158,7 +155,9 @@ def _side(index: pd.Index, name: str, limit: Any, reading: Reading) -> np.ndarra
             raise InputError(f"{name} must be a date such as 2011-07 or 2011-07-31, not {text!r}.")
         if name == "start":
             return index >= timeline.period_starts(days, index.freqstr)[0]
-        return index < days[0] + pd.DateOffset(**_LENGTHS.get(units[0], {"days": 7 if units[0] == "week" else 1}))
+        if months := timeline.MONTHS_IN.get(units[0]):
+            return index < days[0] + pd.DateOffset(months=months)
+        return index < days[0] + pd.DateOffset(days=7 if units[0] == "week" else 1)
     if pd.api.types.is_numeric_dtype(index) and not isinstance(limit, datetime.date):
         try:
             return index >= float(text) if name == "start" else index <= float(text)

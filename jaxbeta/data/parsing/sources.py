@@ -15,33 +15,30 @@ import pandas as pd
 from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing import delimited, header, limits, workbook
 from jaxbeta.data.parsing.table import Table, from_frame
-from jaxbeta.data.parsing.text import find, listed
+from jaxbeta.data.parsing.text import find, quoted
 from jaxbeta.errors import InputError
 
 _FOREIGN = {b"%PDF": "a PDF document", b"\x89HDF": "an HDF5 file, such as a saved fit", b"\x89PNG": "an image"}
 
 
-def is_file(source: Any) -> bool:
-    """Whether `source` is a path or an open file."""
-    return isinstance(source, str | os.PathLike | io.IOBase)
-
-
-def load(source: Any, reading: Reading) -> Table:
+def load(data: Any, reading: Reading) -> Table:
     """The table in a file, a DataFrame, a Series or an array."""
-    return _from_bytes(_content(source), reading) if is_file(source) else from_frame(_as_frame(source))
+    if isinstance(data, str | os.PathLike | io.IOBase):
+        return _from_bytes(_content(data), reading)
+    return from_frame(_as_frame(data))
 
 
-def _as_frame(source: Any) -> pd.DataFrame:
-    if hasattr(source, "to_pandas"):
-        source = source.to_pandas()
-    if isinstance(source, pd.DataFrame):
-        return source
-    if isinstance(source, pd.Series):
-        return source.to_frame("series_1" if source.name is None else source.name)
+def _as_frame(data: Any) -> pd.DataFrame:
+    if hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame("series_1" if data.name is None else data.name)
     try:
-        if isinstance(source, Mapping):
-            return pd.DataFrame(source)
-        array: np.ndarray = np.ma.filled(np.ma.asarray(source, float), np.nan)
+        if isinstance(data, Mapping):
+            return pd.DataFrame(data)
+        array: np.ndarray = np.ma.filled(np.ma.asarray(data, float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"Give a path, a DataFrame, a Series or an array of numbers: {error}.") from error
     if array.ndim not in (1, 2):
@@ -49,14 +46,14 @@ def _as_frame(source: Any) -> pd.DataFrame:
     return pd.DataFrame(array)
 
 
-def _content(source: Any) -> bytes:
-    if hasattr(source, "read"):
-        content = source.read(limits.MAX_BYTES + 1)
+def _content(data: Any) -> bytes:
+    if hasattr(data, "read"):
+        content = data.read(limits.MAX_BYTES + 1)
         return content.encode() if isinstance(content, str) else content
-    if "://" in str(source):
+    if "://" in str(data):
         raise InputError("Download the file first, and give its path.")
     try:
-        path = Path(source).expanduser()
+        path = Path(data).expanduser()
         limits.check_bytes(path.stat().st_size)
         with path.open("rb") as file:
             return file.read(limits.MAX_BYTES + 1)
@@ -100,7 +97,7 @@ def _unpack(content: bytes, reading: Reading) -> bytes | None:
     if reading.sheet is not None and len(tables) > 1:
         tables, reading.sheet = [find("file in the archive", reading.sheet, names)], None
     if len(tables) != 1:
-        raise InputError(f"The archive holds {listed(tables) or 'nothing'}. Choose with {option('sheet', 'NAME')}.")
+        raise InputError(f"The archive holds {quoted(tables) or 'nothing'}. Choose with {option('sheet', 'NAME')}.")
     reading.note(f"Read {tables[0]!r} from the archive.")
     return archive.read(tables[0])
 

@@ -2,9 +2,11 @@
 
 import functools
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxbeta.data.parsing.text import plain
+import numpy as np
+
+from jaxbeta.data.parsing.text import each, plain
 
 # English, Portuguese, Spanish, French, German, Italian and Dutch.
 _MONTHS = (
@@ -80,6 +82,11 @@ def parse(cell: str) -> Stamp | None:
     return None if "?" in shape else _assemble(shape, tokens)
 
 
+def are_dates(cells: Any) -> np.ndarray:
+    """Which cells of text hold a date."""
+    return each(lambda cell: parse(cell) is not None, cells, bool)
+
+
 def is_part_of_year(cell: str) -> bool:
     """Whether `cell` names a month, quarter, half or week without its year, as Jan, M01 and Qtr1 do."""
     stamp = None if cell.isdigit() or parse(cell) else parse(f"2000 {cell}")
@@ -113,7 +120,7 @@ def _assemble(shape: str, tokens: list[str]) -> Stamp | None:
         case "MMY" | "MMMY" | "YMM" | "MYMY":
             return Stamp("rolling", years[-1], months[-1])
         case "Ynn" | "Ynmn" | "Ymnn":
-            return Stamp("day", years[0], *small[:2])  # type: ignore[arg-type]
+            return Stamp("day", years[0], small[0], small[1])
         case "nMY" | "MnY" | "YMn":
             return Stamp("day", years[0], months[0], small[0])
         case "nMn" | "Mnn" if short_year:

@@ -1,4 +1,4 @@
-"""What passes between the steps of reading: a grid of cells, a table with named columns, then rows with their times."""
+"""What passes between the steps of reading: a sheet of cells, a table with named columns, rows with their times."""
 
 import collections
 import dataclasses
@@ -10,11 +10,11 @@ import pandas as pd
 
 from jaxbeta.data.options import Reading
 from jaxbeta.data.parsing import limits
-from jaxbeta.data.parsing.text import as_text, clean, each, fold
+from jaxbeta.data.parsing.text import as_text, clean, each, matching
 
 
 @dataclasses.dataclass(frozen=True)
-class Grid:
+class Sheet:
     """The rows of a file that are not empty.
 
     Attributes:
@@ -33,7 +33,7 @@ class Grid:
 
     @classmethod
     def of(cls, rows: Sequence[Sequence[Any]], lines: np.ndarray, row_word: str, *, aligned: bool = False) -> Self:
-        """The grid of these rows."""
+        """The sheet of these rows."""
         widths = np.array([len(row) for row in rows], int)
         limits.check_cells(len(rows) * widths.max(initial=0))
         cells = np.full((len(rows), widths.max(initial=0)), "", object)
@@ -72,8 +72,8 @@ class Table:
 
     def without(self, names: Sequence[str], reading: Reading) -> Self:
         """This table less these columns, but for those that the options ask for."""
-        wanted = {fold(name) for name in (*reading.covariates, *reading.where)}
-        return self.having(self.cells.drop(columns=[name for name in names if fold(name) not in wanted]))
+        wanted = matching(names, (*reading.covariates, *reading.where))
+        return self.having(self.cells.drop(columns=[name for name in names if name not in wanted]))
 
     def place(self, position: int) -> str:
         """Where a row is in the file, such as "line 7"."""

@@ -82,13 +82,19 @@ def find(what: str, name: str, known: Iterable[str]) -> str:
     known = list(known)
     if name in known:
         return name
-    matches = [candidate for candidate in known if fold(candidate) == fold(name)]
+    matches = matching(known, [name])
     if len(matches) != 1:
         raise unknown(what, name, known)
     return matches[0]
 
 
-def listed(names: Iterable[object], limit: int = 5) -> str:
+def matching(names: Iterable[str], wanted: Iterable[str]) -> list[str]:
+    """Those of `names` that one of `wanted` stands for."""
+    folded = set(map(fold, wanted))
+    return [name for name in names if fold(name) in folded]
+
+
+def quoted(names: Iterable[object], limit: int = 5) -> str:
     """The first few names, quoted, and how many more there are."""
     words = [str(name) for name in names]
     shown = ", ".join(repr(word if len(word) <= 60 else word[:59] + "…") for word in words[:limit])

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxbeta.data.options import Reading
 from jaxbeta.data.parsing import dates, numbers, stamps, undated, words
 from jaxbeta.data.parsing.table import Records, Table
-from jaxbeta.data.parsing.text import counted, each, filled, find, fold, listed, sample, texts
+from jaxbeta.data.parsing.text import counted, each, filled, find, fold, quoted, sample, texts
 from jaxbeta.errors import InputError
 
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30")
@@ -37,7 +37,7 @@ def attach(table: Table, reading: Reading) -> Records:
     days, units = dates.parse(cells, reading, heading=heading, context=" ".join([table.title, *table.cells]))
     if reading.time is None and (others := [other for other in candidates if other not in parts]):
         _check_side_by_side(table, name, others)
-        reading.note(f"Took the dates from {name!r}, not {listed(others)}; --time changes that.")
+        reading.note(f"Took the dates from {name!r}, not {quoted(others)}; --time changes that.")
     spare = [other for other in table.cells if _is_calendar_part(other, table)]
     rest = table.without([*candidates, *parts, *spare], reading)
     dated = ~days.isna()
@@ -49,7 +49,7 @@ def _mostly_dates(column: pd.Series) -> bool:
     if column.dtype.kind == "f" and not column.max() > 1000:
         return False
     cells = sample(column)
-    found = np.flatnonzero([stamps.parse(cell) is not None for cell in cells])
+    found = np.flatnonzero(stamps.are_dates(cells))
     # Footnotes may outnumber the rows of a short table, so only the rows down to the last date count.
     footer = cells[found[-1] + 1 :] if len(found) else cells
     return len(found) > 0 and len(found) > 0.6 * (found[-1] + 1 + numbers.are_numbers(footer).sum())
@@ -60,7 +60,7 @@ def _serial_days(name: str, table: Table) -> np.ndarray | None:
     column = table.cells[name]
     if not (words.mentions_time(name) or name == table.cells.columns[0]):
         return None
-    days = np.floor(each(lambda cell: numbers.parse(cell).value, column, float))
+    days = np.floor(numbers.values(column))
     known = np.unique(days[np.isfinite(days)])
     if not len(known) or np.isfinite(days).mean() < 0.6 or known[0] < _SERIAL_DAYS[0] or known[-1] > _SERIAL_DAYS[1]:
         return None
@@ -88,8 +88,7 @@ def _merit(name: str, table: Table) -> tuple[bool, bool, int]:
 def _is_calendar_part(name: str, table: Table) -> bool:
     if not words.is_time(name) or fold(name) == "data":
         return False
-    values = each(lambda cell: numbers.parse(cell).value, table.cells[name], float)
-    return not numbers.has_fraction(values).any()
+    return not numbers.has_fraction(numbers.values(table.cells[name])).any()
 
 
 def _written_dates(name: str, table: Table, reading: Reading) -> tuple[np.ndarray, list[str]]:
@@ -108,7 +107,7 @@ def _written_dates(name: str, table: Table, reading: Reading) -> tuple[np.ndarra
         return cells, [name]
     part = max(parts, key=lambda other: table.cells[other].nunique())
     within = each(lambda cell: re.sub(r"^(\d+)\.0$", r"\1", cell), texts(table.cells[part]))
-    if parts[part] in dates.UNIT_WORDS:
+    if parts[part] != "period":
         within = each(lambda cell: f"{parts[part]} {cell}" if cell.isdigit() else cell, within)
     years = each(lambda cell: cell.removesuffix(".0"), np.where(within != "", filled(cells), cells))
     joined = years + " " + within
@@ -125,9 +124,7 @@ def _unit_within_year(name: str, table: Table) -> str | None:
     cells = sample(table.cells[name])
     if not len(cells):
         return None
-    unit = next(
-        (unit for unit, names in dates.UNIT_WORDS.items() if re.fullmatch(rf"(?:\w+ )?(?:{names})", fold(name))), None
-    )
+    unit = words.unit_named(name)
     counts = np.mean([bool(re.fullmatch(r"\d\d?(\.0)?", cell)) for cell in cells]) > 0.6
     if counts and (unit or fold(name) in ("period", "periodo")):
         return unit or "period"
@@ -166,5 +163,5 @@ def _check_undated_rows(table: Table, cells: np.ndarray, dated: np.ndarray, read
     if not dated.any():
         raise InputError(f"{cells[0]!r} is not a date. Name the column of times with --time.")
     count = table.cells.index[rows].nunique()
-    example = f" ({listed([cells[rows[0]]])})" if cells[rows[0]].strip() else ""
+    example = f" ({quoted([cells[rows[0]]])})" if cells[rows[0]].strip() else ""
     reading.note(f"Skipped {counted(count, 'row')} without a date, first {table.place(rows[0])}{example}.")

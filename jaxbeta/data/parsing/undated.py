@@ -8,7 +8,7 @@ import pandas as pd
 from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing import numbers, words
 from jaxbeta.data.parsing.table import Records, Table
-from jaxbeta.data.parsing.text import counted, each, sample, texts
+from jaxbeta.data.parsing.text import counted, sample, texts
 from jaxbeta.errors import InputError
 
 
@@ -19,7 +19,7 @@ def label_column(table: Table) -> str | None:
         if column.dtype.kind == "f" and name != table.index and not words.is_step(name):
             continue
         cells = sample(column)
-        values = each(lambda cell: numbers.parse(cell).value, cells, float)
+        values = numbers.values(cells)
         if np.isnan(values).sum() > len(cells) / 2:
             if words.is_time(name) or np.mean([bool(re.search(r"(19|20)\d\d", cell)) for cell in cells]) > 0.8:
                 raise InputError(
@@ -49,7 +49,7 @@ def attach(table: Table, name: str | None, reading: Reading) -> Records:
         raise InputError(f"The column of times, {name!r}, is empty in {table.place(blank[0])}. Fill it in.")
     values = numbers.Numbers(table.cells, reading).values(column)
     if np.isfinite(values).all():
-        times = pd.Index(values if (values % 1).any() else values.astype(int), name="time")
+        times = pd.Index(values if numbers.has_fraction(values).any() else values.astype(int), name="time")
     else:
         times = pd.Index(texts(column), name="time")
     counts = pd.api.types.is_integer_dtype(times) and words.is_step(name) and name != "index"
@@ -72,8 +72,7 @@ def _with_empty_rows(table: Table, reading: Reading) -> Table:
 def _without_footer(table: Table, reading: Reading) -> Table:
     """A table without dates ends with its last row that has values and is not a total."""
     cells = table.cells.to_numpy()
-    kinds = each(lambda cell: numbers.parse(cell).kind, cells)
-    has_values = (~np.isin(kinds, ["text", "blank"])).any(axis=1)
+    has_values = (~np.isin(numbers.kinds(cells), ["text", "blank"])).any(axis=1)
     is_total = np.array([isinstance(cell, str) and words.mentions_total(cell) for cell in cells[:, 0]])
     end = len(cells) - int((has_values & ~is_total)[::-1].argmax())
     if end < len(cells):

@@ -8,28 +8,47 @@ from jaxbeta.data.parsing.text import fold, plain
 _YEAR = r"year|yr|ano|anio|annee|jahr|anno|jaar"
 _DATE = r"date|datetime|timestamp|data|fecha|datum|ds"
 _PERIOD = r"time|period[eo]?|perioden|month|quarter|week|day|mes|trimestre|semana|dia|mois|monat|zeit"
+_UNITS = {
+    "week": r"(?:epi|mmwr|iso|year)? ?week|wk|semana|semaine|woche",
+    "quarter": r"quarter|qtr|trimestre|quartal",
+    "half": r"half|semester|semestre",
+    "month": r"month|mes|mois|monat|mese|maand",
+}
 
 
-def _named(pattern: str, *, whole: bool = True) -> Callable[[str], bool]:
-    compiled = re.compile(pattern if whole else rf".*\b(?:{pattern})\b.*")
-    return lambda name: compiled.fullmatch(fold(name)) is not None
+def _is(pattern: str) -> Callable[[str], bool]:
+    return lambda name: re.fullmatch(pattern, fold(name)) is not None
 
 
-is_year = _named(rf"(?:mmwr |iso |epi |ref )?(?:{_YEAR})")
-is_day = _named(r"day|dia|jour|tag")
-is_time = _named(rf"(?:observation |obs |ref |reference |time |mmwr |iso )?(?:{_YEAR}|{_DATE}|{_PERIOD})s?")
-is_step = _named(r"t|time|step|period|index|day|week|month|quarter|year")
-mentions_time = _named(rf"{_YEAR}|{_DATE}|{_PERIOD}|epiweek|yearmonth|yyyymm", whole=False)
-mentions_date = _named(_DATE, whole=False)
-mentions_publication = _named(r"update[ds]?|released?|realtime|vintage|published|extracted|base|as of", whole=False)
+def _mentions(pattern: str) -> Callable[[str], bool]:
+    return lambda text: re.search(rf"\b(?:{pattern})\b", fold(text)) is not None
 
-is_value = _named(r"(?:obs |observation |data )?(?:value|valor|valeur|wert|valore)")
-is_unit = _named(r"units?|uom|unit (?:of )?measure|unidade(?: de medida)?")
-mentions_flag = _named(r"flags?|status|footnotes?|notes?|symbol|comments?|decimals|terminated", whole=False)
-mentions_code = _named(r"id|code|codigo|cod|key|dguid|vector|coordinate|fips", whole=False)
-mentions_subject = _named(r"geo|country|region|state|area|location|entity|series|name|industry|title", whole=False)
-mentions_rate = _named(r"rates?|share|proportion|ratio|taxa|tasa|taux|quote", whole=False)
-mentions_total = _named(r"totals?|sum|summe|soma|average|avg|mean|media|annual|anual|min|max|median", whole=False)
+
+is_day = _is(r"day|dia|jour|tag")
+is_time = _is(rf"(?:observation |obs |ref |reference |time |mmwr |iso )?(?:{_YEAR}|{_DATE}|{_PERIOD})s?")
+is_step = _is(r"t|time|step|period|index|day|week|month|quarter|year")
+mentions_time = _mentions(rf"{_YEAR}|{_DATE}|{_PERIOD}|epiweek|yearmonth|yyyymm")
+mentions_date = _mentions(_DATE)
+mentions_publication = _mentions(r"update[ds]?|released?|realtime|vintage|published|extracted|base|as of")
+mentions_mmwr = _mentions(r"mmwr|epi ?week|ili|cdc|epidemiologica")
+
+is_value = _is(r"(?:obs |observation |data )?(?:value|valor|valeur|wert|valore)")
+is_unit_of_measure = _is(r"units?|uom|unit (?:of )?measure|unidade(?: de medida)?")
+mentions_flag = _mentions(r"flags?|status|footnotes?|notes?|symbol|comments?|decimals|terminated")
+mentions_code = _mentions(r"id|code|codigo|cod|key|dguid|vector|coordinate|fips")
+mentions_subject = _mentions(r"geo|country|region|state|area|location|entity|series|name|industry|title")
+mentions_rate = _mentions(r"rates?|share|proportion|ratio|taxa|tasa|taux|quote")
+mentions_total = _mentions(r"totals?|sum|summe|soma|average|avg|mean|media|annual|anual|min|max|median")
+
+
+def unit_named(name: str) -> str | None:
+    """The part of a year that a column's name stands for, as "MMWR week" does."""
+    return next((unit for unit, pattern in _UNITS.items() if _is(rf"(?:\w+ )?(?:{pattern})")(name)), None)
+
+
+def unit_mentioned(text: str) -> str | None:
+    """The part of a year that `text` speaks of."""
+    return next((unit for unit, pattern in _UNITS.items() if _mentions(pattern)(text)), None)
 
 
 def mentions_percent(text: str) -> bool:

@@ -11,32 +11,32 @@ import python_calamine
 
 from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing import limits, numbers
-from jaxbeta.data.parsing.table import Grid
-from jaxbeta.data.parsing.text import as_text, each, find, listed
+from jaxbeta.data.parsing.table import Sheet
+from jaxbeta.data.parsing.text import as_text, find, quoted
 from jaxbeta.errors import InputError
 
 
-def read(content: bytes, reading: Reading) -> Grid:
+def read(content: bytes, reading: Reading) -> Sheet:
     """The cells of the chosen sheet, or of the only one that is full of numbers."""
     try:
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == python_calamine.SheetTypeEnum.WorkSheet]
-        names = [sheet.name for sheet in sheets if sheet.visible == python_calamine.SheetVisibleEnum.Visible]
+        tabs = [tab for tab in book.sheets_metadata if tab.typ == python_calamine.SheetTypeEnum.WorkSheet]
+        names = [tab.name for tab in tabs if tab.visible == python_calamine.SheetVisibleEnum.Visible]
         if reading.sheet is not None:
-            names = [find("sheet", reading.sheet, [sheet.name for sheet in sheets])]
-        grids = {name: _grid(book.get_sheet_by_name(name)) for name in names}
+            names = [find("sheet", reading.sheet, [tab.name for tab in tabs])]
+        sheets = {name: _sheet(book.get_sheet_by_name(name)) for name in names}
     except python_calamine.CalamineError as error:
         raise InputError(f"The workbook is damaged or locked ({error}). Save it again, or export CSV.") from error
-    if not grids:
+    if not sheets:
         raise InputError("The workbook has no visible sheet of cells. Name one with --sheet.")
-    sizes = {name: _count_measurements(grid) for name, grid in grids.items()}
+    sizes = {name: _count_measurements(sheet) for name, sheet in sheets.items()}
     best = max(sizes, key=sizes.__getitem__)
     rivals = [name for name, size in sizes.items() if size >= max(3, sizes[best] / 50)]
     if len(rivals) > 1:
-        raise InputError(f"The sheets {listed(rivals, 12)} all hold data. Choose one, as in {option('sheet', best)}.")
-    if len(grids) > 1:
+        raise InputError(f"The sheets {quoted(rivals, 12)} all hold data. Choose one, as in {option('sheet', best)}.")
+    if len(sheets) > 1:
         reading.note(f"Read the sheet {best!r}; --sheet chooses another.")
-    return grids[best]
+    return sheets[best]
 
 
 def check_extent(archive: zipfile.ZipFile) -> None:
@@ -57,18 +57,18 @@ def shows_percent(archive: zipfile.ZipFile) -> bool:
     return bool(set(used) & {b"9", b"10", *custom})
 
 
-def _grid(sheet: python_calamine.CalamineSheet) -> Grid:
+def _sheet(sheet: python_calamine.CalamineSheet) -> Sheet:
     limits.check_cells((sheet.total_height + 1) * (sheet.total_width + 1))
     rows = [[_cell(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
-    return Grid.of(rows, np.arange(1, len(rows) + 1), "row")
+    return Sheet.of(rows, np.arange(1, len(rows) + 1), "row")
 
 
 def _cell(cell: Any) -> Any:
     return as_text(cell) if isinstance(cell, bool | datetime.date | datetime.time | datetime.timedelta) else cell
 
 
-def _count_measurements(grid: Grid) -> float:
+def _count_measurements(sheet: Sheet) -> float:
     """Whole numbers count for little, since sheets of notes have years and counts too."""
-    values = each(lambda cell: numbers.parse(cell).value, grid.cells, float)
+    values = numbers.values(sheet.cells)
     values = values[np.isfinite(values)]
-    return float(np.where(values % 1 == 0, 0.01, 1).sum())
+    return float(np.where(numbers.has_fraction(values), 1, 0.01).sum())

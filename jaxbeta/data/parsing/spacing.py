@@ -6,10 +6,9 @@ from pandas.tseries import offsets
 
 from jaxbeta.data import timeline
 from jaxbeta.data.options import Reading, option
-from jaxbeta.data.timeline import WORDS, describe, unit_of
+from jaxbeta.data.timeline import MONTHS_IN, WORDS, describe, unit_of
 from jaxbeta.errors import InputError
 
-_MONTHS_IN = {"month": 1, "quarter": 3, "half": 6, "year": 12}
 _LEAST_COVERAGE = 0.2
 
 
@@ -39,7 +38,7 @@ def place(days: pd.DatetimeIndex, written: str, reading: Reading) -> tuple[pd.Da
     unit = given or (_likely_unit(distinct) if written == "day" else written)
     if list(WORDS).index(unit) < list(WORDS).index(written):
         raise InputError(f"The dates are {WORDS[written]}, so they cannot be {WORDS[unit]}. Leave --frequency out.")
-    if reading.frequency and reading.frequency.lower() not in timeline.UNIT_OF_WORD:
+    if reading.frequency and not timeline.is_word(reading.frequency):
         starts, frequency = timeline.period_starts(distinct, reading.frequency), reading.frequency
     else:
         starts, frequency = _snap(distinct, unit, chosen=given is not None)
@@ -108,7 +107,7 @@ def _snap(days: pd.DatetimeIndex, unit: str, *, chosen: bool) -> tuple[pd.Dateti
         step = 1 if chosen else _common_step((starts - starts[0]).days.to_numpy() // 7)
         return starts, offsets.Week(step, weekday=weekday).freqstr
     months = days.to_numpy("datetime64[M]").astype(int)
-    step = _MONTHS_IN[unit]
+    step = MONTHS_IN[unit]
     if not chosen:
         common = int(np.gcd.reduce(np.diff(months)))
         step = max(step, common if common in (3, 6, 12) and len(days) > 2 else _common_step(months))
