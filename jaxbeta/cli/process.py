@@ -5,10 +5,12 @@ import io
 import os
 import sys
 from pathlib import Path
-from typing import Any
 
-# Compiles a whole loop of small steps as one function, which makes a Kalman filter several times faster on a CPU.
-SMALL_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+# Compiles a whole loop of small steps as one function, which makes a sweep several times faster on a CPU. Unrolling the
+# loops inside it would take a third of the compilation and gain nothing.
+SMALL_LOOPS = (
+    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000,xla_cpu_disable_loop_unrolling=1"
+)
 _CACHE_BYTES = 2**30
 
 
@@ -44,8 +46,3 @@ def _prune(folder: Path) -> None:
             total += status.st_size
             if total > _CACHE_BYTES:
                 path.unlink()
-
-
-def given(**flags: Any) -> dict[str, Any]:
-    """The flags that were typed, to lay over a config's table."""
-    return {name: value for name, value in flags.items() if value is not None}

@@ -9,6 +9,7 @@ import ctypes
 import functools
 import hashlib
 import pickle
+import threading
 from collections.abc import Callable, Hashable
 from importlib.metadata import version
 from pathlib import Path
@@ -23,6 +24,11 @@ from jaxbeta.files import atomic
 from jaxbeta_kernels.sampler import Sampler
 
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "equinox", "numpy", "scipy")
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,  # With the older code generator a sweep both compiles and runs faster.
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Each core has a chain of its own already.
+}
 
 
 class Program:
@@ -31,14 +37,18 @@ class Program:
     def __init__(self, traced: Any) -> None:
         self.traced = traced
         self.shapes: PyTree = traced.out_info
+        self._lock, self._executable = threading.Lock(), None
 
-    @functools.cached_property
+    @property
     def executable(self) -> Callable[..., Any]:
-        """The compiled function."""
-        executable = self.traced.lower().compile(compiler_options(jax.default_backend()))
-        with contextlib.suppress(OSError, AttributeError, TypeError):
-            ctypes.CDLL(None).malloc_trim(0)  # Else glibc holds on to the hundreds of megabytes that XLA has freed.
-        return executable
+        """The compiled function. In Python 3.11 a `cached_property` would let only one program compile at a time."""
+        with self._lock:
+            if self._executable is None:
+                self._executable = self.traced.lower().compile(compiler_options(jax.default_backend()))
+                with contextlib.suppress(OSError, AttributeError, TypeError):
+                    ctypes.CDLL(None).malloc_trim(0)  # Else glibc keeps the hundreds of megabytes that XLA has freed.
+        assert self._executable is not None
+        return self._executable
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.executable(*jax.tree.leaves(arguments))
@@ -46,15 +56,16 @@ class Program:
 
 @functools.cache
 def compiler_options(backend: str) -> dict[str, Any]:
-    """XLA's older CPU code generator, where this JAX still has it: a sweep both compiles and runs faster."""
-    if backend != "cpu":
-        return {}
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+    """Those of the options for a CPU that this JAX knows."""
+
+    def known(option: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: 0).lower().compile(option)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in _CPU_OPTIONS.items() if backend == "cpu" and known({name: value})}
 
 
 def program(build: Callable[..., Any], options: tuple[Hashable, ...], arguments: tuple[PyTree, ...]) -> Program:

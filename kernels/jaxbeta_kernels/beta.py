@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax.nn import sigmoid
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta_kernels.special import horner, once, stirling, stirling_curvature
+from jaxbeta_kernels.elementary import horner, log1p, once
+from jaxbeta_kernels.special import stirling, stirling_curvature
 
 _NEAR = 0.25
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(2, 13))
@@ -21,7 +22,7 @@ _ATANH_SERIES = tuple(2 / n for n in range(3, 15, 2))
 def log_shares(logit: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """log p and log(1 − p)."""
     negative = logit < 0
-    larger = -jnp.log1p(jnp.exp(jnp.where(negative, logit, -logit)))
+    larger = -log1p(jnp.exp(jnp.where(negative, logit, -logit)))
     return jnp.where(negative, logit + larger, larger), jnp.where(negative, larger, larger - logit)
 
 
@@ -54,6 +55,7 @@ def _divergence_by_y(tangent: Array, value: Array, logit_y: Array, gap: Array, l
 _divergence.defjvps(_divergence_by_y, _divergence_by_gap, None)
 
 
+@jax.jit
 def logit_log_density(
     logit_y: Float[Array, "..."],
     logit_mean: Float[Array, "..."],
@@ -81,6 +83,21 @@ def mean_information(logit_mean: Float[Array, "..."], log_precision: Float[Array
     first = jnp.exp(2 * log_nu) * (0.5 + stirling_curvature(log_precision + log_mu))
     second = jnp.exp(2 * log_mu) * (0.5 + stirling_curvature(log_precision + log_nu))
     return first + second + jnp.exp(log_precision + log_mu + log_nu)
+
+
+def scoring(
+    logit_mean: Float[Array, "..."], log_precision: Float[Array, "..."], gap: Float[Array, "..."]
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """The slope of the log density in logit μ and `mean_information`, to about 2% and without a logarithm.
+
+    This is for proposals, where speed counts and the exact density has the last word.
+    """
+    odds, precision = jnp.exp(-jnp.abs(logit_mean)), jnp.exp(log_precision)
+    larger = 1 / (1 + odds)
+    mu, nu = (larger * jnp.where(side, odds, 1) for side in (logit_mean < 0, logit_mean >= 0))
+    a, b = precision * mu, precision * nu
+    slope = nu * (0.5 + 1 / (2 + 12 * a)) - mu * (0.5 + 1 / (2 + 12 * b)) - a * nu * gap
+    return slope, nu**2 * (0.5 + 1 / (2 + 5 * a)) + mu**2 * (0.5 + 1 / (2 + 5 * b)) + a * nu
 
 
 def _log_gamma_over_shape(key: PRNGKeyArray, log_shape: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -5,11 +5,12 @@ small remainder S, so they keep their accuracy at any x. Arguments are logarithm
 """
 
 import math
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from jaxbeta_kernels.elementary import horner, once
 
 # B₂ₙ / (2n (2n − 1)). From _SWITCH on, seven terms reach float64's rounding error.
 _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -23,19 +24,6 @@ _DENOMINATOR = (
     *(1.0, 3.033538244804255, 3.5861437774410363, 2.1041159480772853, 0.6491145889653613, 0.1034667164),
     *(0.007879602536992322, 0.0002425080969730513, 2.0290649154325455e-06),
 )
-
-
-def horner(coefficients: Sequence[float], x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """c₀ + c₁x + c₂x² + …, unrolled so that it fuses with its neighbours."""
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
-
-
-def once(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`x`, computed once. XLA copies a polynomial into every loop that uses it, but it never copies a division."""
-    return x / jax.lax.optimization_barrier(jnp.ones(jnp.shape(x), x.dtype))
 
 
 def _split(log_x: Float[Array, "..."]) -> tuple[Array, Array, Array]:

@@ -29,7 +29,7 @@ def starting_state(key: PRNGKeyArray, problem: Problem) -> State:
 
     def smooth(process: Process, scales: Scales, guess: Panel, weight: Array) -> ProcessState:
         frame = Frame(key, process, StandIn(guess, jnp.zeros_like(guess), jnp.full_like(guess, weight)))
-        return frame.state(frame.colour(scales, frame.blank())[0])
+        return frame.state(frame.colour(scales, frame.blank()).at)
 
     seen = Data.of(problem).observed.mean(dtype=mean_guess.dtype)
     weight = jnp.exp((sum(beta.log_shares(mean_guess)) - dispersion_guess).mean())

@@ -4,7 +4,6 @@ The common states and a few contrasts of the own states share one exact guide. I
 contrasts. In a large one the rest share a guide that gives every series the average weight.
 """
 
-import copy
 import dataclasses
 from typing import NamedTuple
 
@@ -12,13 +11,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbeta_kernels.elementary import once
 from jaxbeta_kernels.hierarchical import guide
 from jaxbeta_kernels.hierarchical.dynamics import Path
-from jaxbeta_kernels.hierarchical.guide import Guide, Panel
+from jaxbeta_kernels.hierarchical.guide import Conditionals, Guide, Panel
 from jaxbeta_kernels.hierarchical.priors import Scales
 from jaxbeta_kernels.hierarchical.process import Basis, Process, ProcessState, outside
 
-_EACH = Guide(None, None, 0, None, 0, None, None, None)  # type: ignore[arg-type]
+_EACH = Guide(None, *[Conditionals(None, 0, None)] * 2, None)  # type: ignore[arg-type, call-arg]
 """The series axes of guides that differ only in their centres."""
 
 
@@ -33,6 +33,11 @@ class StandIn(NamedTuple):
     def pull(self) -> Panel:
         """The slope at zero."""
         return self.slope + self.weight * self.point
+
+    def __call__(self, signal: Panel) -> Float[Array, ""]:
+        """The sum of the quadratics, which is zero at `point`."""
+        change = signal - self.point
+        return (change * (self.slope - 0.5 * self.weight * change)).sum()
 
 
 class Split(NamedTuple):
@@ -51,17 +56,17 @@ class Coloured(NamedTuple):
     log_volume: Float[Array, ""]
 
 
-class Point(NamedTuple):
-    """White variables, what they stand for, and the exact log density there."""
-
-    white: Split
-    at: Coloured
-    height: Float[Array, ""]
-
-
 class Guides(NamedTuple):
     joint: Guide
     rest: Guide | None
+
+
+class Point(NamedTuple):
+    """White variables, what they stand for, and the guides between the two."""
+
+    white: Split
+    at: Coloured
+    guides: Guides
 
 
 def choose_basis(key: PRNGKeyArray, process: Process, weight: Panel) -> Basis:
@@ -92,12 +97,6 @@ class Frame:
         self.information = guide.information(self.joint, stand_in.weight)
         self.own = process.own if process.has_rest else None
 
-    def about(self, point: Panel, slope: Panel) -> "Frame":
-        """The frame for another stand-in with the same weights."""
-        other = copy.copy(self)
-        other.stand_in = StandIn(point, slope, self.stand_in.weight)
-        return other
-
     def _rest_guide(self, scales: Scales) -> Guide | None:
         if (own := self.own) is None:
             return None
@@ -125,15 +124,19 @@ class Frame:
     def _coloured(self, scales: Scales, guides: Guides, draws: Split, states: Array, rest: Panel | float) -> Coloured:
         copies = self.process.series - 1 - self.process.contrasts
         log_volume = guides.joint.log_volume + (0.0 if guides.rest is None else copies * guides.rest.log_volume)
-        signal = jnp.broadcast_to(self.joint.signal(states) + rest, self.stand_in.point.shape)
+        signal = once(jnp.broadcast_to(self.joint.signal(states) + rest, self.stand_in.point.shape))
         return Coloured(scales, draws, signal, log_volume)
 
     def blank(self) -> Split:
         """White variables that are all zero."""
         return Split(self.joint.blank(), self.own.blank(self.process.series) if self.own else None)
 
-    def whiten(self, state: ProcessState) -> tuple[Split, Coloured, Guides]:
-        """The white variables of a state, that state in this frame, and the guides between the two."""
+    def restricted(self, white: Split) -> Split:
+        """The white variables without the parts of the rest that `colour` ignores."""
+        return white._replace(rest=jax.tree.map(lambda x: outside(self.basis, x), white.rest))
+
+    def whiten(self, state: ProcessState) -> Point:
+        """A state in this frame."""
         rest_guide, rest, rest_white = self._rest_guide(state.scales), None, None
         rest_signal: Panel | float = 0.0
         if self.own is not None and rest_guide is not None:
@@ -143,15 +146,15 @@ class Frame:
         guides = Guides(self._joint_guide(state.scales, rest_signal), rest_guide)
         draws = Split(self.process.to_joint(self.basis, state), rest)
         white, states = guide.whiten(self.joint, guides.joint, draws.joint)
-        return Split(white, rest_white), self._coloured(state.scales, guides, draws, states, rest_signal), guides
+        return Point(Split(white, rest_white), self._coloured(state.scales, guides, draws, states, rest_signal), guides)
 
-    def colour(self, scales: Scales, white: Split, guides: Guides | None = None) -> tuple[Coloured, Guides]:
+    def colour(self, scales: Scales, white: Split, guides: Guides | None = None) -> Point:
         """The inverse of `whiten`. It builds the guides unless they are given."""
         rest_guide = self._rest_guide(scales) if guides is None else guides.rest
         rest, rest_signal = self._colour_rest(rest_guide, white.rest)
         guides = guides or Guides(self._joint_guide(scales, rest_signal), rest_guide)
         joint, states = guide.colour(self.joint, guides.joint, white.joint)
-        return self._coloured(scales, guides, Split(joint, rest), states, rest_signal), guides
+        return Point(white, self._coloured(scales, guides, Split(joint, rest), states, rest_signal), guides)
 
     def log_prior(self, at: Coloured) -> Float[Array, ""]:
         """The prior density of the scales and the white variables."""

@@ -1,83 +1,108 @@
-"""One Hamiltonian trajectory of the dispersion's white variables, its noise, and the noise scales."""
+"""One Hamiltonian trajectory of the dispersion's white variables, its noise, and the noise scales.
+
+The first two are many and nearly standard normal. The integrator turns them exactly as that distribution would, and
+only what is left of the density gives kicks, so a few long steps do where the leapfrog method would need many.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc.integrators import IntegratorState, velocity_verlet
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxbeta_kernels.hierarchical.frame import Frame, Split
+from jaxbeta_kernels.hierarchical.frame import Point, Split
 from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.model import State
+from jaxbeta_kernels.hierarchical.model import NoiseScales, State
 from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, normal_like, select
-from jaxbeta_kernels.hierarchical.scatter import Follower, NoiseScales
+from jaxbeta_kernels.hierarchical.scales import Scalar
+from jaxbeta_kernels.hierarchical.surrogate import Surrogate
 
-# The variables are close to standard normal, so a quarter of a turn makes them independent of where they started.
-_LENGTH = 1.5
-_MOST_LEAPFROGS = 16
+_LENGTH = 2.0
+"""A little over the quarter turn that makes standard normal variables independent of where they started."""
+_MOST_STEPS = 12
 
 
 class Position(NamedTuple):
-    white: Split
-    dispersion_noise: Panel
-    noise_scales: NoiseScales
-    """Their change, in units of their widths."""
-    gaps: Panel | None
-    """Likewise for the mean's signal where data are missing."""
+    """Also the shape of a momentum or a force."""
+
+    turning: tuple[Split, Panel]
+    """The white variables, and e₂."""
+    drifting: tuple[NoiseScales, Panel | None]
+    """The change in the noise scales, and in the mean's signal where data are missing, in units of their widths."""
 
 
-class End(NamedTuple):
-    """Where a trajectory ended, and the follower's cost there."""
+class _Phase(NamedTuple):
+    position: Position
+    momentum: Position
+    force: Position
+    excess: Scalar
+    """The log density, less the standard normal one of the turning variables."""
 
-    state: State
-    likelihood: Float[Array, ""]
-    gaps: Panel | float
-    noise_gradient: NoiseScales
-    """The gradient in the noise scales at the start, from which their widths are tuned."""
+    @property
+    def energy(self) -> Scalar:
+        return _half_square((self.position.turning, self.momentum)) - self.excess
 
 
-def _kinetic(momentum: Position) -> Float[Array, ""]:
-    return 0.5 * jax.tree.reduce(jnp.add, jax.tree.map(lambda x: (x**2).sum(), momentum))
+def _half_square(tree: PyTree) -> Scalar:
+    return 0.5 * jax.tree.reduce(jnp.add, jax.tree.map(lambda x: (x**2).sum(), tree))
+
+
+def _mixed(a: Scalar | float, x: PyTree, b: Scalar, y: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: a * x + b * y, x, y)
+
+
+def _flow(x: Position, p: Position, time: Scalar) -> tuple[Position, Position]:
+    cos, sin = jnp.cos(time), jnp.sin(time)
+    moved = Position(_mixed(cos, x.turning, sin, p.turning), _mixed(1, x.drifting, time, p.drifting))
+    return moved, p._replace(turning=_mixed(cos, p.turning, -sin, x.turning))
 
 
 def move(
-    key: PRNGKeyArray, follower: Follower, state: State, frame: Frame, widths: NoiseScales, step_size: Float[Array, ""]
-) -> tuple[End, Float[Array, ""]]:
-    """The end, and the acceptance probability."""
-    (white, at, guides), gap_widths = frame.whiten(state.dispersion), follower.gap_widths()
+    key: PRNGKeyArray, surrogate: Surrogate, state: State, point: Point, widths: NoiseScales, step: Scalar
+) -> tuple[State, Scalar, NoiseScales]:
+    """Move from `state`, whose dispersion is at `point` in the surrogate's frame.
 
-    def place(position: Position, signal: Panel) -> tuple[State, Panel | float]:
-        moved = state.with_signals(dispersion=signal)._replace(
-            dispersion_noise=position.dispersion_noise, noise_scales=state.noise_scales + widths * position.noise_scales
-        )
-        return moved, 0.0 if gap_widths is None or position.gaps is None else gap_widths * position.gaps
+    Returns the state once the mean has followed, the acceptance probability, and the first gradient in the noise
+    scales, from which their widths are tuned.
+    """
+    follower, frame = surrogate.follower, surrogate.frame
+    gap_widths = follower.gap_widths()
 
-    def log_density(position: Position) -> Float[Array, ""]:
-        coloured, _ = frame.colour(at.scales, position.white, guides)
-        return frame.log_prior(coloured) + follower.cost(*place(position, coloured.signal)).total
+    def place(position: Position) -> tuple[Point, State, Panel | float]:
+        (white, noise), (scales, gaps) = position
+        now = frame.colour(point.at.scales, white, point.guides)
+        moved = state._replace(dispersion_noise=noise, noise_scales=state.noise_scales + widths * scales)
+        return now, moved, 0.0 if gap_widths is None or gaps is None else gap_widths * gaps
 
-    origin = Position(white, state.dispersion_noise, *jax.tree.map(jnp.zeros_like, (widths, gap_widths)))
-    momentum, normals = normal_like(key, (origin, jnp.zeros(3, step_size.dtype)))
-    leapfrog, leapfrogs = (
-        velocity_verlet(log_density, _kinetic),
-        jnp.minimum(jnp.ceil(_LENGTH / step_size), _MOST_LEAPFROGS),
+    def excess(position: Position) -> Scalar:
+        now, moved, gaps = place(position)
+        sites = surrogate.likelihood(moved.with_dispersion(now.at.signal), gaps)
+        return frame.log_prior(now.at) + sites + _half_square(position.turning)
+
+    origin = Position(
+        (frame.restricted(point.white), state.dispersion_noise), jax.tree.map(jnp.zeros_like, (widths, gap_widths))
     )
+    ((white, noise), drifting), normals = normal_like(key, (origin, jnp.zeros(3, step.dtype)))
+    momentum, steps = Position((frame.restricted(white), noise), drifting), jnp.minimum(_LENGTH / step, _MOST_STEPS)
     if follower.problem.static_precision:  # Other moves do all but the gaps.
-        leapfrogs = jnp.where(follower.data.observed.all(), 0, jnp.minimum(leapfrogs, 4))
-    step_size = jnp.minimum(step_size, _LENGTH) * (1 + 0.3 * jnp.tanh(normals[2]))
+        steps = jnp.where(follower.data.observed.all(), 0, jnp.minimum(steps, 4))
+    step *= 1 + 0.3 * jnp.tanh(normals[2])
 
-    def step(count: Array, carry: tuple[IntegratorState, tuple]) -> tuple[IntegratorState, tuple]:
-        """The first step has length zero and finds the density and gradient at the start, so they compile once."""
-        now = leapfrog(carry[0], jnp.where(count > 0, step_size, 0))
-        return now, select(count > 0, carry[1], (now.logdensity, now.logdensity_grad.noise_scales))
+    def advance(count: Array, carry: tuple[_Phase, tuple]) -> tuple[_Phase, tuple]:
+        """The first step has length zero and finds the density and force at the start, so they compile once."""
+        last, time = carry[0], jnp.where(count > 0, step, 0)
+        position, momentum = _flow(last.position, _mixed(1, last.momentum, time / 2, last.force), time)
+        value, force = jax.value_and_grad(excess)(position)
+        now = _Phase(position, _mixed(1, momentum, time / 2, force), force, value)
+        return now, select(count > 0, carry[1], (value, force.drifting[0]))
 
-    zero = jnp.zeros_like(step_size)
-    start = IntegratorState(origin, momentum, zero, jax.tree.map(jnp.zeros_like, origin)), (zero, widths)
-    last, (before, gradient) = jax.lax.fori_loop(jnp.int32(0), leapfrogs.astype(jnp.int32) + 1, step, start)
-    log_ratio = last.logdensity - before + _kinetic(momentum) - _kinetic(last.momentum)
-    position, height = select(log_uniform(normals) < log_ratio, (last.position, last.logdensity), (origin, before))
-    coloured, _ = frame.colour(at.scales, position.white, guides)
-    moved, gaps = place(position, coloured.signal)
-    moved = moved._replace(dispersion=frame.state(coloured))
-    return End(moved, height - frame.log_prior(coloured), gaps, gradient / widths), acceptance(log_ratio)
+    start = _Phase(origin, momentum, jax.tree.map(jnp.zeros_like, origin), jnp.zeros_like(step))
+    stop = jnp.round(steps).astype(jnp.int32) + 1
+    end, (before, gradient) = jax.lax.fori_loop(jnp.int32(0), stop, advance, (start, (start.excess, widths)))
+    log_ratio = start._replace(excess=before).energy - end.energy
+    now, moved, gaps = place(select(log_uniform(normals) < log_ratio, end.position, origin))
+    return (
+        follower.apply(moved._replace(dispersion=frame.state(now.at)), gaps),
+        acceptance(log_ratio),
+        gradient / widths,
+    )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxbeta_kernels.hierarchical.dynamics import Dynamics, centred, total
 from jaxbeta_kernels.hierarchical.guide import Panel
@@ -47,10 +47,12 @@ def accept_in_turn(
     changes = jax.tree.map(jnp.subtract, proposed, current)
     log_ratios = jax.lax.scan(decide, [total(x, 0) for x in current.common + current.own], (changes, log_uniforms))[1]
     accept = log_uniforms < log_ratios
-    kept = jax.tree.map(
-        lambda new, old: jnp.where(accept[:, None] if new.ndim > 1 else accept, new, old), proposed, current
-    )
-    return accept, kept, log_ratios
+    return accept, choose(accept, proposed, current), log_ratios
+
+
+def choose(accept: Bool[Array, " series"], proposed: PyTree, current: PyTree) -> PyTree:
+    """For each series, its row of the proposed arrays or of the current ones."""
+    return jax.tree.map(lambda new, old: jnp.where(accept, new.T, old.T).T, proposed, current)
 
 
 def _separable(process: Process) -> bool:

@@ -17,11 +17,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbeta_kernels import beta
+from jaxbeta_kernels.elementary import log, once
 from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.priors import ScalePrior
 from jaxbeta_kernels.hierarchical.process import Process, ProcessState
 
 Column = Float[Array, "series 1"]
+NoiseScales = Float[Array, "series scale"]
 
 
 class Problem(eqx.Module):
@@ -49,18 +51,15 @@ class State(NamedTuple):
 
     mean: ProcessState
     dispersion: ProcessState
-    noise_scales: Float[Array, "series scale"]
+    noise_scales: NoiseScales
     mean_noise: Panel
     """e₁, standardised given the observation."""
     dispersion_noise: Panel
     """e₂."""
 
-    def with_signals(self, *, mean: Panel | None = None, dispersion: Panel | None = None) -> "State":
-        """With other signals but the same draws: fit only for evaluating the sites."""
-        return self._replace(
-            mean=self.mean if mean is None else self.mean._replace(signal=mean),
-            dispersion=self.dispersion if dispersion is None else self.dispersion._replace(signal=dispersion),
-        )
+    def with_dispersion(self, signal: Panel) -> "State":
+        """With another signal but the same draws: fit only for evaluating the sites."""
+        return self._replace(dispersion=self.dispersion._replace(signal=signal))
 
 
 class Data(NamedTuple):
@@ -90,13 +89,22 @@ def peak(log_count: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Flo
 
     The likelihood peaks where ψ(a) = log x, which is close to 1 / a = log(1 + 1 / x) for every x.
     """
-    inverse = -beta.log_shares(log_count)[0]
-    return inverse, jnp.where(inverse < 0.2, inverse * (0.5 + inverse / 24), -jnp.log(inverse) - log_count)
+    if log_count.shape[-1] == 1:  # With no long axis to vectorise, the library's functions compile sooner.
+        inverse, logarithm = jax.nn.softplus(-log_count), jnp.log
+    else:
+        inverse, logarithm = -beta.log_shares(log_count)[0], log
+    return inverse, jnp.where(inverse < 0.2, inverse * (0.5 + inverse / 24), -logarithm(inverse) - log_count)
 
 
 def level_bias(data: Data, state: State) -> Column:
     """Roughly how far each series' logit means lie above its logits, at the state's precision."""
     return -jnp.tanh(data.average(data.logits) / 2) * peak(data.average(data.log_spread - state.dispersion.signal))[1]
+
+
+def noise_factors(problem: Problem, scales: NoiseScales) -> tuple[Column, Column, Column]:
+    """s₂, b and s₁ of each series."""
+    factors = jax.vmap(problem.noise.factor)(scales)
+    return factors[:, 0, :1], factors[:, 1, :1], factors[:, 1, 1:]
 
 
 class Sites(NamedTuple):
@@ -108,34 +116,49 @@ class Sites(NamedTuple):
     """η₁ − logit y, to full relative accuracy."""
     noise: Panel
     """e₁."""
+
+
+class Scatter(NamedTuple):
+    """How each observation scatters about the mean's signal, on which none of this depends."""
+
+    log_precision: Panel
     weight: Panel
     """w."""
     share: Panel
-    """1 / (1 + s₁² w): the share of the scatter about the signal that is the beta's own."""
+    """1 / (1 + s₁² w): the share of the scatter that is the beta's own."""
+    width: Panel
+    """√share, the deviation of e₁ given the observation."""
+    bias: Panel
+    """How far above logit y the likelihood peaks."""
+    lift: Panel
+    """b e₂."""
+    sd: Column
+    """s₁."""
 
+    @classmethod
+    def of(cls, problem: Problem, data: Data, state: State) -> "Scatter":
+        s2, b, s1 = noise_factors(problem, state.noise_scales)
+        log_precision = once(-(state.dispersion.signal + s2 * state.dispersion_noise))
+        inverse, excess = peak(jnp.where(data.observed, log_precision + data.log_spread, 0))
+        weight = jnp.where(data.observed, 1 / inverse + 0.5, 0)
+        share = 1 / (1 + s1**2 * weight)
+        return cls(log_precision, weight, share, jnp.sqrt(share), data.lean * excess, b * state.dispersion_noise, s1)
 
-def noise_factors(problem: Problem, scales: Float[Array, "series scale"]) -> tuple[Array, Array, Array]:
-    """s₂, b and s₁ of each series, as columns."""
-    factors = jax.vmap(problem.noise.factor)(scales)
-    return factors[:, 0, :1], factors[:, 1, :1], factors[:, 1, 1:]
+    def sites(self, data: Data, signal: Panel, mean_noise: Panel | float) -> Sites:
+        free, residual = self.width * mean_noise, once(signal + self.lift - data.logits - self.bias)
+        noise = free - self.sd * self.weight * self.share * residual
+        gap = once(self.bias + self.share * residual + self.sd * free)
+        return Sites(once(signal + self.lift + self.sd * noise), self.log_precision, gap, noise)
 
 
 def sites(problem: Problem, data: Data, state: State) -> Sites:
-    s2, b, s1 = noise_factors(problem, state.noise_scales)
-    log_precision = -(state.dispersion.signal + s2 * state.dispersion_noise)
-    inverse, excess = peak(jnp.where(data.observed, log_precision + data.log_spread, 0))
-    weight, bias = jnp.where(data.observed, 1 / inverse + 0.5, 0), data.lean * excess
-    share = 1 / (1 + s1**2 * weight)
-    centre = state.mean.signal + b * state.dispersion_noise
-    free, residual = jnp.sqrt(share) * state.mean_noise, centre - data.logits - bias
-    noise = free - s1 * weight * share * residual
-    return Sites(centre + s1 * noise, log_precision, bias + share * residual + s1 * free, noise, weight, share)
+    return Scatter.of(problem, data, state).sites(data, state.mean.signal, state.mean_noise)
 
 
 def with_noise(problem: Problem, data: Data, state: State, noise: Panel) -> State:
     """The state whose e₁ is `noise`."""
-    centred = sites(problem, data, state._replace(mean_noise=jnp.zeros_like(noise)))
-    return state._replace(mean_noise=(noise - centred.noise) / jnp.sqrt(centred.share))
+    scatter = Scatter.of(problem, data, state)
+    return state._replace(mean_noise=(noise - scatter.sites(data, state.mean.signal, 0.0).noise) / scatter.width)
 
 
 def log_likelihoods(data: Data, at: Sites) -> Panel:
@@ -144,7 +167,12 @@ def log_likelihoods(data: Data, at: Sites) -> Panel:
     return jnp.where(data.observed, beta.logit_log_density(data.logits, at.logit_mean, log_precision, at.gap), 0)
 
 
-def site_log_densities(problem: Problem, data: Data, state: State) -> Panel:
-    """The log density of each observation and of its two noise variables."""
-    at = sites(problem, data, state)
-    return log_likelihoods(data, at) + 0.5 * (jnp.log(at.share) - at.noise**2 - state.dispersion_noise**2)
+def site_log_densities(data: Data, at: Sites) -> Panel:
+    """The log density of each observation and its e₁."""
+    return log_likelihoods(data, at) - 0.5 * at.noise**2
+
+
+def scoring(data: Data, at: Sites) -> tuple[Panel, Panel]:
+    """Roughly the slope of `log_likelihoods` in the logit means, and their expected information."""
+    slope, information = beta.scoring(at.logit_mean, at.log_precision, at.gap)
+    return jnp.where(data.observed, slope, 0), jnp.where(data.observed, information, 0)

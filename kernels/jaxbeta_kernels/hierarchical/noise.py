@@ -4,41 +4,47 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta_kernels import beta, newton
+from jaxbeta_kernels import beta
+from jaxbeta_kernels.elementary import log
 from jaxbeta_kernels.hierarchical import model
-from jaxbeta_kernels.hierarchical.model import Data, Problem, Sites, State
+from jaxbeta_kernels.hierarchical.guide import Panel
+from jaxbeta_kernels.hierarchical.model import Data, Problem, Scatter, Sites, State
 from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, normal_like
 
 
-def laplace_step(key: PRNGKeyArray, problem: Problem, data: Data, state: State) -> tuple[State, Float[Array, ""]]:
+def laplace_step(key: PRNGKeyArray, data: Data, scatter: Scatter, state: State) -> tuple[State, Float[Array, ""]]:
     """Propose each η₁ afresh about the mode of its conditional. Returns the mean acceptance probability too.
 
     The log-likelihood is not concave and its tails are linear, so the curvature is the expected information and the
     proposal is logistic, whose tails are heavier than the target's normal prior allows.
     """
-    centred = model.sites(problem, data, state._replace(mean_noise=jnp.zeros_like(state.mean_noise)))
-    sd = jnp.broadcast_to(model.noise_factors(problem, state.noise_scales)[2], centred.share.shape)
-    uniforms = jax.random.uniform(key, (2, *sd.shape), sd.dtype, minval=jnp.finfo(sd.dtype).tiny)
+    sd, width, centred = scatter.sd, scatter.width, scatter.sites(data, state.mean.signal, 0.0)
 
-    def site(data: Data, at: Sites, sd: Array, current: Array, *uniforms: Array) -> tuple[Array, Array]:
-        width = jnp.sqrt(at.share)
-
-        def log_density(x: Array) -> Array:
-            moved = at._replace(logit_mean=at.logit_mean + sd * width * x, gap=at.gap + sd * width * x)
-            return model.log_likelihoods(data, moved) - 0.5 * (at.noise + width * x) ** 2
-
-        expected = jnp.where(data.observed, beta.mean_information(at.logit_mean, at.log_precision), 0)
-        curvature = at.share * (1 + sd**2 * expected)
-        mode = newton.maximise(log_density, 0 * sd, information=lambda _: curvature, steps=2, max_step=2.0).position
-        spread = 0.6 * jax.lax.rsqrt(curvature)
-        proposed = mode + spread * jax.scipy.special.logit(uniforms[0])
-        new, old = jax.lax.map(
-            lambda x: log_density(x) - sum(beta.log_shares((x - mode) / spread)), jnp.stack([proposed, current])
+    def moved(x: Panel) -> Sites:
+        change = sd * width * x
+        return centred._replace(
+            logit_mean=centred.logit_mean + change, gap=centred.gap + change, noise=centred.noise + width * x
         )
-        return jnp.where(jnp.log(uniforms[1]) < new - old, proposed, current), acceptance(new - old)
 
-    noise, accepted = jax.vmap(jax.vmap(site))(data, centred, sd, state.mean_noise, *uniforms)
-    return state._replace(mean_noise=noise), accepted.mean()
+    def newton_step(_: Array, last: tuple[Panel, Panel]) -> tuple[Panel, Panel]:
+        at = moved(last[0])
+        slope, expected = model.scoring(data, at)
+        curvature = scatter.share * (1 + sd**2 * expected)
+        return last[0] + jnp.clip(width * (sd * slope - at.noise) / curvature, -2, 2), curvature
+
+    def log_ratio(x: Panel) -> Panel:
+        """Of the target to the proposal."""
+        return model.site_log_densities(data, moved(x)) - sum(beta.log_shares((x - mode) / spread))
+
+    mode, curvature = jax.lax.fori_loop(0, 2, newton_step, (jnp.zeros_like(width),) * 2)
+    spread = 0.6 * jax.lax.rsqrt(curvature)
+    uniforms = jax.random.uniform(key, (2, *width.shape), width.dtype, minval=jnp.finfo(width.dtype).tiny)
+    proposed = mode + spread * log(uniforms[0] / (1 - uniforms[0]))
+    new, old = jax.lax.map(log_ratio, jnp.stack([proposed, state.mean_noise]))
+    probability = acceptance(new - old)
+    return state._replace(
+        mean_noise=jnp.where(uniforms[1] < probability, proposed, state.mean_noise)
+    ), probability.mean()
 
 
 def random_walk_step(key: PRNGKeyArray, problem: Problem, data: Data, state: State) -> tuple[State, Float[Array, ""]]:
@@ -46,8 +52,7 @@ def random_walk_step(key: PRNGKeyArray, problem: Problem, data: Data, state: Sta
     normals = normal_like(key, jnp.zeros((4, *data.logits.shape), data.logits.dtype))
 
     def log_density(state: State) -> Array:
-        at = model.sites(problem, data, state)
-        return model.log_likelihoods(data, at) - 0.5 * (at.noise**2 + state.dispersion_noise**2)
+        return model.site_log_densities(data, model.sites(problem, data, state)) - 0.5 * state.dispersion_noise**2
 
     proposed = (
         state if problem.static_precision else state._replace(dispersion_noise=state.dispersion_noise + normals[2])

@@ -1,4 +1,4 @@
-"""Moves of a process's states and scales."""
+"""Redrawing a process's states, with its scales held."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,15 +9,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta_kernels.hierarchical import guide
 from jaxbeta_kernels.hierarchical.dynamics import Path, total
-from jaxbeta_kernels.hierarchical.frame import Coloured, Frame, Point, StandIn
+from jaxbeta_kernels.hierarchical.frame import Frame, Point, StandIn
 from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.priors import Scales
 from jaxbeta_kernels.hierarchical.process import Process, ProcessState
-from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, normal_like, select, stride
-
-Scalar = Float[Array, ""]
-Likelihood = Callable[[Panel], Scalar]
-"""All of the exact log density but a process's prior, as a function of its signal."""
+from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, normal_like, select
+from jaxbeta_kernels.hierarchical.scales import Likelihood, Scalar
 
 
 def _rotate(white: Path, fresh: Path, angle: Scalar, normal: Scalar) -> Path:
@@ -30,57 +26,18 @@ def _rotate(white: Path, fresh: Path, angle: Scalar, normal: Scalar) -> Path:
 
 
 def refresh(
-    key: PRNGKeyArray, frame: Frame, likelihood: Likelihood, state: ProcessState, angle: Scalar
-) -> tuple[Point, Scalar]:
-    """Redraw the states of the joint guide, in part or whole. Every move also returns its acceptance probability."""
-    white, at, guides = frame.whiten(state)
-    fresh, normals = normal_like(key, (white.joint, jnp.zeros(3, angle.dtype)))
-    turned = white._replace(joint=_rotate(white.joint, fresh, angle, normals[2]))
-    proposed, _ = frame.colour(at.scales, turned, guides)
-    new, old = jax.lax.map(likelihood, jnp.stack([proposed.signal, at.signal]))
-    new, old = Point(turned, proposed, new + frame.log_prior(proposed)), Point(white, at, old + frame.log_prior(at))
-    log_ratio = new.height - old.height + white.joint.log_density - turned.joint.log_density
-    return select(log_uniform(normals) < log_ratio, new, old), acceptance(log_ratio)
+    fresh: Path, normals: Float[Array, "3"], frame: Frame, likelihood: Likelihood, old: Point, angle: Scalar
+) -> tuple[Point, Scalar, Scalar]:
+    """Redraw the states of the joint guide, in part or whole, with these standard normal draws.
 
-
-def move_scales(
-    key: PRNGKeyArray, frame: Frame, likelihood: Likelihood, now: Point, steps: Scales
-) -> tuple[ProcessState, Scales]:
-    """A Metropolis step on each scale with the white variables held: as good as integrating the states out."""
-    if not len(steps):
-        return frame.state(now.at), steps
-    normals = normal_like(key, jnp.zeros((4, len(steps)), steps.dtype))
-
-    def step(current: tuple[Coloured, Scalar], draws: tuple[Scales, Scalar]) -> tuple[tuple[Coloured, Scalar], Scalar]:
-        proposed, _ = frame.colour(current[0].scales + draws[0], now.white)
-        height = likelihood(proposed.signal) + frame.log_prior(proposed)
-        return select(draws[1] < height - current[1], (proposed, height), current), acceptance(height - current[1])
-
-    draws = jnp.diag(steps * stride(normals)), log_uniform(normals[2:])
-    (at, _), accepted = jax.lax.scan(step, (now.at, now.height), draws)
-    return frame.state(at), accepted
-
-
-def move_scales_by_surrogate(
-    key: PRNGKeyArray, frame: Frame, likelihood: Likelihood, state: ProcessState, known: Scalar, steps: Scales
-) -> tuple[ProcessState, Scales]:
-    """`move_scales` where no fixed stand-in follows the signal well. `known` is the present likelihood.
-
-    The stand-in is an extra variable, drawn about the signal with the frame's weights (Murray and Adams's surrogate
-    data), so it is wherever the chain has wandered.
+    Returns the point, its likelihood and the acceptance probability.
     """
-    if not len(steps):
-        return state, steps
-    (noise_key, key), weight = jax.random.split(key), frame.stand_in.weight
-    slope = jnp.sqrt(weight) * normal_like(noise_key, weight)
-    frame = frame.about(state.signal, slope)
-
-    def with_surrogate(signal: Panel) -> Scalar:
-        change = signal - state.signal
-        return likelihood(signal) + (change * (slope - 0.5 * weight * change)).sum()
-
-    white, at, _ = frame.whiten(state)
-    return move_scales(key, frame, with_surrogate, Point(white, at, known + frame.log_prior(at)), steps)
+    turned = old.white._replace(joint=_rotate(old.white.joint, fresh, angle, normals[2]))
+    new = frame.colour(old.at.scales, turned, old.guides)
+    after, before = jax.lax.map(likelihood, jnp.stack([new.at.signal, old.at.signal]))
+    log_ratio = after - before + frame.log_prior(new.at) - frame.log_prior(old.at)
+    log_ratio += old.white.joint.log_density - turned.joint.log_density
+    return *select(log_uniform(normals) < log_ratio, (new, after), (old, before)), acceptance(log_ratio)
 
 
 def refresh_pairs(

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 Scales = Float[Array, " scale"]
 Square = Float[Array, "shock shock"]
@@ -188,6 +188,11 @@ class ScalePrior(eqx.Module):
     def typical(self, dtype: jnp.dtype) -> tuple[Scales, Scales]:
         centres, spreads = zip((jnp.zeros(0, dtype),) * 2, *(block.typical() for block in self.blocks), strict=True)
         return jnp.concatenate(centres), jnp.concatenate(spreads)
+
+    @property
+    def signed(self) -> Bool[np.ndarray, " scale"]:
+        """Which scales are deviations with a sign that means nothing."""
+        return np.array([isinstance(block, HalfNormalBlock) for block in self.blocks for _ in range(block.count)], bool)
 
     def with_last_sd(self, scales: Scales, sd: Float[Array, ""]) -> tuple[Scales, Float[Array, ""]]:
         """As for the last block, which must not be known."""

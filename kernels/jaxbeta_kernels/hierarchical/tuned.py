@@ -1,23 +1,28 @@
 """The default sampler. Gaussian stand-ins only ever choose coordinates and proposals; the exact density decides."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxbeta_kernels import beta
-from jaxbeta_kernels.hierarchical import base, hamiltonian, levels, model, noise, paths, scatter
+from jaxbeta_kernels.elementary import once
+from jaxbeta_kernels.hierarchical import base, hamiltonian, levels, model, noise, paths, ridge, scales
+from jaxbeta_kernels.hierarchical.follower import Follower
 from jaxbeta_kernels.hierarchical.frame import Frame, StandIn
 from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.model import Data, Problem, State
+from jaxbeta_kernels.hierarchical.model import Data, NoiseScales, Problem, Scatter, State
 from jaxbeta_kernels.hierarchical.priors import Scales
+from jaxbeta_kernels.hierarchical.randomness import normal_like
+from jaxbeta_kernels.hierarchical.repetition import Keys, repeat
+from jaxbeta_kernels.hierarchical.scales import Bulk
+from jaxbeta_kernels.hierarchical.surrogate import Surrogate
 from jaxbeta_kernels.sampler import Sampler
-from jaxbeta_kernels.special import once
 
 
 class Moves(NamedTuple):
-    """The step size of each tuned move; for the first two, an angle."""
+    """The step size of each tuned move. All but that of the series are angles."""
 
     states: Float[Array, ""]
     pairs: Float[Array, ""]
@@ -27,14 +32,9 @@ class Moves(NamedTuple):
     dispersion_scales: Scales
 
 
-_TARGETS = {
-    "states": 0.5,
-    "pairs": 0.5,
-    "mean_scales": 0.33,
-    "series": 0.35,
-    "hamiltonian": 0.75,
-    "dispersion_scales": 0.33,
-}
+_TARGETS = Moves(states=0.5, pairs=0.5, mean_scales=0.4, series=0.35, hamiltonian=0.75, dispersion_scales=0.4)  # type: ignore[arg-type]
+"""The acceptance rate that each aims at."""
+_LARGEST = Moves(math.pi / 2, math.pi / 2, 1.4, math.inf, math.pi / 2, 1.4)  # type: ignore[arg-type]
 
 
 class Averages(NamedTuple):
@@ -43,7 +43,9 @@ class Averages(NamedTuple):
     mean_signal: Panel
     """Less its `level_bias`."""
     dispersion_weight: Panel
-    noise_curvature: Float[Array, "series scale"]
+    noise_curvature: NoiseScales
+    mean_scales: Bulk
+    dispersion_scales: Bulk
 
 
 class Tuning(NamedTuple):
@@ -53,74 +55,80 @@ class Tuning(NamedTuple):
 
 class Info(NamedTuple):
     acceptance: dict[str, Array]
-    site_acceptance: Float[Array, ""]
-    noise_curvature: Float[Array, "series scale"]
+    noise_curvature: NoiseScales
     """The squared gradient in the noise scales."""
 
 
-def mean_stand_in(problem: Problem, data: Data, state: State, point: Panel) -> StandIn:
+def mean_stand_in(data: Data, scatter: Scatter, state: State, point: Panel) -> StandIn:
     """One step of Fisher scoring from `point`. It does not look at the mean's states or scales."""
-    slope = jax.grad(lambda signal: model.site_log_densities(problem, data, state.with_signals(mean=signal)).sum())(
-        point
-    )
-    at, sd = (
-        model.sites(problem, data, state.with_signals(mean=point)),
-        model.noise_factors(problem, state.noise_scales)[2],
-    )
-    expected = jnp.where(data.observed, beta.mean_information(at.logit_mean, at.log_precision), 0)
-    return StandIn(point, once(slope), once(expected * at.share * at.share + (sd * at.weight * at.share) ** 2))
+    at = scatter.sites(data, point, state.mean_noise)
+    (slope, expected), through_noise = model.scoring(data, at), scatter.sd * scatter.weight
+    weight = scatter.share**2 * (expected + through_noise**2)
+    return StandIn(point, once(scatter.share * (slope + through_noise * at.noise)), once(weight))
 
 
-def move_mean(key: PRNGKeyArray, problem: Problem, data: Data, state: State, tuning: Tuning) -> tuple[State, dict]:
-    """The mean's states, its scales, and in a large panel the differences between pairs of series."""
-    keys, steps, accepted = jax.random.split(key, 4), tuning.steps, {}
+def move_mean(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, dict]:
+    """The mean's states and scales, in a large panel the differences between pairs of series, and each site."""
+    scatter, steps, accepted = Scatter.of(problem, data, state), tuning.steps, {}
 
     def sites(signal: Panel) -> Panel:
-        return model.site_log_densities(problem, data, state.with_signals(mean=signal))
+        return model.site_log_densities(data, scatter.sites(data, signal, state.mean_noise))
 
     def likelihood(signal: Panel) -> Float[Array, ""]:
         return sites(signal).sum()
 
-    stand_in = mean_stand_in(problem, data, state, tuning.averages.mean_signal + model.level_bias(data, state))
+    stand_in = mean_stand_in(data, scatter, state, tuning.averages.mean_signal + model.level_bias(data, state))
     frame = Frame(keys[0], problem.mean, stand_in)
-    now, accepted["states"] = paths.refresh(keys[1], frame, likelihood, state.mean, steps.states)
-    mean, accepted["mean_scales"] = paths.move_scales(keys[2], frame, likelihood, now, steps.mean_scales)
+    now, template = frame.whiten(state.mean), (jnp.zeros(3, steps.states.dtype), scales.template(steps.mean_scales))
+    fresh, normals, for_scales = normal_like(keys[1], (now.white.joint, *template))
+    now, known, accepted["states"] = paths.refresh(fresh, normals, frame, likelihood, now, steps.states)
+    now, accepted["mean_scales"] = scales.move(
+        for_scales, frame, likelihood, now, known, tuning.averages.mean_scales, steps.mean_scales
+    )
+    mean = frame.state(now.at)
     if problem.mean.has_rest:
-        mean, accepted["pairs"] = paths.refresh_pairs(keys[3], problem.mean, stand_in, sites, mean, steps.pairs)
-    return state._replace(mean=mean), accepted
+        mean, accepted["pairs"] = paths.refresh_pairs(keys[2], problem.mean, stand_in, sites, mean, steps.pairs)
+    moved, accepted["sites"] = noise.laplace_step(keys[3], data, scatter, state._replace(mean=mean))
+    return moved, accepted
 
 
 def move_scatter(
-    key: PRNGKeyArray, problem: Problem, data: Data, state: State, tuning: Tuning
-) -> tuple[State, dict, Float[Array, "series scale"]]:
-    """Each series' level of scatter, the dispersion's states with the noise scales, and the dispersion's scales."""
-    keys, (steps, averages), accepted = jax.random.split(key, 4), tuning, {}
-    follower = scatter.Follower(problem, data, state)
+    keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning
+) -> tuple[State, tuple[dict, NoiseScales]]:
+    """Each series' level of scatter, the dispersion's scales, and its states together with the noise scales."""
+    follower, (steps, averages), accepted = Follower(problem, data, state), tuning, {}
     if levels.can_shift(problem.dispersion):
         rounds = 3 if problem.static_precision else 2
-        state, accepted["series"] = scatter.move_series(keys[0], follower, state, steps.series, rounds)
+        state, known, accepted["series"] = ridge.move_series(keys[0], follower, steps.series, rounds)
+    else:
+        known = follower.cost(state, follower.scatter).total
     if problem.static_precision and follower.gap_widths() is None:
-        return follower.apply(state), accepted, averages.noise_curvature
+        return follower.apply(state), (accepted, averages.noise_curvature)
 
-    weight, widths = averages.dispersion_weight, jax.lax.rsqrt(averages.noise_curvature)
-    if problem.dispersion.has_rest:  # The surrogate needs guides that see its pull alone; uneven weights would not.
-        weight = jnp.broadcast_to(weight.mean(0), weight.shape)
-    frame = Frame(keys[1], problem.dispersion, StandIn(jnp.zeros_like(weight), jnp.zeros_like(weight), weight))
-    end, accepted["hamiltonian"] = hamiltonian.move(keys[2], follower, state, frame, widths, steps.hamiltonian)
+    usual, angles, widths = (
+        averages.dispersion_weight,
+        steps.dispersion_scales,
+        1.5 * jax.lax.rsqrt(averages.noise_curvature),
+    )
+    for_scales, *for_surrogate = normal_like(keys[1], (scales.template(angles), usual, known))
+    surrogate = Surrogate(keys[2], *for_surrogate, follower, state, usual)
 
     def likelihood(signal: Panel) -> Float[Array, ""]:
-        return follower.cost(end.state.with_signals(dispersion=signal), end.gaps).total
+        return surrogate.likelihood(state.with_dispersion(signal))
 
-    dispersion, accepted["dispersion_scales"] = paths.move_scales_by_surrogate(
-        keys[3], frame, likelihood, end.state.dispersion, end.likelihood, steps.dispersion_scales
+    now, known = surrogate.frame.whiten(state.dispersion), known + surrogate.log_density
+    now, accepted["dispersion_scales"] = scales.move(
+        for_scales, surrogate.frame, likelihood, now, known, averages.dispersion_scales, angles
     )
-    return follower.apply(end.state._replace(dispersion=dispersion), end.gaps), accepted, end.noise_gradient**2
+    moved, accepted["hamiltonian"], gradient = hamiltonian.move(
+        keys[3], surrogate, state, now, widths, steps.hamiltonian
+    )
+    return moved, (accepted, gradient**2)
 
 
-def _measured(problem: Problem, state: State, noise_curvature: Float[Array, "series scale"]) -> Averages:
-    data = Data.of(problem)
-    weight = scatter.Follower(problem, data, state).dispersion_weight()
-    return Averages(state.mean.signal - model.level_bias(data, state), weight, noise_curvature)
+def _signals(problem: Problem, state: State) -> tuple[Panel, Panel]:
+    follower = Follower(problem, Data.of(problem), state)
+    return state.mean.signal - model.level_bias(follower.data, state), follower.dispersion_weight(follower.scatter)
 
 
 class Tuned(Sampler):
@@ -129,26 +137,18 @@ class Tuned(Sampler):
     def init(self, key: PRNGKeyArray, problem: Problem) -> tuple[State, Tuning]:
         state = base.starting_state(key, problem)
         (series, times), one = state.mean.signal.shape, jnp.ones((), problem.logits.dtype)
-        mean, dispersion, noise = (
-            prior.typical(one.dtype)[1] for prior in (problem.mean.prior, problem.dispersion.prior, problem.noise)
-        )
-        steps = Moves(one, one, mean, jnp.full((2, series), one / 2), one / 5, 4 * dispersion)
-        curvature = jnp.broadcast_to(times / noise**2, state.noise_scales.shape)
-        return state, Tuning(steps, _measured(problem, state, curvature))
+        bulks = [Bulk.typical(process.prior, one.dtype) for process in (problem.mean, problem.dispersion)]
+        mean, dispersion = (jnp.ones_like(bulk.mean) for bulk in bulks)
+        steps = Moves(one, one, mean, jnp.full((2, series), one / 2), one / 4, dispersion)
+        curvature = jnp.broadcast_to(times / problem.noise.typical(one.dtype)[1] ** 2, state.noise_scales.shape)
+        return state, Tuning(steps, Averages(*_signals(problem, state), curvature, *bulks))
 
     def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: Tuning) -> tuple[State, Info]:
-        keys, data = jax.random.split(key, 3), Data.of(problem)
-        state, of_mean = move_mean(keys[0], problem, data, state, tuning)
-        state, site_acceptance = noise.laplace_step(keys[1], problem, data, state)
-
-        def again(state: State, key: PRNGKeyArray) -> tuple[State, tuple]:
-            state, *statistics = move_scatter(key, problem, data, state, tuning)
-            return state, tuple(statistics)
-
-        # A moving dispersion mixes more slowly than the mean, and costs less.
-        state, statistics = jax.lax.scan(again, state, jax.random.split(keys[2], 1 if problem.static_precision else 2))
-        of_scatter, noise_curvature = jax.tree.map(lambda x: x.mean(0), statistics)
-        return state, Info(of_mean | of_scatter, site_acceptance, noise_curvature)
+        turns = 1 if problem.static_precision else 3  # A moving dispersion mixes more slowly than the mean.
+        keys, given = jax.random.split(key, (1 + turns, 4)), (problem, Data.of(problem), tuning)
+        state, of_mean = repeat(move_mean, keys[:1], state, *given)
+        state, (of_scatter, noise_curvature) = repeat(move_scatter, keys[1:], state, *given)
+        return state, Info(of_mean | of_scatter, noise_curvature)
 
     def adapt(
         self,
@@ -162,12 +162,21 @@ class Tuned(Sampler):
         """Robbins-Monro steps toward each move's acceptance rate, and means that forget the start of warm-up."""
         count = iteration.astype(problem.logits.dtype)
         gain, memory = 2 * (count + 5) ** -0.6, 4 / (count + 8)
-        changes = {move: jnp.exp(gain * (accepted - _TARGETS[move])) for move, accepted in info.acceptance.items()}
-        steps = Moves(*(step * changes.get(move, 1) for move, step in tuning.steps._asdict().items()))
-        steps = steps._replace(states=jnp.minimum(steps.states, jnp.pi / 2), pairs=jnp.minimum(steps.pairs, jnp.pi / 2))
-        curvature = jnp.minimum(info.noise_curvature, 25 * tuning.averages.noise_curvature)
-        now = _measured(problem, state, curvature)
-        return Tuning(steps, jax.tree.map(lambda old, new: old + memory * (new - old), tuning.averages, now))
+        accepted, old = (
+            Moves(**{move: info.acceptance.get(move, aim) for move, aim in _TARGETS._asdict().items()}),
+            tuning.averages,
+        )
+        steps = jax.tree.map(
+            lambda step, rate, aim, largest: jnp.minimum(step * jnp.exp(gain * (rate - aim)), largest),
+            *(tuning.steps, accepted, _TARGETS, _LARGEST),
+        )
+        now = Averages(
+            *_signals(problem, state),
+            jnp.minimum(info.noise_curvature, 25 * old.noise_curvature),
+            old.mean_scales.seen(problem.mean.prior, state.mean.scales),
+            old.dispersion_scales.seen(problem.dispersion.prior, state.dispersion.scales),
+        )
+        return Tuning(steps, jax.tree.map(lambda old, new: old + memory * (new - old), old, now))
 
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
         return base.record(problem, state)

@@ -59,7 +59,7 @@ def test_white_variables_give_the_dense_posterior_and_marginal_likelihood(proble
         white = unravel(jnp.cos(jnp.arange(len(flat), dtype=float)))
 
         def colour(x):
-            at = frame.colour(scales, unravel(x))[0]
+            at = frame.colour(scales, unravel(x)).at
             return at.signal.ravel(), at
 
         spread, at = jax.jacfwd(colour, has_aux=True)(flat)

@@ -14,9 +14,10 @@ from scipy.stats import norm, rankdata
 
 import jaxbeta as jb
 from jaxbeta_kernels import beta
-from jaxbeta_kernels.hierarchical import gibbs, levels, model, scatter
+from jaxbeta_kernels.hierarchical import gibbs, levels, model, scales
 from jaxbeta_kernels.hierarchical.dynamics import centred
-from jaxbeta_kernels.hierarchical.frame import Frame
+from jaxbeta_kernels.hierarchical.follower import Follower
+from jaxbeta_kernels.hierarchical.frame import Frame, StandIn
 from jaxbeta_kernels.hierarchical.model import Data, State
 from jaxbeta_kernels.hierarchical.randomness import normal_like
 
@@ -165,15 +166,24 @@ def test_it_does_so_over_many_replicates(name, spec, series):
 
 
 def forget_the_residuals_jacobian(patch):
-    change = scatter.Follower._change
-    patch.setattr(scatter.Follower, "_change", lambda self, state: (change(self, state)[0], 0.0))
+    change = Follower._change
+    patch.setattr(Follower, "_change", lambda self, scatter: (change(self, scatter)[0], 1.0))
+
+
+def forget_the_hastings_ratio_of_the_scales(patch):
+    propose = scales._propose
+    patch.setattr(scales, "_propose", lambda *given: (propose(*given)[0], jnp.zeros_like(given[2])))
+
+
+def forget_the_surrogate_data(patch):
+    patch.setattr(StandIn, "__call__", lambda self, signal: 0.0)
 
 
 def forget_a_series_in_the_volume(patch):
     coloured = Frame._coloured
 
-    def wrong(self, scales, guides, *rest):
-        found = coloured(self, scales, guides, *rest)
+    def wrong(self, given, guides, *rest):
+        found = coloured(self, given, guides, *rest)
         return found._replace(log_volume=found.log_volume - guides.rest.log_volume)
 
     patch.setattr(Frame, "_coloured", wrong)
@@ -193,6 +203,8 @@ def count_every_series_shocks(patch):
     ("plant", "case"),
     [
         (forget_the_residuals_jacobian, 0),
+        (forget_the_hastings_ratio_of_the_scales, 0),
+        (forget_the_surrogate_data, 0),
         (forget_a_series_in_the_volume, 1),
         (forget_the_prior_of_static_precisions, 2),
         (count_every_series_shocks, 3),

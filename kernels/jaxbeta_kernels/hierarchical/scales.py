@@ -1,0 +1,80 @@
+"""Metropolis steps on a process's scales with the white variables held: as good as integrating the states out."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbeta_kernels.hierarchical.frame import Frame, Point
+from jaxbeta_kernels.hierarchical.guide import Panel
+from jaxbeta_kernels.hierarchical.priors import ScalePrior, Scales
+from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, select
+
+Scalar = Float[Array, ""]
+Likelihood = Callable[[Panel], Scalar]
+"""All of the exact log density but a process's prior, as a function of its signal."""
+
+Normals = Float[Array, "normal scale"]
+_FREEDOM = 4
+
+
+class Bulk(NamedTuple):
+    """Where warm-up found each scale, leaving aside a sign that means nothing."""
+
+    mean: Scales
+    variance: Scales
+
+    @classmethod
+    def typical(cls, prior: ScalePrior, dtype: jnp.dtype) -> "Bulk":
+        centre, spread = prior.typical(dtype)
+        return cls(centre, spread**2)
+
+    def seen(self, prior: ScalePrior, scales: Scales) -> "Bulk":
+        """What these scales add to the running averages."""
+        sizes = jnp.where(prior.signed, jnp.abs(scales), scales)
+        return Bulk(sizes, (sizes - self.mean) ** 2)
+
+
+def template(angles: Scales) -> Normals:
+    """The shape of the standard normal draws that `move` takes."""
+    return jnp.stack([angles] * (_FREEDOM + 5))
+
+
+def _propose(normals: Normals, prior: ScalePrior, scales: Scales, bulk: Bulk, angles: Scales) -> tuple[Scales, Scales]:
+    """Turn each scale by its angle about a Student's t fitted to its bulk; and the log Hastings ratios.
+
+    A small angle is a random walk and a right angle is close to a new draw. Angles vary, since short steps are needed
+    wherever the other unknowns hold a scale far from its bulk. A deviation that may vanish is turned about zero.
+    """
+    vanishing = prior.signed & (bulk.mean**2 < 4 * bulk.variance)
+    centre = jnp.where(vanishing, 0, bulk.mean)
+    sd = 1.1 * jnp.sqrt(bulk.variance + (bulk.mean - centre) ** 2)
+    old = (jnp.where(prior.signed, jnp.abs(scales), scales) - centre) / sd
+    spread = jnp.sqrt((_FREEDOM + old**2) / (normals[2:] ** 2).sum(0))
+    angles *= 1 + 0.7 * jnp.tanh(normals[1])
+    new = jnp.cos(angles) * old + jnp.sin(angles) * spread * normals[0]
+    log_ratios, size = (_FREEDOM + 1) / 2 * jnp.log((_FREEDOM + new**2) / (_FREEDOM + old**2)), centre + sd * new
+    log_ratios = jnp.where(prior.signed & ~vanishing & (size < 0), -jnp.inf, log_ratios)
+    return jnp.where(prior.signed, jnp.copysign(size, scales), size), log_ratios
+
+
+def move(
+    normals: Normals, frame: Frame, likelihood: Likelihood, now: Point, known: Scalar, bulk: Bulk, angles: Scales
+) -> tuple[Point, Scales]:
+    """A step on each scale in turn, from `now`, whose likelihood is `known`; and the acceptance probabilities."""
+    if not len(angles):
+        return now, angles
+    proposals, log_ratios = _propose(normals[2:], frame.process.prior, now.at.scales, bulk, angles)
+
+    def step(current: tuple[tuple, Scalar], which: tuple[Array, Scalar, Scalar]) -> tuple[tuple, Scalar]:
+        (at, _), height = current
+        new = frame.colour(jnp.where(which[0], proposals, at.scales), now.white)
+        new_height = likelihood(new.at.signal) + frame.log_prior(new.at)
+        log_ratio = new_height - height + which[1]
+        return select(which[2] < log_ratio, ((new.at, new.guides), new_height), current), acceptance(log_ratio)
+
+    each = jnp.eye(len(angles), dtype=bool), log_ratios, log_uniform(normals)
+    (end, _), accepted = jax.lax.scan(step, ((now.at, now.guides), known + frame.log_prior(now.at)), each)
+    return Point(now.white, *end), accepted
