@@ -15,12 +15,13 @@ from bench.table import Row, skipped
 from jaxbeta.inference.lanes import cores
 from jaxbeta.models.discount.batch import in_threads
 from jaxbeta_kernels.discount import BetaPrior, Scores, System, scores
+from jaxbeta_kernels.statespace import Sparse
 
 SERIES, TIMES, TILE, PRECISION = 1000, 120, 125, 1000
 MEASURE, TARGET = "Discount filter, 1,000 series, over PyBATS", "at least 50×"
 
 SYSTEM = System(
-    transition=block_diag([[1.0, 1.0], [0.0, 1.0]], np.vstack([-np.ones(11), np.eye(10, 11)])),
+    transition=Sparse(block_diag([[1.0, 1.0], [0.0, 1.0]], np.vstack([-np.ones(11), np.eye(10, 11)]))),
     initial_mean=-2 * np.eye(13)[0],
     initial_covariance=block_diag(1.0, 0.01, 0.1 * (np.eye(11) - 1 / 12)),
     discount=np.repeat([0.9, 0.98], [2, 11]),

@@ -24,6 +24,7 @@ from jaxbeta_kernels.discount.filter import Step, run
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.smoother import Hindsight, smooth_back
 from jaxbeta_kernels.discount.system import Moments
+from jaxbeta_kernels.statespace import Sparse
 
 _BLOCK = 32
 _TILE_BYTES = {"cpu": 2**29, "other": 2**32}
@@ -82,11 +83,10 @@ def _reported(moments: Moments, loading: Array, outputs: Array) -> Array:
 
 
 @jax.jit
-def _forward(lanes: Lanes, transition: Array, state: State, length: Array) -> tuple[State, Step]:
+def _forward(lanes: Lanes, transition: Sparse, state: State, length: Array) -> tuple[State, Step]:
     """One block: the state after its first `length` times, and its steps."""
 
     def one(lane: Lanes, state: State) -> tuple[State, Step]:
-        # A transition shared by the lanes makes G C G′ two large matrix products instead of many small ones.
         system = dataclasses.replace(lane.system, transition=transition)
         return run(lane.rule, system, lane.loading, lane.values, lane.size, state=state, length=length)
 
@@ -102,7 +102,7 @@ def _backward(lanes: Lanes, outputs: Array, steps: Step, later: Hindsight) -> tu
     return jax.vmap(one)(lanes, steps, later)
 
 
-def _blocks(lanes: Lanes) -> Iterator[tuple[Lanes, State, Step]]:
+def _blocks(lanes: Lanes) -> Iterator[tuple[Lanes, State, Any]]:
     """Each block of time, with the state after it and its steps."""
     system, length = lanes.system, lanes.values.shape[1]
     timed = [
@@ -110,10 +110,10 @@ def _blocks(lanes: Lanes) -> Iterator[tuple[Lanes, State, Step]]:
     ]
     zeros = np.zeros_like(system.noise)
     state = State(Moments(system.initial_mean, system.initial_covariance), zeros, np.ones(zeros.shape[:2], bool))
-    state, shared = jax.device_put((state, lanes[:2]))
+    state, shared, transition = jax.device_put((state, lanes[:2], Sparse(system.matrix[0])))
     for start in range(0, length, _BLOCK):
         block = Lanes(*shared, *(x[:, start : start + _BLOCK] for x in timed))
-        state, steps = _forward(block, system.transition[0], state, np.int32(length - start))
+        state, steps = _forward(block, transition, state, np.int32(length - start))
         yield block, state, steps
 
 

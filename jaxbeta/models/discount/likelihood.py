@@ -40,7 +40,7 @@ def with_offset(design: Design, offset: Any, rates: Rates) -> Design:
 
     system = dataclasses.replace(
         old,
-        transition=grown(old.transition, 2) + np.diag(last),
+        transition=grown(old.matrix, 2) + np.diag(last),
         initial_mean=grown(old.initial_mean, value=1),
         initial_covariance=grown(old.initial_covariance, 2),
         discount=grown(old.discount, value=1),

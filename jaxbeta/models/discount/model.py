@@ -101,7 +101,7 @@ class DiscountFilter(Model):
         outputs = first._design(rates).outputs  # Jobs of one structure report the same ones.
         names = [*(f"{name}_predictor" for name in first._predictors()), *outputs]
         found: dict[int, Groups] = {}
-        for numbers in alike(model._design(rates).system.transition.tobytes() for model, rates in jobs):
+        for numbers in alike(model._design(rates).system.matrix.tobytes() for model, rates in jobs):
             panels = cls._panels([jobs[number] for number in numbers], np.stack([*outputs.values()]), settings.dtype)
             for number, panel in zip(numbers, panels, strict=True):
                 model, rates = jobs[number]

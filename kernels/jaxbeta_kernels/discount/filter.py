@@ -182,7 +182,7 @@ def simulate(
     def step(carry: tuple[State, Array], time: Array) -> tuple[tuple[State, Array], tuple[Array, Array, Array]]:
         shock_key, value_key = jax.random.split(jax.random.fold_in(key, time))
         state, now = system.evolve(carry[0]), at(loading, time)
-        states = matmul(system.transition, carry[1]) + draw(shock_key, state.held + system.noise)
+        states = matmul(system.matrix, carry[1]) + draw(shock_key, state.held + system.noise)
         predictor = jnp.where(jnp.isnan(given[time]), matmul(now, states), given[time])
         known = jnp.isfinite(predictor.sum() + size[time])
         centre, *rest = jnp.where(known, predictor, 0)

@@ -37,7 +37,7 @@ def smooth_back(system: System, steps: Step, later: Hindsight) -> tuple[Hindsigh
 
     def back(later: Hindsight, step: tuple[Moments, Moments]) -> tuple[Hindsight, Moments]:
         prior, (mean, covariance) = step
-        gain = _solve_semidefinite(later.covariance, matmul(system.transition, covariance)).T
+        gain = _solve_semidefinite(later.covariance, matmul(system.matrix, covariance)).T
         covariance = covariance + sandwich(gain, later.change.covariance)
         smoothed = Moments(mean + matmul(gain, later.change.mean), covariance)
         return Hindsight(jax.tree.map(jnp.subtract, smoothed, prior), prior.covariance), smoothed

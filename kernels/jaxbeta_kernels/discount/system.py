@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.newton import solve
+from jaxbeta_kernels.statespace.transition import Sparse, transform
 
 
 class Moments(NamedTuple):
@@ -34,13 +35,18 @@ class System(eqx.Module):
     With `joint` it turns P into D P D, with D = diag 1/√δ, which also inflates the covariance between blocks.
     """
 
-    transition: Float[Array, "state state"]
+    transition: Float[Any, "state state"] | Sparse
     initial_mean: Float[Array, " state"]
     initial_covariance: Float[Array, "state state"]
     discount: Float[Array, " state"]
     blocks: Int[Any, " state"]
     noise: Float[Array, "state state"]
     joint: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    @property
+    def matrix(self) -> Float[Any, "state state"]:
+        """G."""
+        return self.transition.matrix if isinstance(self.transition, Sparse) else self.transition
 
     def start(self) -> State:
         """The state one step before the data."""
@@ -50,7 +56,7 @@ class System(eqx.Module):
     def evolve(self, state: State) -> State:
         """The state one step later, before that step's observation."""
         mean, covariance = state.moments
-        moved = matmul(matmul(covariance, self.transition.T).T, self.transition.T)
+        moved = self._times_transpose(self._times_transpose(covariance).T)
         moved = (moved + moved.T) / 2  # Discounting would compound any asymmetry, and no update removes it.
         both, neither = _pairs(state.informed), _pairs(~state.informed)
         held = jnp.where(both, self._growth() * moved, jnp.where(neither, state.held, 0))
@@ -58,13 +64,19 @@ class System(eqx.Module):
         if self.joint:
             # D P D − P need not be a covariance matrix, so it is never the one that is held through a gap.
             added = jnp.where(state.informed.all(), (jax.lax.rsqrt(_pairs(self.discount)) - 1) * moved, held)
-        moments = Moments(matmul(self.transition, mean), moved + added + self.noise)
+        moments = Moments(matmul(self.matrix, mean), moved + added + self.noise)
         return State(moments, held, jnp.zeros_like(state.informed))
 
     def informed_by(self, loading: Float[Array, "predictor state"]) -> Bool[Array, " state"]:
         """All states but those, such as a regression coefficient, that feed no other and have no loading now."""
-        feeds = (self.transition != 0) & ~jnp.eye(len(self.transition), dtype=bool)
+        feeds = (self.matrix != 0) & ~jnp.eye(len(self.matrix), dtype=bool)
         return feeds.any(0) | (loading != 0).any(0)
+
+    def _times_transpose(self, x: Float[Array, "state state"]) -> Float[Array, "state state"]:
+        """X G′."""
+        if isinstance(self.transition, Sparse):
+            return transform(self.transition.bands, self.matrix[..., None], x[..., None], 1)[..., 0]
+        return matmul(x, self.matrix.T)
 
     def _growth(self) -> Float[Array, "state state"]:
         """E 11′ E within blocks, written so that its derivative is finite at δ = 1."""

@@ -21,6 +21,7 @@ from jaxbeta_kernels.discount import (
 )
 from jaxbeta_kernels.discount.families import Beta, Normal
 from jaxbeta_kernels.discount.rule import Rule, Update
+from jaxbeta_kernels.statespace import Sparse
 
 pytestmark = pytest.mark.usefixtures("x64")
 slow = pytest.mark.slow
@@ -99,6 +100,12 @@ def test_each_papers_discount_rule(joint):
     np.testing.assert_allclose(steps.prior.covariance[4], moved * inflation, rtol=1e-12)
 
 
+def test_a_sparse_transition_changes_nothing():
+    dense = trend_and_regressor(discount=np.full(3, 0.9))
+    sparse = dataclasses.replace(dense, transition=Sparse(dense.transition))
+    np.testing.assert_allclose(*(kalman(system, *data())[1].covariance for system in (sparse, dense)), rtol=1e-10)
+
+
 def test_a_long_gap_and_an_idle_regressor_add_a_constant_variance_at_each_step():
     system = trend_and_regressor(discount=np.full(3, 0.9), transition=np.eye(3))
     loading, values = data(420)
@@ -155,11 +162,13 @@ def problem(rule):
     "rule",
     [
         BetaPrior(),
-        pytest.param(BetaPrior(equating="newton", integration="laplace", conversion="second_order"), marks=slow),
+        pytest.param(BetaPrior(equating="newton"), marks=slow),
+        pytest.param(BetaPrior(integration="laplace"), marks=slow),
+        pytest.param(BetaPrior(conversion="second_order"), marks=slow),
         pytest.param(NormalPrior(Beta()), marks=slow),
         pytest.param(Conjugate(Beta()), marks=slow),
     ],
-    ids=["default", "solvers", "moments", "conjugate"],
+    ids=["default", "newton", "laplace", "second_order", "moments", "conjugate"],
 )
 def test_gradients_match_finite_differences_across_a_gap(rule):
     system, loading, values = problem(rule)
