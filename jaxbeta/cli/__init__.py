@@ -41,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Without `arguments` it takes the process's own, and sets it up."""
     if arguments is None:
         own_process()
-        _spare_the_interpreter()
+        _collect_seldom()
     try:
         with _plain_warnings():
             app(arguments, exit_on_error=False, print_error=False)
@@ -63,13 +63,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _spare_the_interpreter() -> None:
-    """Leave out work that costs a short command seconds."""
-    gc.set_threshold(100_000)  # Importing and tracing make a million lasting objects, which each collection visits.
+def _collect_seldom() -> None:
+    """Importing and tracing make many lasting objects, which every full collection would visit, and the exit too."""
+    gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    if sys.argv[1:2] != ["study"] and "xarray" not in sys.modules:
-        # Where Dask is installed, xarray imports it to ask whether an array is one of Dask's. None marks it absent.
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 @contextlib.contextmanager
