@@ -99,3 +99,6 @@ def test_a_file_of_format_1_still_loads():
     np.testing.assert_allclose(fit.fitted().iloc[:, 2:], expected.iloc[:, 2:])
     assert np.isfinite(fit.forecast(2).iloc[:, 2:]).all(axis=None)
     assert np.isfinite(fit.dic()).all()
+    assert {"posterior", "sample_stats", "chain_state"} <= set(fit.groups)
+    with pytest.raises(jb.InputError, match="another release"):
+        fit.resume(10)

@@ -128,6 +128,7 @@ def test_dask_with_a_worker_killed_in_a_batch(config, uninterrupted, start, tmp_
 
 def test_a_scheduler_that_does_not_answer_is_an_input_error(config, tmp_path, capsys):
     import dask
+    import distributed  # noqa: F401  (imported inside the block below, it would lose its defaults at the end)
 
     with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
         deaf.bind(("127.0.0.1", 0))

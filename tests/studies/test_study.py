@@ -133,7 +133,7 @@ def test_plots_show_each_scenario_and_can_be_narrowed(study):
         ({"shard": "3/2"}, "shard must be I/N"),
         ({"shard": "0/0"}, "shard must be I/N"),
         ({"shard": "1/2", "out": None}, "out must be a folder"),
-        ({"tables": [1]}, "tables must be a list"),
+        ({"tables": [1]}, "tables must be a name or a list"),
         ({"tables": ["scores"]}, "Unknown table of NormalMean"),
         ({"simulate": {"length": -1}}, "length must be a whole number"),
         ({"simulate": {"parameters": {"level": 100}}}, "In scenario 'base': This level is too high"),
