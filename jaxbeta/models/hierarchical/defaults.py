@@ -75,7 +75,7 @@ def default_mean(rates: Rates) -> Component:
     return mean + _own_season(rates, period) if len(rates.names) > 1 else mean
 
 
-def default_dispersion(rates: Rates, *, moving: bool) -> Component:
+def default_dispersion(*, moving: bool) -> Component:
     return Trend(order=1) + Offsets() if moving else Static()
 
 

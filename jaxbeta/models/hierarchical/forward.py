@@ -9,15 +9,12 @@ from jaxtyping import Float, PRNGKeyArray
 from scipy.special import expit, logit
 
 from jaxbeta.errors import InputError, unknown
+from jaxbeta.inference.streams import generator
 from jaxbeta_kernels.hierarchical.base import describe, describe_noise
 from jaxbeta_kernels.hierarchical.dynamics import Dynamics
 from jaxbeta_kernels.hierarchical.model import Problem
 
 Samples = Float[np.ndarray, "sample time series"]
-
-
-def generator(key: PRNGKeyArray) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
 def _normal(rng: np.random.Generator, shape: tuple[int, ...], part: str) -> np.ndarray:

@@ -22,6 +22,7 @@ from jaxbeta.inference.mixture import BetaMixture
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.predictive import Predictive
 from jaxbeta.inference.sampled import Draws, SampledModel
+from jaxbeta.inference.streams import generator
 from jaxbeta.models.hierarchical import assemble, defaults, forward
 from jaxbeta_kernels import beta
 from jaxbeta_kernels.hierarchical.gibbs import Gibbs
@@ -78,7 +79,7 @@ class HierarchicalBeta(SampledModel):
     def resolve(self, rates: Rates) -> Self:
         self._require_covariates(rates, ~np.isnan(rates.values))
         scale, separate = defaults.Scale.of(rates), self.joint_noise is None
-        dispersion = self.dispersion or defaults.default_dispersion(rates, moving=not separate)
+        dispersion = self.dispersion or defaults.default_dispersion(moving=not separate)
         moving = not any(isinstance(part, Static) for part in dispersion.parts)
         noises = HalfNormal(scale.step) if separate else None, HalfNormal(0.3) if separate and moving else None
         resolved = dataclasses.replace(
@@ -158,7 +159,7 @@ class HierarchicalBeta(SampledModel):
             n: self.flat(groups, n).astype(float) for n in names if n.startswith("final_") or n.endswith("_factor")
         }
         state_key, key = jax.random.split(key)
-        betas = forward.forecast(forward.generator(state_key), self._problem(extended), draws)
+        betas = forward.forecast(generator(state_key), self._problem(extended), draws)
         return BetaMixture(key, *(array[:, -ahead.sum() :] for array in betas))
 
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:

@@ -20,6 +20,8 @@ from jaxbeta_kernels.hierarchical.surrogate import Surrogate
 _LENGTH = 2.0
 """A little over the quarter turn that makes standard normal variables independent of where they started."""
 _MOST_STEPS = 12
+_WIDER = 1.5
+"""The noise scales range more widely than their curvature given everything else suggests."""
 
 
 class Position(NamedTuple):
@@ -58,15 +60,15 @@ def _flow(x: Position, p: Position, time: Scalar) -> tuple[Position, Position]:
 
 
 def move(
-    key: PRNGKeyArray, surrogate: Surrogate, state: State, point: Point, widths: NoiseScales, step: Scalar
+    key: PRNGKeyArray, surrogate: Surrogate, state: State, point: Point, curvature: NoiseScales, step: Scalar
 ) -> tuple[State, Scalar, NoiseScales]:
     """Move from `state`, whose dispersion is at `point` in the surrogate's frame.
 
-    Returns the state once the mean has followed, the acceptance probability, and the first gradient in the noise
-    scales, from which their widths are tuned.
+    Returns the state once the mean has followed, the acceptance probability, and the square of the first gradient
+    in the noise scales. Its average is `curvature`.
     """
     follower, frame = surrogate.follower, surrogate.frame
-    gap_widths = follower.gap_widths()
+    widths, gap_widths = _WIDER * jax.lax.rsqrt(curvature), follower.gap_widths()
 
     def place(position: Position) -> tuple[Point, State, Panel | float]:
         (white, noise), (scales, gaps) = position
@@ -104,5 +106,5 @@ def move(
     return (
         follower.apply(moved._replace(dispersion=frame.state(now.at)), gaps),
         acceptance(log_ratio),
-        gradient / widths,
+        (gradient / widths) ** 2,
     )

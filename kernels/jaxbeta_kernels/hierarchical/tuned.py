@@ -1,8 +1,5 @@
 """The default sampler. Gaussian stand-ins only ever choose coordinates and proposals; the exact density decides."""
 
-import math
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -13,50 +10,11 @@ from jaxbeta_kernels.hierarchical.follower import Follower
 from jaxbeta_kernels.hierarchical.frame import Frame, StandIn
 from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.model import Data, NoiseScales, Problem, Scatter, State
-from jaxbeta_kernels.hierarchical.priors import Scales
 from jaxbeta_kernels.hierarchical.randomness import normal_like
 from jaxbeta_kernels.hierarchical.repetition import Keys, repeat
-from jaxbeta_kernels.hierarchical.scales import Bulk
 from jaxbeta_kernels.hierarchical.surrogate import Surrogate
+from jaxbeta_kernels.hierarchical.tuning import Info, Tuning
 from jaxbeta_kernels.sampler import Sampler
-
-
-class Moves(NamedTuple):
-    """The step size of each tuned move. All but that of the series are angles."""
-
-    states: Float[Array, ""]
-    pairs: Float[Array, ""]
-    mean_scales: Scales
-    series: Float[Array, "2 series"]
-    hamiltonian: Float[Array, ""]
-    dispersion_scales: Scales
-
-
-_TARGETS = Moves(states=0.5, pairs=0.5, mean_scales=0.4, series=0.35, hamiltonian=0.75, dispersion_scales=0.4)  # type: ignore[arg-type]
-"""The acceptance rate that each aims at."""
-_LARGEST = Moves(math.pi / 2, math.pi / 2, 1.4, math.inf, math.pi / 2, 1.4)  # type: ignore[arg-type]
-
-
-class Averages(NamedTuple):
-    """Running means from warm-up, about which the stand-ins are built."""
-
-    mean_signal: Panel
-    """Less its `level_bias`."""
-    dispersion_weight: Panel
-    noise_curvature: NoiseScales
-    mean_scales: Bulk
-    dispersion_scales: Bulk
-
-
-class Tuning(NamedTuple):
-    steps: Moves
-    averages: Averages
-
-
-class Info(NamedTuple):
-    acceptance: dict[str, Array]
-    noise_curvature: NoiseScales
-    """The squared gradient in the noise scales."""
 
 
 def mean_stand_in(data: Data, scatter: Scatter, state: State, point: Panel) -> StandIn:
@@ -105,11 +63,7 @@ def move_scatter(
     if problem.static_precision and follower.gap_widths() is None:
         return follower.apply(state), (accepted, averages.noise_curvature)
 
-    usual, angles, widths = (
-        averages.dispersion_weight,
-        steps.dispersion_scales,
-        1.5 * jax.lax.rsqrt(averages.noise_curvature),
-    )
+    usual, angles = averages.dispersion_weight, steps.dispersion_scales
     for_scales, *for_surrogate = normal_like(keys[1], (scales.template(angles), usual, known))
     surrogate = Surrogate(keys[2], *for_surrogate, follower, state, usual)
 
@@ -120,15 +74,10 @@ def move_scatter(
     now, accepted["dispersion_scales"] = scales.move(
         for_scales, surrogate.frame, likelihood, now, known, averages.dispersion_scales, angles
     )
-    moved, accepted["hamiltonian"], gradient = hamiltonian.move(
-        keys[3], surrogate, state, now, widths, steps.hamiltonian
+    moved, accepted["hamiltonian"], curvature = hamiltonian.move(
+        keys[3], surrogate, state, now, averages.noise_curvature, steps.hamiltonian
     )
-    return moved, (accepted, gradient**2)
-
-
-def _signals(problem: Problem, state: State) -> tuple[Panel, Panel]:
-    follower = Follower(problem, Data.of(problem), state)
-    return state.mean.signal - model.level_bias(follower.data, state), follower.dispersion_weight(follower.scatter)
+    return moved, (accepted, curvature)
 
 
 class Tuned(Sampler):
@@ -136,12 +85,7 @@ class Tuned(Sampler):
 
     def init(self, key: PRNGKeyArray, problem: Problem) -> tuple[State, Tuning]:
         state = base.starting_state(key, problem)
-        (series, times), one = state.mean.signal.shape, jnp.ones((), problem.logits.dtype)
-        bulks = [Bulk.typical(process.prior, one.dtype) for process in (problem.mean, problem.dispersion)]
-        mean, dispersion = (jnp.ones_like(bulk.mean) for bulk in bulks)
-        steps = Moves(one, one, mean, jnp.full((2, series), one / 2), one / 4, dispersion)
-        curvature = jnp.broadcast_to(times / problem.noise.typical(one.dtype)[1] ** 2, state.noise_scales.shape)
-        return state, Tuning(steps, Averages(*_signals(problem, state), curvature, *bulks))
+        return state, Tuning.first(problem, state)
 
     def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: Tuning) -> tuple[State, Info]:
         turns = 1 if problem.static_precision else 3  # A moving dispersion mixes more slowly than the mean.
@@ -159,24 +103,7 @@ class Tuned(Sampler):
         iteration: Int[Array, ""],
         warmup: Int[Array, ""],
     ) -> Tuning:
-        """Robbins-Monro steps toward each move's acceptance rate, and means that forget the start of warm-up."""
-        count = iteration.astype(problem.logits.dtype)
-        gain, memory = 2 * (count + 5) ** -0.6, 4 / (count + 8)
-        accepted, old = (
-            Moves(**{move: info.acceptance.get(move, aim) for move, aim in _TARGETS._asdict().items()}),
-            tuning.averages,
-        )
-        steps = jax.tree.map(
-            lambda step, rate, aim, largest: jnp.minimum(step * jnp.exp(gain * (rate - aim)), largest),
-            *(tuning.steps, accepted, _TARGETS, _LARGEST),
-        )
-        now = Averages(
-            *_signals(problem, state),
-            jnp.minimum(info.noise_curvature, 25 * old.noise_curvature),
-            old.mean_scales.seen(problem.mean.prior, state.mean.scales),
-            old.dispersion_scales.seen(problem.dispersion.prior, state.dispersion.scales),
-        )
-        return Tuning(steps, jax.tree.map(lambda old, new: old + memory * (new - old), old, now))
+        return tuning.after(iteration, problem, state, info)
 
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
         return base.record(problem, state)

@@ -63,7 +63,7 @@ def test_white_variables_give_the_dense_posterior_and_marginal_likelihood(proble
             return at.signal.ravel(), at
 
         spread, at = jax.jacfwd(colour, has_aux=True)(flat)
-        again = frame.whiten(frame.state(frame.colour(scales, white)[0]))[0]
+        again = frame.whiten(frame.state(frame.colour(scales, white).at)).white
         height = (
             frame.log_prior(at)
             - problem.mean.prior.log_density(scales)
