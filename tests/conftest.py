@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxbeta.cli.process import SMALL_LOOPS
+from jaxbeta.xla import SMALL_LOOPS
 
 # Compilation and small scans are most of the suite's time. XLA reads its flags at the first computation.
 _OLDER_CODE_GENERATOR = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))

@@ -6,11 +6,8 @@ import os
 import sys
 from pathlib import Path
 
-# Compiles a whole loop of small steps as one function, which makes a sweep several times faster on a CPU. Unrolling the
-# loops inside it would take a third of the compilation and gain nothing.
-SMALL_LOOPS = (
-    "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000,xla_cpu_disable_loop_unrolling=1"
-)
+from jaxbeta import xla
+
 _CACHE_BYTES = 2**30
 
 
@@ -18,9 +15,8 @@ def own_process() -> None:
     """Set XLA's flags and the compilation cache, and print CSV in UTF-8 whatever the locale."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
-    flags = os.environ.get("XLA_FLAGS", "")
-    if "xla_backend_extra_options" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {SMALL_LOOPS}".strip()
+    if not xla.is_chosen():
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {xla.SMALL_LOOPS}".strip()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _cache_folder()):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

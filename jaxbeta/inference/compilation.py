@@ -19,7 +19,8 @@ import jax
 from jaxtyping import PyTree
 
 import jaxbeta_kernels
-from jaxbeta.errors import InputError
+from jaxbeta import xla
+from jaxbeta.errors import InputError, note
 from jaxbeta.files import atomic
 from jaxbeta_kernels.sampler import Sampler
 
@@ -66,6 +67,15 @@ def compiler_options(backend: str) -> dict[str, Any]:
         return True
 
     return {name: value for name, value in _CPU_OPTIONS.items() if backend == "cpu" and known({name: value})}
+
+
+@functools.cache
+def advise() -> None:
+    """Say once if this process would sample much faster with the command line's flag."""
+    if jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu" and not xla.is_chosen():
+        note(
+            f"On JAX {jax.__version__}, sweeps are several times faster if Python starts with XLA_FLAGS={xla.SMALL_LOOPS}"
+        )
 
 
 def program(build: Callable[..., Any], options: tuple[Hashable, ...], arguments: tuple[PyTree, ...]) -> Program:

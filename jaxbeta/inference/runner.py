@@ -21,11 +21,12 @@ from jaxbeta.errors import InputError, note
 from jaxbeta.files import release, require_folder
 from jaxbeta.inference import streams
 from jaxbeta.inference.checkpoint import Checkpoint, fingerprint
+from jaxbeta.inference.compilation import advise
 from jaxbeta.inference.convergence import Judge
 from jaxbeta.inference.lanes import Lanes
 from jaxbeta.inference.plan import Plan, plan
 from jaxbeta.inference.program import Leg
-from jaxbeta.inference.progress import Report, progress
+from jaxbeta.inference.progress import Report, progress, watched
 from jaxbeta.inference.run import Draws, Ends, Job, Run
 from jaxbeta.inference.settings import Settings
 from jaxbeta_kernels.sampler import Sampler
@@ -65,6 +66,8 @@ def sample(task: Task, settings: Settings) -> tuple[Run, Plan]:
         raise InputError(f"One call can run {_MOST_CHAINS:,} chains in all. Lower chains, or fit fewer series at once.")
     paths = [(stream, k, chain) for stream in numbers for k in range(per_job) for chain in range(settings.chains)]
 
+    if watched(settings.progress):
+        advise()
     with progress(settings.progress) as report, contextlib.ExitStack() as stack:
         words = np.array([streams.key_data(settings.seed, streams.CHAINS, *path) for path in paths])
         if settings.checkpoint is not None:

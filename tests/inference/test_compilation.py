@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxbeta import xla
 from jaxbeta.inference import compilation
 
 TRACES = []
@@ -44,3 +45,14 @@ def test_a_damaged_file_is_traced_anew(cache):
     path.write_bytes(path.read_bytes()[:-9])
     assert [as_a_new_process(3), as_a_new_process(3)] == [[8, 8]] * 2
     assert TRACES == [3, 3]
+
+
+@pytest.mark.parametrize(("release", "flags", "notes"), [(10, "", 1), (10, xla.SMALL_LOOPS, 0), (12, "", 0)])
+def test_an_old_jax_without_the_flag_is_told_of_it_once(monkeypatch, caplog, release, flags, notes):
+    jax.default_backend()  # XLA has now read the real flags.
+    monkeypatch.setattr(jax, "__version_info__", (0, release, 2))
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    compilation.advise.cache_clear()
+    compilation.advise()
+    compilation.advise()
+    assert caplog.text.count(xla.SMALL_LOOPS) == notes
