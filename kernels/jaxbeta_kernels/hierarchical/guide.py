@@ -63,8 +63,8 @@ def information(dynamics: Dynamics, weight: Panel) -> Float[Array, "time state s
 def build(dynamics: Dynamics, scales: Scales, information: Float[Array, "time state state"], pull: Panel) -> Guide:
     """The guide for the log likelihood Σₜ (pullₜ · signalₜ − ½ θₜ′ informationₜ θₜ).
 
-    With v = Ω b and p = 1 + b · v, a draw with impact b is integrated out by Ω ← Ω − v v′ / p and ω ← ω − v (b · ω) / p.
-    That needs no call to LAPACK, so XLA can compile a whole sweep as one function.
+    With v = Ω b and p = 1 + b · v, a draw with impact b is integrated out by Ω ← Ω − v v′ / p and
+    ω ← ω − v (b · ω) / p. That needs no call to LAPACK, so XLA can compile a whole move as one function.
     """
     factor, driven, transition = dynamics.prior.factor(scales), dynamics.driven, dynamics.transition
     entries = [[(driven[row], factor[row, j]) for row in rows] for j, rows in enumerate(dynamics.prior.columns)]

@@ -215,3 +215,22 @@ def test_a_thousand_wild_prior_draws_are_all_refitted(dtype):
     assert sum(np.isin(rates.values, (0, 1)).any() for rates in data) > 100
     fits = fit_many([(wild, rates) for rates in data], chains=1, warmup=30, draws=10, dtype=dtype)
     assert all(np.isfinite(fit.posterior[name]).all() for fit in fits for name in ("mean_level", "precision"))
+
+
+@pytest.mark.slow
+def test_the_papers_offsets_can_be_written_as_a_regression():
+    signs = {"first": (1, 0, -1), "second": (0, 1, -1)}
+    covariates = pd.DataFrame(
+        {f"{x}:{name}": [float(sign)] * 40 for x in signs for name, sign in zip("abc", signs[x], strict=True)}
+    )
+    grid = jb.Rates(np.full((40, 3), 0.2), pd.RangeIndex(40), tuple("abc"), covariates=covariates)
+    offsets = jb.Regression(list(signs), initial_sd=0.5, evolution=jb.Wishart(6, [[0.02, 0.01], [0.01, 0.02]]))
+    level = jb.Trend(1, initial_mean=-1, initial_sd=0.3, evolution=jb.HalfNormal(0.05))
+    model = jb.HierarchicalBeta(level + offsets + jb.Noise(jb.Fixed(0)), jb.Static(initial_mean=-6, initial_sd=0.3))
+    data, truth = jb.simulate(model, like=grid)
+    paths = truth["mean_first"], truth["mean_second"], -truth["mean_first"] - truth["mean_second"]
+    np.testing.assert_allclose(
+        np.log(truth["mu"] / (1 - truth["mu"])), np.transpose([truth["mean_level"] + x for x in paths])
+    )
+    draws = jb.fit(model, data).posterior["mean_second"]
+    assert np.abs((draws.mean(("chain", "draw")) - paths[1]) / draws.std(("chain", "draw"))).max() < 4
