@@ -12,8 +12,8 @@ from bench.peers import numpyro_hierarchical, stan_hierarchical
 from bench.reference import Run, quality
 from bench.table import Row, skipped
 
-# The least ratio to the faster NUTS, and the draws of each NUTS chain.
-PROBLEMS = {"pme_dynamic": (50, 2000), "pme_static": (20, 1000), "noisy_gaps": (3, 1000)}
+# The least ratio to the faster NUTS, and the draws of each chain in NumPyro and in Stan.
+PROBLEMS = {"pme_dynamic": (50, 12_000, 1500), "pme_static": (20, 5000, 1000), "noisy_gaps": (3, 2000, 1000)}
 _MAIN, _RATE = "pme_dynamic", "Effective draws a second"
 
 
@@ -53,8 +53,8 @@ def _cold_rows(colds: list[Launch], numpyro: list[Run]) -> list[Row]:
 
 
 def _problem_rows(problem: Path, seeds: range, quick: bool) -> list[Row]:
-    (target, draws), main_seeds = PROBLEMS[problem.name], seeds if problem.name == _MAIN else ()
-    lengths = {"draws": 50, "warmup": 50} if quick else {"draws": draws}
+    (target, *draws), main_seeds = PROBLEMS[problem.name], seeds if problem.name == _MAIN else ()
+    for_numpyro, for_stan = ({"draws": 50, "warmup": 50} if quick else {"draws": count} for count in draws)
     paper = [
         "--sampler=gibbs",
         "--chains=2",
@@ -62,14 +62,13 @@ def _problem_rows(problem: Path, seeds: range, quick: bool) -> list[Row]:
     ]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        colds = [
-            launch([f"--config={problem}/model.toml", f"--seed={seed}"], folder / str(seed)) for seed in main_seeds
-        ]
-        ours = [_ours(problem, folder / "0", seed, f"--draws={200 if quick else 2000}") for seed in seeds]
+        config = f"--config={problem}/model.toml"
+        colds = [launch([config, f"--seed={seed}"], folder / str(seed)) for seed in main_seeds]
+        ours = [_ours(problem, folder / "0", seed, f"--draws={200 if quick else 3000}") for seed in seeds]
         gibbs = [_ours(problem, folder / "0", seed, *paper) for seed in main_seeds]
-    peers = {"NumPyro": [numpyro_hierarchical.run(problem, seed, **lengths) for seed in seeds]}
+    peers = {"NumPyro": [numpyro_hierarchical.run(problem, seed, **for_numpyro) for seed in seeds]}
     stan_seeds = seeds[: int(os.environ.get("STAN_SEEDS", len(seeds)))]
-    if stan := [run for seed in stan_seeds if (run := stan_hierarchical.run(problem, seed, **lengths))]:
+    if stan := [run for seed in stan_seeds if (run := stan_hierarchical.run(problem, seed, **for_stan))]:
         peers["Stan"] = stan
     print(problem.name, ours, gibbs, peers, file=sys.stderr)
 

@@ -113,7 +113,7 @@ def measure(quick: bool) -> list[Row]:
                 times[library].append([_microseconds(task, 5 if quick else 15) for task in tasks])
 
     rows, medians = [], {library: np.median(found, axis=0) for library, found in times.items()}
-    for peer, target in ((dynamax, "at least 4×"), (statsmodels, "")):
+    for peer, target in ((dynamax, "≥ 4×"), (statsmodels, "")):
         for n, task in enumerate(TASKS):
             name = f"{task}, {CHAINS} chains, {STATES} states, {TIMES} steps, over {peer.__name__}"
             if peer not in peers:

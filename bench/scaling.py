@@ -4,14 +4,18 @@ import math
 import os
 import tempfile
 import time
+import timeit
 from pathlib import Path
 from statistics import median
+
+import numpy as np
 
 from bench.launch import launch
 from bench.process import isolated
 from bench.table import Row, skipped
 from jaxbeta.cli.process import own_process
 
+_COSTS = ("Time", "ms", 1e3), ("Memory", "MB", 1e-6)
 _STATES = "us_state_unemployment_nsa.csv"
 _STATES_CONFIG = """
 [fit]
@@ -24,10 +28,14 @@ dispersion = { static = {} }
 """
 
 
+def _use_one_core() -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
+
+
 def _sweep(times: int, series: int, chains: int, sweeps: int) -> tuple[float, float]:
     """The seconds and the bytes of one tuned sweep of the paper's Model 2, with its chains in a `vmap`."""
-    if hasattr(os, "sched_setaffinity"):  # XLA would give a second core to the large sizes alone.
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
+    _use_one_core()  # XLA would give a second core to the large sizes alone.
     own_process()
     import jax
 
@@ -46,25 +54,36 @@ def _sweep(times: int, series: int, chains: int, sweeps: int) -> tuple[float, fl
         state, info = sampler.step(jax.random.fold_in(key, count), chain[0], problem, chain[1])
         return state, sampler.adapt(chain[1], state, info, problem, count, sweeps)
 
-    keys, options = jax.random.split(jax.random.key(0), chains), compiler_options(jax.default_backend())
-    chain = jax.jit(jax.vmap(sampler.init, (0, None)), compiler_options=options)(keys, problem)
-    if chains == 1:
-        keys, chain = jax.tree.map(lambda x: x[0], (keys, chain))
-    problem = jax.device_put(problem)
-    compiled = (
-        jax.jit(sweep if chains == 1 else jax.vmap(sweep, (0, 0, None, None)))
-        .lower(keys, chain, problem, 0)
-        .compile(options)
-    )
-    seconds = []
-    for count in range(sweeps):
-        began = time.perf_counter()
-        chain = jax.block_until_ready(compiled(keys, chain, problem, count))
-        seconds.append(time.perf_counter() - began)
+    def first_keys(seed: int) -> jax.Array:
+        return jax.random.split(jax.random.key(seed), chains) if chains > 1 else jax.random.key(seed)
+
+    options, problem = compiler_options(jax.default_backend()), jax.device_put(problem)
+    init = jax.jit(jax.vmap(sampler.init, (0, None)) if chains > 1 else sampler.init, compiler_options=options)
+    traced = jax.jit(jax.vmap(sweep, (0, 0, None, None)) if chains > 1 else sweep)
+    compiled = traced.lower(first_keys(0), init(first_keys(0), problem), problem, 0).compile(options)
+
+    def seconds(keys: jax.Array) -> float:
+        chain, found = init(keys, problem), []
+        for count in range(sweeps):
+            began = time.perf_counter()
+            chain = jax.block_until_ready(compiled(keys, chain, problem, count))
+            found.append(time.perf_counter() - began)
+        return median(found[sweeps // 2 :])
+
     memory = compiled.memory_analysis()
-    return median(
-        seconds[sweeps // 2 :]
-    ), memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+    held = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+    return median(seconds(first_keys(seed)) for seed in range(3)), held
+
+
+def _arithmetic() -> float:
+    """The billions of float64 operations a second of one core, in products of matrices that fit its cache."""
+    _use_one_core()
+    import jax
+
+    with jax.enable_x64():
+        matrix, square = jax.numpy.ones((512, 512)), jax.jit(lambda x: x @ x)
+        seconds = min(timeit.repeat(lambda: square(matrix).block_until_ready(), number=1, repeat=200))
+    return 2 * len(matrix) ** 3 / seconds / 1e9
 
 
 def _growth_rows(quick: bool) -> list[Row]:
@@ -77,41 +96,34 @@ def _growth_rows(quick: bool) -> list[Row]:
             "chains, 1 to 10": (base, (120, 5, 10)),
         }
     sizes = dict.fromkeys(size for pair in steps.values() for size in pair)
-    found = {size: isolated(_sweep, *size, 10 if quick else 100) for size in sizes}
+    found = {size: isolated(_sweep, *size, 4 if quick else 60) for size in sizes}
     rows = []
     for name, (small, large) in steps.items():
-        for what, unit, scale, before, after in zip(
-            ("Time", "Memory"), ("ms", "MB"), (1e3, 1e-6), found[small], found[large], strict=True
-        ):
-            ratio = after / before
-            rows.append(
-                Row(
-                    f"{what} of a sweep at 10× the {name}",
-                    scale * after,
-                    scale * before,
-                    unit,
-                    ratio,
-                    "≤ 13×",
-                    ratio <= 13,
-                )
-            )
-    return rows
+        for (what, unit, scale), before, after in zip(_COSTS, found[small], found[large], strict=True):
+            figures = scale * after, scale * before, unit, after / before
+            rows.append(Row(f"{what} of a sweep at 10× the {name}", *figures, "≤ 13×", after <= 13 * before))
+    return [*rows, Row("Matrix products on one core", isolated(_arithmetic), math.nan, "Gflop/s", math.nan, "", None)]
 
 
 def _states_rows(problems: Path | None, data: Path | None) -> list[Row]:
     name = "51 US states × 519 months to R-hat ≤ 1.05, over `pme_dynamic` to convergence"
     if problems is None or data is None:
         return [skipped(name, "≤ 100×", "it needs --problems and --data")]
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        (folder / "states.toml").write_text(_STATES_CONFIG)
-        small = launch([f"--config={problems}/pme_dynamic/model.toml"], folder / "small")
-        large = launch([str(data / _STATES), f"--config={folder}/states.toml"], folder / "large")
-    ratio, sampling = large.seconds / small.seconds, large.sampling_seconds / small.sampling_seconds
-    note = f"whole processes, cold, one seed; sampling alone {large.sampling_seconds:.0f} s, {sampling:.1f}×"
+
+    def cold(seed: int, *arguments: str) -> tuple[float, float, float, bool]:
+        with tempfile.TemporaryDirectory() as scratch:
+            Path(scratch, "states.toml").write_text(_STATES_CONFIG)
+            run = launch([*(text.format(scratch) for text in arguments), f"--seed={seed}"], Path(scratch))
+            return run.seconds, run.sampling_seconds, run.gigabytes, run.converged
+
+    small = np.array([cold(seed, f"--config={problems}/pme_dynamic/model.toml") for seed in range(3)])
+    large = np.array([cold(seed, str(data / _STATES), "--config={}/states.toml") for seed in range(3)])
+    (seconds, sampling), (peer, peer_sampling) = np.median(large[:, :2], 0), np.median(small[:, :2], 0)
+    note = f"whole processes, cold; sampling alone {sampling:.0f} s, {sampling / peer_sampling:.0f}×"
+    met, gigabytes = seconds <= 100 * peer and large[:, 3].all(), large[:, 2].max()
     return [
-        Row(name, large.seconds, small.seconds, "s", ratio, "≤ 100×", ratio <= 100 and large.converged, note),
-        Row("Peak memory of the US states", large.gigabytes, math.nan, "GB", math.nan, "< 6", large.gigabytes < 6),
+        Row(name, seconds, peer, "s", seconds / peer, "≤ 100×", met, note),
+        Row("Peak memory of the US states", gigabytes, math.nan, "GB", math.nan, "< 6", gigabytes < 6),
     ]
 
 
