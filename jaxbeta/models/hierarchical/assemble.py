@@ -20,8 +20,8 @@ from jaxbeta_kernels.hierarchical.dynamics import Dynamics
 from jaxbeta_kernels.hierarchical.priors import HalfNormalBlock, KnownBlock, PriorBlock, ScalePrior, WishartBlock
 from jaxbeta_kernels.hierarchical.process import Process
 
-# Up to this many own states, one filter takes them all with the common ones. Beyond it, pairs of series are cheaper.
-_JOINT_STATES = 6
+# Up to this many own states and shocks, one filter takes them all with the common ones. Beyond, pairs are cheaper.
+_JOINT_STATES, _JOINT_SHOCKS = 15, 6
 
 
 def _prior_blocks(
@@ -115,9 +115,10 @@ def process(components: Component, rates: Rates, place: str) -> Process:
         raise InputError(f"The {place} has no component that all series share. Add one, such as Trend().")
     if series == 1 or not own:
         return Process(_dynamics(common, place), None, contrasts=0, series=series)
-    size = sum(len(block.transition) for _, block in own)
-    contrasts = series - 1 if (series - 1) * size <= _JOINT_STATES else 2 if size == 1 else 1
-    return Process(_dynamics(common, place), _dynamics(own, place), contrasts=contrasts, series=series)
+    each = _dynamics(own, place)
+    joint = (series - 1) * each.size <= _JOINT_STATES and (series - 1) * len(each.driven) <= _JOINT_SHOCKS
+    contrasts = series - 1 if joint else min(2 if each.size == 1 else 1, series - 1)
+    return Process(_dynamics(common, place), each, contrasts=contrasts, series=series)
 
 
 def noise_prior(mean: Component, dispersion: Component, joint: Wishart | None) -> ScalePrior:

@@ -95,14 +95,16 @@ class HierarchicalBeta(SampledModel):
         assert self.mean is not None
         assert self.dispersion is not None
         seen = np.flatnonzero(~np.isnan(rates.values).all(axis=1))
+        mean = assemble.process(self.mean, rates, "mean")
         return Problem(
             logits=rates.logits,
-            mean=assemble.process(self.mean, rates, "mean"),
+            mean=mean,
             dispersion=assemble.process(self.dispersion, rates, "dispersion"),
             noise=assemble.noise_prior(self.mean, self.dispersion, self.joint_noise),
             origin=np.asarray(seen[-1] if seen.size else 0, np.int32),
             guesses=assemble.guesses(rates),
             static_precision=self._static_precision,
+            moves_gaps=mean.has_rest and bool(np.isnan(rates.values).any()),
         )
 
     def problems(self, rates: Rates) -> list[Problem]:

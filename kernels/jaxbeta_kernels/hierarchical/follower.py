@@ -63,7 +63,7 @@ class Follower:
 
         In a large panel the pairs move a missing series only as far as its partner's noise allows.
         """
-        if not (self.problem.mean.has_rest and self.lever):
+        if not (self.problem.moves_gaps and self.lever):
             return None
         missing = ~self.data.observed
         return missing * jax.lax.rsqrt(self.lever.stiffness(missing.sum(0, dtype=self.before.dtype)))

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxbeta_kernels.hierarchical import base, levels, model, noise
-from jaxbeta_kernels.hierarchical.dynamics import Path, centred
+from jaxbeta_kernels.hierarchical import base, levels, model, noise, scales
+from jaxbeta_kernels.hierarchical.dynamics import Path
 from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.levels import BySeries, Cost, Lever
 from jaxbeta_kernels.hierarchical.model import Data, Problem, State
@@ -31,18 +31,6 @@ def _draw_states(
     process = process.with_all_contrasts()
     basis = process.fixed_basis()
     return process.state(state.scales, *process.from_joint(basis, Path(draw.initial[:, None], draw.shocks.T)))
-
-
-def _draw_scales(key: PRNGKeyArray, process: Process, state: ProcessState) -> ProcessState:
-    """The scales given the shocks. Own shocks sum to zero, so they count for one series fewer."""
-    times, scales, paths = state.signal.shape[1], [], []
-    parts = zip(process.parts.values(), process.split(state.scales), state.paths, strict=True)
-    for number, (part, old, path) in enumerate(parts):
-        count = times * (process.series - 1 if number else 1)
-        new, shocks = part.prior.update(jax.random.fold_in(key, number), old, path.shocks.T, count)
-        scales.append(new)
-        paths.append(path._replace(shocks=centred(shocks.T) if number else shocks.T))
-    return ProcessState(jnp.concatenate(scales), paths[0], paths[1] if process.own else None, state.signal)
 
 
 def _move_precisions(
@@ -88,10 +76,8 @@ class Gibbs(Sampler):
             dispersion = _draw_states(keys[2], problem.dispersion, state.dispersion, values, sd)
             e2, precision_acceptance = (-at.log_precision - dispersion.signal) / s2, jnp.ones_like(tuning)
 
-        mean, dispersion = (
-            _draw_scales(keys[3], problem.mean, mean),
-            _draw_scales(keys[4], problem.dispersion, dispersion),
-        )
+        mean = scales.draw_given_shocks(keys[3], problem.mean, mean, ("common", "own"))
+        dispersion = scales.draw_given_shocks(keys[4], problem.dispersion, dispersion, ("common", "own"))
         update = jax.vmap(problem.noise.update, (0, 0, 0, None))
         draws = jnp.stack([e2, (v1 - b * e2) / s1], axis=-1)
         noise_scales, draws = update(jax.random.split(keys[5], len(s1)), state.noise_scales, draws, e2.shape[1])

@@ -87,7 +87,7 @@ def move(
     ((white, noise), drifting), normals = normal_like(key, (origin, jnp.zeros(3, step.dtype)))
     momentum, steps = Position((frame.restricted(white), noise), drifting), jnp.minimum(_LENGTH / step, _MOST_STEPS)
     if follower.problem.static_precision:  # Other moves do all but the gaps.
-        steps = jnp.where(follower.data.observed.all(), 0, jnp.minimum(steps, 4))
+        steps = jnp.minimum(steps, 4)
     step *= 1 + 0.3 * jnp.tanh(normals[2])
 
     def advance(count: Array, carry: tuple[_Phase, tuple]) -> tuple[_Phase, tuple]:

@@ -35,6 +35,7 @@ class Problem(eqx.Module):
         origin: The time whose states a draw records in full, for forecasts.
         guesses: Rough values of η₁ and η₂ at every time, to start from.
         static_precision: Whether the precision is the same at all times, so that a draw records it once.
+        moves_gaps: Whether the mean's signal takes steps of its own where data are missing. A large panel needs them.
     """
 
     logits: Float[Any, "time series"]
@@ -44,6 +45,7 @@ class Problem(eqx.Module):
     origin: Int[Any, ""]
     guesses: tuple[Float[Any, "series time"], Float[Any, "series time"]]
     static_precision: bool = eqx.field(static=True, default=False)
+    moves_gaps: bool = eqx.field(static=True, default=False)
 
 
 class State(NamedTuple):

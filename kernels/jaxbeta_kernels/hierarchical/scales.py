@@ -1,15 +1,17 @@
-"""Metropolis steps on a process's scales with the white variables held: as good as integrating the states out."""
+"""Moves of a process's scales: with the white variables held, or with the shocks."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbeta_kernels.hierarchical.dynamics import centred
 from jaxbeta_kernels.hierarchical.frame import Frame, Point
 from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.priors import ScalePrior, Scales
+from jaxbeta_kernels.hierarchical.process import Process, ProcessState
 from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, select
 
 Scalar = Float[Array, ""]
@@ -63,7 +65,10 @@ def _propose(normals: Normals, prior: ScalePrior, scales: Scales, bulk: Bulk, an
 def move(
     normals: Normals, frame: Frame, likelihood: Likelihood, now: Point, known: Scalar, bulk: Bulk, angles: Scales
 ) -> tuple[Point, Scales]:
-    """A step on each scale in turn, from `now`, whose likelihood is `known`; and the acceptance probabilities."""
+    """A Metropolis step on each scale, from `now`, whose likelihood is `known`; and the acceptance probabilities.
+
+    The white variables are held, which is as good as integrating the states out where the guides are exact.
+    """
     if not len(angles):
         return now, angles
     proposals, log_ratios = _propose(normals[2:], frame.process.prior, now.at.scales, bulk, angles)
@@ -78,3 +83,16 @@ def move(
     each = jnp.eye(len(angles), dtype=bool), log_ratios, log_uniform(normals)
     (end, _), accepted = jax.lax.scan(step, ((now.at, now.guides), known + frame.log_prior(now.at)), each)
     return Point(now.white, *end), accepted
+
+
+def draw_given_shocks(key: PRNGKeyArray, process: Process, state: ProcessState, parts: tuple[str, ...]) -> ProcessState:
+    """Gibbs steps on the scales of these parts. Own shocks sum to zero, so they count for one series fewer."""
+    scales, times = process.split(state.scales), state.signal.shape[1]
+    for number, (name, part) in enumerate(process.parts.items()):
+        if name in parts:
+            path, count = getattr(state, name), times * (process.series - 1 if name == "own" else 1)
+            scales[number], shocks = part.prior.update(
+                jax.random.fold_in(key, number), scales[number], path.shocks.T, count
+            )
+            state = state._replace(**{name: path._replace(shocks=centred(shocks.T) if name == "own" else shocks.T)})
+    return state._replace(scales=jnp.concatenate(scales))

@@ -45,7 +45,10 @@ def move_mean(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tu
     )
     mean = frame.state(now.at)
     if problem.mean.has_rest:
-        mean, accepted["pairs"] = paths.refresh_pairs(keys[2], problem.mean, stand_in, sites, mean, steps.pairs)
+        pairs_key, scales_key = jax.random.split(keys[2])
+        mean, accepted["pairs"] = paths.refresh_pairs(pairs_key, problem.mean, stand_in, sites, mean, steps.pairs)
+        # The guide that the series share is poor for those that are far more precise than the rest.
+        mean = scales.draw_given_shocks(scales_key, problem.mean, mean, ("own",))
     moved, accepted["sites"] = noise.laplace_step(keys[3], data, scatter, state._replace(mean=mean))
     return moved, accepted
 

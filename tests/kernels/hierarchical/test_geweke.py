@@ -14,7 +14,7 @@ from scipy.stats import norm, rankdata
 
 import jaxbeta as jb
 from jaxbeta_kernels import beta
-from jaxbeta_kernels.hierarchical import gibbs, levels, model, scales
+from jaxbeta_kernels.hierarchical import levels, model, scales
 from jaxbeta_kernels.hierarchical.dynamics import centred
 from jaxbeta_kernels.hierarchical.follower import Follower
 from jaxbeta_kernels.hierarchical.frame import Frame, StandIn
@@ -194,8 +194,10 @@ def forget_the_prior_of_static_precisions(patch):
 
 
 def count_every_series_shocks(patch):
-    draw = gibbs._draw_scales
-    patch.setattr(gibbs, "_draw_scales", lambda k, p, s: draw(k, dataclasses.replace(p, series=p.series + 1), s))
+    draw = scales.draw_given_shocks
+    patch.setattr(
+        scales, "draw_given_shocks", lambda k, p, *rest: draw(k, dataclasses.replace(p, series=p.series + 1), *rest)
+    )
 
 
 @slow
