@@ -73,9 +73,7 @@ def compiler_options(backend: str) -> dict[str, Any]:
 def advise() -> None:
     """Say once if this process would sample much faster with the command line's flag."""
     if jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu" and not xla.is_chosen():
-        note(
-            f"On JAX {jax.__version__}, sweeps are several times faster if Python starts with XLA_FLAGS={xla.SMALL_LOOPS}"
-        )
+        note(f"On this JAX, sweeps are several times faster if Python starts with XLA_FLAGS={xla.SMALL_LOOPS}")
 
 
 def program(build: Callable[..., Any], options: tuple[Hashable, ...], arguments: tuple[PyTree, ...]) -> Program:
