@@ -280,6 +280,13 @@ def test_another_release_or_sampler_starts_afresh_and_leaves_the_checkpoint(tmp_
     assert "Resuming" in caplog.text
 
 
+@pytest.mark.parametrize("model", [jb.HierarchicalBeta(), jb.BetaAutoregression(), jb.BetaRegression()])
+def test_what_names_a_checkpoint_holds_no_address_that_another_process_would_lack(model):
+    rates = jb.read(jb.example_data().iloc[:, :2])
+    model = model.resolve(rates)
+    assert "0x" not in str(jax.tree.structure((model.sampler(None), model.problems(rates))))
+
+
 def test_a_checkpoint_of_format_1_still_reads():
     job = Job.empty({"level": np.zeros(())}, ["acceptance"], lanes=2, capacity=5, thin=1)
     run = Run([job], [np.zeros(2)], goal=0)
