@@ -104,6 +104,8 @@ def scores(name, spec, series, replicates):
     spec, template = problem_for(spec, series)
     sampler = spec.sampler(name)
     _, tuning = jax.jit(sampler.init)(jax.random.key(0), template)
+    if name == "tuned":  # Over so few times, the usual surrogate data would be too weak to matter.
+        tuning = tuning._replace(averages=tuning.averages._replace(dispersion_weight=jnp.ones((series, TIMES))))
 
     def with_logits(logits):
         return dataclasses.replace(template, logits=logits)
