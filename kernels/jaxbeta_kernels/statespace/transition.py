@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.arrays import matmul as matmul
-
 
 class Band(NamedTuple):
     """A run of rows whose entries start in `columns` and go down the diagonal (slope 1) or straight down (slope 0)."""
