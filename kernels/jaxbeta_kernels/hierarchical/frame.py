@@ -5,7 +5,7 @@ contrasts. In a large one the rest share a guide that gives every series the ave
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ from jaxbeta_kernels.hierarchical.guide import Conditionals, Guide, Panel
 from jaxbeta_kernels.hierarchical.priors import Scales
 from jaxbeta_kernels.hierarchical.process import Basis, Process, ProcessState, outside
 
-_EACH = Guide(None, *[Conditionals(None, 0, None)] * 2, None)  # type: ignore[arg-type, call-arg]
+_CENTRES: Any = Conditionals(None, 0, None)  # type: ignore[arg-type]
+_EACH = Guide(None, _CENTRES, _CENTRES, None)  # type: ignore[arg-type]
 """The series axes of guides that differ only in their centres."""
 
 

@@ -94,8 +94,8 @@ def build(dynamics: Dynamics, scales: Scales, information: Float[Array, "time st
     first, shocks = jax.lax.scan(step, nothing, _Evidence(information, pulls), reverse=True)
     _, initial = jax.lax.scan(initial_step, first, dynamics.initial_factor.T, reverse=True)
     log_volume = 0.5 * log(jnp.concatenate([initial[2], shocks[2].ravel()])).sum()
-    conditionals = (Conditionals(gain, centre, jnp.sqrt(variance)) for gain, centre, variance in (initial, shocks))
-    return Guide(dynamics.impacts(scales), *conditionals, log_volume)
+    at_start, by_time = (Conditionals(gain, centre, jnp.sqrt(variance)) for gain, centre, variance in (initial, shocks))
+    return Guide(dynamics.impacts(scales), at_start, by_time, log_volume)
 
 
 def _follow(dynamics: Dynamics, guide: Guide, given: Path, *, guided: bool) -> tuple[Path, States]:

@@ -37,7 +37,8 @@ def refresh(
     after, before = jax.lax.map(likelihood, jnp.stack([new.at.signal, old.at.signal]))
     log_ratio = after - before + frame.log_prior(new.at) - frame.log_prior(old.at)
     log_ratio += old.white.joint.log_density - turned.joint.log_density
-    return *select(log_uniform(normals) < log_ratio, (new, after), (old, before)), acceptance(log_ratio)
+    now, known = select(log_uniform(normals) < log_ratio, (new, after), (old, before))
+    return now, known, acceptance(log_ratio)
 
 
 def refresh_pairs(

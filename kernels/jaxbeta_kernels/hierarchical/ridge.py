@@ -50,7 +50,7 @@ def move_series(
         return Cost(log_volume) + follower.cost(moved, follower.scatter_of(moved)) + lever.cost(shift[:, None])
 
     def step(carry: tuple[tuple, Cost], now: tuple[Array, BySeries]) -> tuple[tuple[tuple, Cost], BySeries]:
-        proposed = propose(*carry[0][:2], now[0])
+        proposed = propose(carry[0][0], carry[0][1], now[0])
         accept, current, log_ratios = levels.accept_in_turn(carry[1], cost(*proposed), now[1])
         return (levels.choose(accept, proposed, carry[0]), current), acceptance(log_ratios)
 

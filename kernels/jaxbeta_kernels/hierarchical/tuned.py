@@ -67,8 +67,8 @@ def move_scatter(
         return follower.apply(state), (accepted, averages.noise_curvature)
 
     usual, angles = averages.dispersion_weight, steps.dispersion_scales
-    for_scales, *for_surrogate = normal_like(keys[1], (scales.template(angles), usual, known))
-    surrogate = Surrogate(keys[2], *for_surrogate, follower, state, usual)
+    for_scales, for_data, for_strength = normal_like(keys[1], (scales.template(angles), usual, known))
+    surrogate = Surrogate(keys[2], for_data, for_strength, follower, state, usual)
 
     def likelihood(signal: Panel) -> Float[Array, ""]:
         return surrogate.likelihood(state.with_dispersion(signal))
