@@ -18,7 +18,7 @@ from jaxbeta_kernels.discount import BetaPrior, Scores, System, scores
 from jaxbeta_kernels.statespace import Sparse
 
 SERIES, TIMES, TILE, PRECISION = 1000, 120, 125, 1000
-MEASURE, TARGET = "Discount filter, 1,000 series, over PyBATS", "at least 50×"
+MEASURE, TARGET = "Discount filter, 1,000 series, over PyBATS", "≥ 50×"
 
 SYSTEM = System(
     transition=Sparse(block_diag([[1.0, 1.0], [0.0, 1.0]], np.vstack([-np.ones(11), np.eye(10, 11)]))),

@@ -13,7 +13,7 @@ from bench.reference import Run, quality
 from bench.table import Row, skipped
 
 # The least ratio to the faster NUTS, and the draws of each chain in NumPyro and in Stan.
-PROBLEMS = {"pme_dynamic": (50, 12_000, 1500), "pme_static": (20, 5000, 1000), "noisy_gaps": (3, 2000, 1000)}
+PROBLEMS = {"pme_dynamic": (50, 12_000, 4000), "pme_static": (20, 4000, 2000), "noisy_gaps": (3, 2000, 2000)}
 _MAIN, _RATE = "pme_dynamic", "Effective draws a second"
 
 
