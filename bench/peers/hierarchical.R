@@ -17,8 +17,9 @@ if (file.exists(arguments[2])) {
 data <- request$data
 data$offset_sd <- as.array(data$offset_sd)
 kept <- c("mean_level", "mean_slope", "mean_seasonal", "mu", "precision", "sds", "noise_sds")
+# Stan's generator takes a seed of 0 for 1.
 fit <- sampling(compiled$model, data = data, pars = kept, chains = request$chains, cores = request$chains,
-                warmup = request$warmup, iter = request$warmup + request$draws, seed = request$seed, init_r = 0.5,
+                warmup = request$warmup, iter = request$warmup + request$draws, seed = request$seed + 1, init_r = 0.5,
                 refresh = 0, save_warmup = FALSE)
 
 seconds <- apply(get_elapsed_time(fit), 2, max)
