@@ -24,7 +24,7 @@ def _ours(problem: Path, folder: Path, seed: int, *options: str) -> Run:
 
 
 def _described(runs: list[Run]) -> str:
-    rates, sizes = (", ".join(f"{getattr(run, field):.3g}" for run in runs) for field in ("rate", "ess"))
+    rates, sizes = (", ".join(f"{float(f'{getattr(r, field):.3g}'):g}" for r in runs) for field in ("rate", "ess"))
     divergences = sum(run.divergences for run in runs)
     return (
         f"{rates} (ESS {sizes}; R-hat to {max(r.r_hat for r in runs):.3f}"
