@@ -29,6 +29,8 @@ _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # With the older code generator a sweep both compiles and runs faster.
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Each core has a chain of its own already.
+    # The library that XLA hands large sums to is slow on short axes, and a loop that calls it is not compiled whole.
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 

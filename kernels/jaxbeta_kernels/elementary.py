@@ -23,8 +23,11 @@ def horner(coefficients: Sequence[float], x: Float[Array, "..."]) -> Float[Array
 
 
 def once(x: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`x`, computed once. XLA copies a polynomial into every loop that uses it, but it never copies a division."""
-    return x / jax.lax.optimization_barrier(jnp.ones(jnp.shape(x), x.dtype))
+    """`x`, computed once. XLA copies a polynomial into every loop that uses it, but it never copies a division.
+
+    The divisor is x⁰ so that it has every axis that `vmap` gives `x`. XLA would multiply by a broadcast one's inverse.
+    """
+    return x / jax.lax.optimization_barrier(jax.lax.integer_pow(jax.lax.stop_gradient(x), 0))
 
 
 def _log_ratio(s: Float[Array, "..."], largest: float) -> Float[Array, "..."]:
