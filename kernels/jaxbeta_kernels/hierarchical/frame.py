@@ -35,11 +35,6 @@ class StandIn(NamedTuple):
         """The slope at zero."""
         return self.slope + self.weight * self.point
 
-    def __call__(self, signal: Panel) -> Float[Array, ""]:
-        """The sum of the quadratics, which is zero at `point`."""
-        change = signal - self.point
-        return (change * (self.slope - 0.5 * self.weight * change)).sum()
-
 
 class Split(NamedTuple):
     """Draws or white variables: those of the joint dynamics, and the rest of the own ones."""

@@ -17,11 +17,14 @@ from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, nor
 from jaxbeta_kernels.hierarchical.scales import Scalar
 from jaxbeta_kernels.hierarchical.surrogate import Surrogate
 
-_LENGTH = 2.0
+_LENGTH = 1.8
 """A little over the quarter turn that makes standard normal variables independent of where they started."""
 _MOST_STEPS = 12
-_WIDER = 1.5
-"""The noise scales range more widely than their curvature given everything else suggests."""
+_REACH = 2.6
+"""How far a lone series' noise scales go, in units of their deviation given everything else.
+
+It falls with the fourth root of the number of series, so that a wide panel needs no more steps than a narrow one.
+"""
 
 
 class Position(NamedTuple):
@@ -61,14 +64,14 @@ def _flow(x: Position, p: Position, time: Scalar) -> tuple[Position, Position]:
 
 def move(
     key: PRNGKeyArray, surrogate: Surrogate, state: State, point: Point, curvature: NoiseScales, step: Scalar
-) -> tuple[State, Scalar, NoiseScales]:
+) -> tuple[State, Scalar, tuple[NoiseScales, Panel]]:
     """Move from `state`, whose dispersion is at `point` in the surrogate's frame.
 
-    Returns the state once the mean has followed, the acceptance probability, and the square of the first gradient
-    in the noise scales. Its average is `curvature`.
+    Returns the state once the mean has followed, the acceptance probability, and two gradients at the start for warm-up
+    to average: the square of that in the noise scales, whose average is `curvature`, and that in the signal.
     """
     follower, frame = surrogate.follower, surrogate.frame
-    widths, gap_widths = _WIDER * jax.lax.rsqrt(curvature), follower.gap_widths()
+    widths, gap_widths = _REACH * len(curvature) ** -0.25 * jax.lax.rsqrt(curvature), follower.gap_widths()
 
     def place(position: Position) -> tuple[Point, State, Panel | float]:
         (white, noise), (scales, gaps) = position
@@ -76,9 +79,10 @@ def move(
         moved = state._replace(dispersion_noise=noise, noise_scales=state.noise_scales + widths * scales)
         return now, moved, 0.0 if gap_widths is None or gaps is None else gap_widths * gaps
 
-    def excess(position: Position) -> Scalar:
+    def excess(position: Position, probe: Panel) -> Scalar:
+        """`probe` is zero, and is there for the gradient in the signal."""
         now, moved, gaps = place(position)
-        sites = surrogate.likelihood(moved.with_dispersion(now.at.signal), gaps)
+        sites = surrogate.likelihood(moved.with_dispersion(now.at.signal + probe), gaps)
         return frame.log_prior(now.at) + sites + _half_square(position.turning)
 
     origin = Position(
@@ -89,22 +93,20 @@ def move(
     if follower.problem.static_precision:  # Other moves do all but the gaps.
         steps = jnp.minimum(steps, 4)
     step *= 1 + 0.3 * jnp.tanh(normals[2])
+    probe = jnp.zeros_like(point.at.signal)
 
     def advance(count: Array, carry: tuple[_Phase, tuple]) -> tuple[_Phase, tuple]:
         """The first step has length zero and finds the density and force at the start, so they compile once."""
         last, time = carry[0], jnp.where(count > 0, step, 0)
         position, momentum = _flow(last.position, _mixed(1, last.momentum, time / 2, last.force), time)
-        value, force = jax.value_and_grad(excess)(position)
+        value, (force, slope) = jax.value_and_grad(excess, (0, 1))(position, probe)
         now = _Phase(position, _mixed(1, momentum, time / 2, force), force, value)
-        return now, select(count > 0, carry[1], (value, force.drifting[0]))
+        return now, select(count > 0, carry[1], (value, ((force.drifting[0] / widths) ** 2, slope)))
 
     start = _Phase(origin, momentum, jax.tree.map(jnp.zeros_like, origin), jnp.zeros_like(step))
     stop = jnp.round(steps).astype(jnp.int32) + 1
-    end, (before, gradient) = jax.lax.fori_loop(jnp.int32(0), stop, advance, (start, (start.excess, widths)))
+    unknown = start.excess, (widths, probe)
+    end, (before, gradients) = jax.lax.fori_loop(jnp.int32(0), stop, advance, (start, unknown))
     log_ratio = start._replace(excess=before).energy - end.energy
     now, moved, gaps = place(select(log_uniform(normals) < log_ratio, end.position, origin))
-    return (
-        follower.apply(moved._replace(dispersion=frame.state(now.at)), gaps),
-        acceptance(log_ratio),
-        (gradient / widths) ** 2,
-    )
+    return follower.apply(moved._replace(dispersion=frame.state(now.at)), gaps), acceptance(log_ratio), gradients

@@ -26,19 +26,28 @@ def _rotate(white: Path, fresh: Path, angle: Scalar, normal: Scalar) -> Path:
 
 
 def refresh(
-    fresh: Path, normals: Float[Array, "3"], frame: Frame, likelihood: Likelihood, old: Point, angle: Scalar
+    fresh: Path, normals: Float[Array, "turn 3"], frame: Frame, likelihood: Likelihood, start: Point, angle: Scalar
 ) -> tuple[Point, Scalar, Scalar]:
-    """Redraw the states of the joint guide, in part or whole, with these standard normal draws.
+    """Redraw the states of the joint guide, in part or whole, once for each row of these standard normal draws.
 
-    Returns the point, its likelihood and the acceptance probability.
+    Returns the point, its likelihood and the mean acceptance probability.
     """
-    turned = old.white._replace(joint=_rotate(old.white.joint, fresh, angle, normals[2]))
-    new = frame.colour(old.at.scales, turned, old.guides)
-    after, before = jax.lax.map(likelihood, jnp.stack([new.at.signal, old.at.signal]))
-    log_ratio = after - before + frame.log_prior(new.at) - frame.log_prior(old.at)
-    log_ratio += old.white.joint.log_density - turned.joint.log_density
-    now, known = select(log_uniform(normals) < log_ratio, (new, after), (old, before))
-    return now, known, acceptance(log_ratio)
+
+    def step(current: tuple[tuple, Scalar], now: tuple[Path, Array, Scalar]) -> tuple[tuple, Scalar]:
+        ((white, _, _), height), (fresh, normals, angle) = current, now
+        white = white._replace(joint=_rotate(white.joint, fresh, angle, normals[2]))
+        at = frame.colour(start.at.scales, white, start.guides).at
+        known = likelihood(at.signal)
+        new_height = known + frame.log_prior(at) - white.joint.log_density
+        moved = select(log_uniform(normals) < new_height - height, ((white, at, known), new_height), current)
+        return moved, acceptance(new_height - height)
+
+    # A first turn by no angle, from a density of zero, finds the present density, so that it compiles only once.
+    nothing = jnp.full_like(angle, -jnp.inf)
+    fresh, normals = jax.tree.map(lambda x: jnp.concatenate([x[:1], x]), (fresh, normals))
+    turns = fresh, normals, jnp.where(jnp.arange(len(normals)) > 0, angle, 0)
+    ((white, at, known), _), accepted = jax.lax.scan(step, ((start.white, start.at, nothing), nothing), turns)
+    return Point(white, at, start.guides), known, accepted[1:].mean()
 
 
 def refresh_pairs(

@@ -20,10 +20,16 @@ Likelihood = Callable[[Panel], Scalar]
 
 Normals = Float[Array, "normal scale"]
 _FREEDOM = 4
+_WIDEST_ANGLE = 2.2
+
+
+def _rooted(prior: ScalePrior, scales: Scales) -> Scales:
+    """The square root of each signed deviation, which is nearly normal even where the deviation may vanish."""
+    return jnp.where(prior.signed, jnp.sqrt(jnp.abs(scales)), scales)
 
 
 class Bulk(NamedTuple):
-    """Where warm-up found each scale, leaving aside a sign that means nothing."""
+    """Where warm-up found each scale, once it is `_rooted`."""
 
     mean: Scales
     variance: Scales
@@ -31,12 +37,11 @@ class Bulk(NamedTuple):
     @classmethod
     def typical(cls, prior: ScalePrior, dtype: jnp.dtype) -> "Bulk":
         centre, spread = prior.typical(dtype)
-        return cls(centre, spread**2)
+        return cls(_rooted(prior, centre), (_rooted(prior, centre + spread) - _rooted(prior, centre)) ** 2)
 
     def seen(self, prior: ScalePrior, scales: Scales) -> "Bulk":
         """What these scales add to the running averages."""
-        sizes = jnp.where(prior.signed, jnp.abs(scales), scales)
-        return Bulk(sizes, (sizes - self.mean) ** 2)
+        return Bulk(_rooted(prior, scales), (_rooted(prior, scales) - self.mean) ** 2)
 
 
 def template(angles: Scales) -> Normals:
@@ -47,19 +52,18 @@ def template(angles: Scales) -> Normals:
 def _propose(normals: Normals, prior: ScalePrior, scales: Scales, bulk: Bulk, angles: Scales) -> tuple[Scales, Scales]:
     """Turn each scale by its angle about a Student's t fitted to its bulk; and the log Hastings ratios.
 
-    A small angle is a random walk and a right angle is close to a new draw. Angles vary, since short steps are needed
-    wherever the other unknowns hold a scale far from its bulk. A deviation that may vanish is turned about zero.
+    A small angle is a random walk, a right angle is close to a new draw, and a wider one leans to the other side of the
+    bulk. Angles vary, since short steps are needed wherever the other unknowns hold a scale far from its bulk.
     """
-    vanishing = prior.signed & (bulk.mean**2 < 4 * bulk.variance)
-    centre = jnp.where(vanishing, 0, bulk.mean)
-    sd = 1.1 * jnp.sqrt(bulk.variance + (bulk.mean - centre) ** 2)
-    old = (jnp.where(prior.signed, jnp.abs(scales), scales) - centre) / sd
+    sd, start = jnp.sqrt(bulk.variance), _rooted(prior, scales)
+    old = (start - bulk.mean) / sd
     spread = jnp.sqrt((_FREEDOM + old**2) / (normals[2:] ** 2).sum(0))
-    angles *= 1 + 0.7 * jnp.tanh(normals[1])
+    angles = jnp.minimum(angles * (1 + 0.7 * jnp.tanh(normals[1])), _WIDEST_ANGLE)
     new = jnp.cos(angles) * old + jnp.sin(angles) * spread * normals[0]
-    log_ratios, size = (_FREEDOM + 1) / 2 * jnp.log((_FREEDOM + new**2) / (_FREEDOM + old**2)), centre + sd * new
-    log_ratios = jnp.where(prior.signed & ~vanishing & (size < 0), -jnp.inf, log_ratios)
-    return jnp.where(prior.signed, jnp.copysign(size, scales), size), log_ratios
+    end = bulk.mean + sd * new
+    log_ratios = (_FREEDOM + 1) / 2 * jnp.log((_FREEDOM + new**2) / (_FREEDOM + old**2))
+    log_ratios += jnp.log(jnp.where(prior.signed, jnp.maximum(end, 0) / start, 1))
+    return jnp.where(prior.signed, jnp.copysign(end**2, scales), end), log_ratios
 
 
 def move(

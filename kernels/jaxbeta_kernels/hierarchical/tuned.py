@@ -9,7 +9,7 @@ from jaxbeta_kernels.hierarchical import base, hamiltonian, levels, model, noise
 from jaxbeta_kernels.hierarchical.follower import Follower
 from jaxbeta_kernels.hierarchical.frame import Frame, StandIn
 from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.model import Data, NoiseScales, Problem, Scatter, State
+from jaxbeta_kernels.hierarchical.model import Data, Problem, Scatter, State
 from jaxbeta_kernels.hierarchical.randomness import normal_like
 from jaxbeta_kernels.hierarchical.repetition import Keys, repeat
 from jaxbeta_kernels.hierarchical.surrogate import Surrogate
@@ -37,8 +37,9 @@ def move_mean(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tu
 
     stand_in = mean_stand_in(data, scatter, state, tuning.averages.mean_signal + model.level_bias(data, state))
     frame = Frame(keys[0], problem.mean, stand_in)
-    now, template = frame.whiten(state.mean), (jnp.zeros(3, steps.states.dtype), scales.template(steps.mean_scales))
-    fresh, normals, for_scales = normal_like(keys[1], (now.white.joint, *template))
+    now = frame.whiten(state.mean)
+    twice = jax.tree.map(lambda x: jnp.stack([x, x]), (now.white.joint, jnp.zeros(3, steps.states.dtype)))
+    (fresh, normals), for_scales = normal_like(keys[1], (twice, scales.template(steps.mean_scales)))
     now, known, accepted["states"] = paths.refresh(fresh, normals, frame, likelihood, now, steps.states)
     now, accepted["mean_scales"] = scales.move(
         for_scales, frame, likelihood, now, known, tuning.averages.mean_scales, steps.mean_scales
@@ -53,9 +54,7 @@ def move_mean(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tu
     return moved, accepted
 
 
-def move_scatter(
-    keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning
-) -> tuple[State, tuple[dict, NoiseScales]]:
+def move_scatter(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, Info]:
     """Each series' level of scatter, the dispersion's scales, and its states together with the noise scales."""
     follower, (steps, averages), accepted = Follower(problem, data, state), tuning, {}
     if levels.can_shift(problem.dispersion):
@@ -64,11 +63,11 @@ def move_scatter(
     else:
         known = follower.cost(state, follower.scatter).total
     if problem.static_precision and follower.gap_widths() is None:
-        return follower.apply(state), (accepted, averages.noise_curvature)
+        return follower.apply(state), Info(accepted, averages.noise_curvature, averages.dispersion.slope)
 
-    usual, angles = averages.dispersion_weight, steps.dispersion_scales
-    for_scales, for_data, for_strength = normal_like(keys[1], (scales.template(angles), usual, known))
-    surrogate = Surrogate(keys[2], for_data, for_strength, follower, state, usual)
+    angles = steps.dispersion_scales
+    for_scales, for_surrogate = normal_like(keys[1], (scales.template(angles), steps.series[..., None]))
+    surrogate = Surrogate(keys[2], for_surrogate, follower, state, averages.dispersion)
 
     def likelihood(signal: Panel) -> Float[Array, ""]:
         return surrogate.likelihood(state.with_dispersion(signal))
@@ -77,10 +76,10 @@ def move_scatter(
     now, accepted["dispersion_scales"] = scales.move(
         for_scales, surrogate.frame, likelihood, now, known, averages.dispersion_scales, angles
     )
-    moved, accepted["hamiltonian"], curvature = hamiltonian.move(
+    moved, accepted["hamiltonian"], gradients = hamiltonian.move(
         keys[3], surrogate, state, now, averages.noise_curvature, steps.hamiltonian
     )
-    return moved, (accepted, curvature)
+    return moved, Info(accepted, *gradients)
 
 
 class Tuned(Sampler):
@@ -94,8 +93,8 @@ class Tuned(Sampler):
         turns = 1 if problem.static_precision else 3  # A moving dispersion mixes more slowly than the mean.
         keys, given = jax.random.split(key, (1 + turns, 4)), (problem, Data.of(problem), tuning)
         state, of_mean = repeat(move_mean, keys[:1], state, *given)
-        state, (of_scatter, noise_curvature) = repeat(move_scatter, keys[1:], state, *given)
-        return state, Info(of_mean | of_scatter, noise_curvature)
+        state, info = repeat(move_scatter, keys[1:], state, *given)
+        return state, info._replace(acceptance=of_mean | info.acceptance)
 
     def adapt(
         self,

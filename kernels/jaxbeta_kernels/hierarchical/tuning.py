@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxbeta_kernels.hierarchical import model
 from jaxbeta_kernels.hierarchical.follower import Follower
+from jaxbeta_kernels.hierarchical.frame import StandIn
 from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.model import Data, NoiseScales, Problem, State
 from jaxbeta_kernels.hierarchical.priors import Scales
@@ -30,9 +31,9 @@ class Steps(NamedTuple):
 _AIMS = {
     "states": (0.5, math.pi / 2),
     "pairs": (0.5, math.pi / 2),
-    "mean_scales": (0.4, 1.4),
+    "mean_scales": (0.4, 2.4),
     "series": (0.35, math.inf),
-    "dispersion_scales": (0.4, 1.4),
+    "dispersion_scales": (0.4, 1.8),
     "hamiltonian": (0.75, math.pi / 2),
 }
 
@@ -42,7 +43,7 @@ class Averages(NamedTuple):
 
     mean_signal: Panel
     """Less its `level_bias`."""
-    dispersion_weight: Panel
+    dispersion: StandIn
     noise_curvature: NoiseScales
     mean_scales: Bulk
     dispersion_scales: Bulk
@@ -54,6 +55,8 @@ class Info(NamedTuple):
     acceptance: dict[str, Array]
     noise_curvature: NoiseScales
     """The squared gradient in the noise scales."""
+    dispersion_slope: Panel
+    """The gradient in the dispersion's signal."""
 
 
 class Tuning(NamedTuple):
@@ -67,7 +70,7 @@ class Tuning(NamedTuple):
         mean, dispersion = (jnp.ones_like(bulk.mean) for bulk in bulks)
         curvature = jnp.broadcast_to(times / problem.noise.typical(one.dtype)[1] ** 2, state.noise_scales.shape)
         steps = Steps(one, one, mean, jnp.full((2, series), one / 2), dispersion, one / 4)
-        return cls(steps, Averages(*_signals(problem, state), curvature, *bulks))
+        return cls(steps, Averages(*_signals(problem, state, jnp.zeros_like(state.mean.signal)), curvature, *bulks))
 
     def after(self, iteration: Int[Array, ""], problem: Problem, state: State, info: Info) -> "Tuning":
         """A Robbins-Monro step toward each move's acceptance rate, and one more term in each average."""
@@ -79,7 +82,7 @@ class Tuning(NamedTuple):
             if move in info.acceptance
         }
         now = Averages(
-            *_signals(problem, state),
+            *_signals(problem, state, info.dispersion_slope),
             jnp.minimum(info.noise_curvature, 25 * old.noise_curvature),
             old.mean_scales.seen(problem.mean.prior, state.mean.scales),
             old.dispersion_scales.seen(problem.dispersion.prior, state.dispersion.scales),
@@ -87,6 +90,7 @@ class Tuning(NamedTuple):
         return Tuning(self.steps._replace(**steps), jax.tree.map(lambda old, new: old + memory * (new - old), old, now))
 
 
-def _signals(problem: Problem, state: State) -> tuple[Panel, Panel]:
+def _signals(problem: Problem, state: State, dispersion_slope: Panel) -> tuple[Panel, StandIn]:
     follower = Follower(problem, Data.of(problem), state)
-    return state.mean.signal - model.level_bias(follower.data, state), follower.dispersion_weight(follower.scatter)
+    dispersion = StandIn(state.dispersion.signal, dispersion_slope, follower.dispersion_weight(follower.scatter))
+    return state.mean.signal - model.level_bias(follower.data, state), dispersion

@@ -17,9 +17,10 @@ from jaxbeta_kernels import beta
 from jaxbeta_kernels.hierarchical import levels, model, scales
 from jaxbeta_kernels.hierarchical.dynamics import centred
 from jaxbeta_kernels.hierarchical.follower import Follower
-from jaxbeta_kernels.hierarchical.frame import Frame, StandIn
+from jaxbeta_kernels.hierarchical.frame import Frame
 from jaxbeta_kernels.hierarchical.model import Data, State
 from jaxbeta_kernels.hierarchical.randomness import normal_like
+from jaxbeta_kernels.hierarchical.surrogate import Surrogate
 
 pytestmark = pytest.mark.usefixtures("x64")
 TIMES, ROUNDS = 7, 6
@@ -104,8 +105,10 @@ def scores(name, spec, series, replicates):
     spec, template = problem_for(spec, series)
     sampler = spec.sampler(name)
     _, tuning = jax.jit(sampler.init)(jax.random.key(0), template)
-    if name == "tuned":  # Over so few times, the usual surrogate data would be too weak to matter.
-        tuning = tuning._replace(averages=tuning.averages._replace(dispersion_weight=jnp.ones((series, TIMES))))
+    if name == "tuned":  # The first stand-in has no slope, and over so few times is too weak to matter.
+        weight = jnp.ones((series, TIMES))
+        usual = tuning.averages.dispersion._replace(slope=0.3 * jnp.cos(jnp.cumsum(weight, 1)), weight=weight)
+        tuning = tuning._replace(averages=tuning.averages._replace(dispersion=usual))
 
     def with_logits(logits):
         return dataclasses.replace(template, logits=logits)
@@ -177,8 +180,14 @@ def forget_the_hastings_ratio_of_the_scales(patch):
     patch.setattr(scales, "_propose", lambda *given: (propose(*given)[0], jnp.zeros_like(given[2])))
 
 
-def forget_the_surrogate_data(patch):
-    patch.setattr(StandIn, "__call__", lambda self, signal: 0.0)
+def forget_the_surrogate_levels(patch):
+    draw = Surrogate.__init__
+
+    def wrong(self, *given):
+        draw(self, *given)
+        self.level_sd = 1e9
+
+    patch.setattr(Surrogate, "__init__", wrong)
 
 
 def forget_a_series_in_the_volume(patch):
@@ -208,7 +217,7 @@ def count_every_series_shocks(patch):
     [
         (forget_the_residuals_jacobian, 0),
         (forget_the_hastings_ratio_of_the_scales, 0),
-        (forget_the_surrogate_data, 0),
+        (forget_the_surrogate_levels, 0),
         (forget_a_series_in_the_volume, 1),
         (forget_the_prior_of_static_precisions, 2),
         (count_every_series_shocks, 3),
