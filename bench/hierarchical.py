@@ -58,7 +58,7 @@ def _problem_rows(problem: Path, seeds: range, quick: bool) -> list[Row]:
     paper = [
         "--sampler=gibbs",
         "--chains=2",
-        *(["--draws=100"] if quick else ["--draws=1000", "--thin=10", "--warmup=3000"]),
+        *(["--draws=100"] if quick else ["--draws=1000", "--thin=100", "--warmup=10000"]),
     ]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)

@@ -53,12 +53,14 @@ def _propose(normals: Normals, prior: ScalePrior, scales: Scales, bulk: Bulk, an
     """Turn each scale by its angle about a Student's t fitted to its bulk; and the log Hastings ratios.
 
     A small angle is a random walk, a right angle is close to a new draw, and a wider one leans to the other side of the
-    bulk. Angles vary, since short steps are needed wherever the other unknowns hold a scale far from its bulk.
+    bulk. Short steps are needed wherever the other unknowns hold a scale far from its bulk, so angles vary, and shrink
+    while another scale is out in a tail. Each proposal is therefore valid only while the other scales stay as they are.
     """
     sd, start = jnp.sqrt(bulk.variance), _rooted(prior, scales)
     old = (start - bulk.mean) / sd
     spread = jnp.sqrt((_FREEDOM + old**2) / (normals[2:] ** 2).sum(0))
-    angles = jnp.minimum(angles * (1 + 0.7 * jnp.tanh(normals[1])), _WIDEST_ANGLE)
+    others = jnp.where(jnp.eye(len(old), dtype=bool), 0, old**2).max(1)
+    angles = jnp.minimum(angles * (1 + 0.7 * jnp.tanh(normals[1])), _WIDEST_ANGLE) / jnp.maximum(others / 4, 1)
     new = jnp.cos(angles) * old + jnp.sin(angles) * spread * normals[0]
     end = bulk.mean + sd * new
     log_ratios = (_FREEDOM + 1) / 2 * jnp.log((_FREEDOM + new**2) / (_FREEDOM + old**2))
@@ -75,16 +77,16 @@ def move(
     """
     if not len(angles):
         return now, angles
-    proposals, log_ratios = _propose(normals[2:], frame.process.prior, now.at.scales, bulk, angles)
 
-    def step(current: tuple[tuple, Scalar], which: tuple[Array, Scalar, Scalar]) -> tuple[tuple, Scalar]:
+    def step(current: tuple[tuple, Scalar], which: tuple[Array, Scalar]) -> tuple[tuple, Scalar]:
         (at, _), height = current
+        proposals, log_ratios = _propose(normals[2:], frame.process.prior, at.scales, bulk, angles)
         new = frame.colour(jnp.where(which[0], proposals, at.scales), now.white)
         new_height = likelihood(new.at.signal) + frame.log_prior(new.at)
-        log_ratio = new_height - height + which[1]
-        return select(which[2] < log_ratio, ((new.at, new.guides), new_height), current), acceptance(log_ratio)
+        log_ratio = new_height - height + log_ratios.sum(where=which[0])
+        return select(which[1] < log_ratio, ((new.at, new.guides), new_height), current), acceptance(log_ratio)
 
-    each = jnp.eye(len(angles), dtype=bool), log_ratios, log_uniform(normals)
+    each = jnp.eye(len(angles), dtype=bool), log_uniform(normals)
     (end, _), accepted = jax.lax.scan(step, ((now.at, now.guides), known + frame.log_prior(now.at)), each)
     return Point(now.white, *end), accepted
 
