@@ -16,8 +16,9 @@ from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.streams import generator
-from jaxbeta.models.discount import design, generate
+from jaxbeta.models.discount import design
 from jaxbeta.models.discount.model import DiscountFilter
+from jaxbeta.models.parameters import fixed
 from jaxbeta_kernels.discount import BetaPrior
 
 _GRID = np.geomspace(1, 1e7, 64)
@@ -120,6 +121,6 @@ class DynamicBeta(DiscountFilter):
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
         others, count = {k: v for k, v in parameters.items() if k != "precision"}, len(grid.names)
         given = parameters.get("precision", generator(key).choice(self._grid, count))
-        size = generate.fixed("precision", given, "log", (count,))
+        size = np.log(fixed("precision", given, (count,), "positive"))
         data, truth = self._simulate(key, grid, others, size)
         return data, truth.assign(precision=("series", np.exp(size)))

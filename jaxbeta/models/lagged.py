@@ -15,7 +15,7 @@ from scipy.special import expit
 
 from jaxbeta.components.states import Regression
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import InputError, require_known
+from jaxbeta.errors import InputError
 from jaxbeta.inference.mixture import BetaMixture
 from jaxbeta.inference.streams import generator, stream
 from jaxbeta_kernels.regression.paths import Paths
@@ -105,23 +105,3 @@ def simulated(grid: Rates, logits: Float[np.ndarray, "time series"]) -> Rates:
 def stacked(each: Sequence[Mapping[str, Any]], axis: int) -> dict[str, np.ndarray]:
     """Each series' values, side by side along a new axis."""
     return {name: np.stack([own[name] for own in each], axis) for name in each[0]}
-
-
-def given_values(parameters: Mapping[str, Any], dimensions: Mapping[str, int], series: int) -> list[dict[str, Any]]:
-    """Each series' share of `parameters`: values with these numbers of `dimensions`, or one more for the series."""
-    found: list[dict[str, Any]] = [{} for _ in range(series)]
-    require_known("parameter", parameters, dimensions)
-    for name, given in parameters.items():
-        try:
-            value = np.asarray(given, dtype=float)
-            values = np.broadcast_to(value, (series, *value.shape[value.ndim - dimensions[name] :]))
-        except (TypeError, ValueError):
-            values = np.array(np.nan)
-        if values.ndim != dimensions[name] + 1 or not np.isfinite(values).all():
-            shape = "a list of numbers" if dimensions[name] else "a number"
-            raise InputError(
-                f"The parameter {name} must be {shape}, or one for each of {series} series, not {given!r}."
-            )
-        for own, part in zip(found, values, strict=True):
-            own[name] = part
-    return found

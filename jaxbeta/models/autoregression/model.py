@@ -23,6 +23,7 @@ from jaxbeta.inference.summary import summarised
 from jaxbeta.models import lagged
 from jaxbeta.models.autoregression import reports, simulation
 from jaxbeta.models.autoregression.trend import Line, Shifted
+from jaxbeta.models.parameters import by_series
 from jaxbeta_kernels.autoregression.posterior import Problem
 from jaxbeta_kernels.autoregression.sampler import ReversibleJump
 from jaxbeta_kernels.autoregression.simulation import simulate
@@ -147,7 +148,8 @@ class BetaAutoregression(SampledModel):
         return Shifted(mixture, Line.through(rates).shift(len(extended.index))[-horizon:]).within_bounds()
 
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
-        given = lagged.given_values(parameters, {"order": 0, "coefficients": 1, "precision": 0}, len(grid.names))
+        ranges = {"order": "positive", "coefficients": "0 or more", "precision": "positive"}
+        given = by_series(parameters, ranges, len(grid.names))
         rng, keys = lagged.split(key, len(grid.names))
         truths = [simulation.true_values(rng, self, own) for own in given]
         length, stationary = len(grid.index), "coefficients" in parameters

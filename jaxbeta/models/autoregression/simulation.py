@@ -22,8 +22,6 @@ def true_values(rng: np.random.Generator, model: "BetaAutoregression", given: Ma
     order = given.get("order", rng.choice(orders, p=chances))
     if order not in range(1, model.depth + 1):
         raise InputError(f"The parameter order must be a whole number from 1 to {model.depth}, not {order}.")
-    if given.get("precision", 1) <= 0:
-        raise InputError(f"The parameter precision must be positive, not {given['precision']}.")
 
     def precisions(size: int) -> np.ndarray:
         drawn = rng.gamma(model.precision.shape, 1 / model.precision.rate, size)
@@ -32,10 +30,10 @@ def true_values(rng: np.random.Generator, model: "BetaAutoregression", given: Ma
     if "coefficients" in given:
         alpha, precision = np.trim_zeros(given["coefficients"], "b"), precisions(1)[0]
         order = given.get("order", max(len(alpha) - 1, 1))
-        if len(alpha) > min(order, model.depth) + 1 or (alpha < 0).any() or not alpha[:1].any() or alpha.sum() >= 1:
+        if len(alpha) > min(order, model.depth) + 1 or not alpha[:1].any() or alpha.sum() >= 1:
             raise InputError(
-                f"The coefficients must be a positive intercept and at most {int(min(order, model.depth))} lags, none "
-                f"negative, with a sum below 1, not {alpha.tolist()}."
+                f"The coefficients must be a positive intercept and at most {int(min(order, model.depth))} lags, "
+                f"with a sum below 1, not {alpha.tolist()}."
             )
     else:
         alpha, precision = model.coefficients.draw(rng, int(order), model.depth, precisions)

@@ -14,6 +14,7 @@ from jaxbeta.errors import InputError, require_known
 from jaxbeta.inference.outcome import grid as coordinates
 from jaxbeta.models.discount import design, links
 from jaxbeta.models.discount.batch import cast
+from jaxbeta.models.parameters import fixed
 from jaxbeta_kernels.discount import State, System
 from jaxbeta_kernels.discount import filter as kernel
 from jaxbeta_kernels.discount.rule import Rule
@@ -39,21 +40,6 @@ def _simulate(key: PRNGKeyArray, rule: Rule, system: System, *arrays: Array) -> 
     return jax.vmap(one, out_axes=1)(jax.numpy.arange(len(arrays[0])), *arrays)
 
 
-def fixed(name: str, value: Any, link: str, shape: tuple[int, ...]) -> np.ndarray:
-    """The link of a parameter that the user holds fixed: one number, one a series, or one a time and series."""
-    try:
-        array = np.asarray(value, float)
-        array = array[:, None] if array.ndim == 1 and shape[1:] == (1,) else array
-        with np.errstate(divide="ignore", invalid="ignore"):
-            linked = links.LINKS[link](np.broadcast_to(array, shape))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The parameter {name} must be one number, or numbers of shape {shape}.") from error
-    if not np.isfinite(linked).all():
-        wanted = {"logit": "between 0 and 1", "log": "positive", "identity": "finite"}[link]
-        raise InputError(f"The parameter {name} must be {wanted}.")
-    return linked
-
-
 def simulate(
     key: PRNGKeyArray, rule: Rule, built: design.Design, grid: Rates, parameters: Mapping[str, Any], size: Any
 ) -> tuple[Rates, xr.Dataset]:
@@ -62,7 +48,9 @@ def simulate(
     predictors = [("mu", "mean", family.link), ("precision", "precision", "log")][: built.loading.shape[2]]
     require_known("parameter", parameters, ["mu"] if family.discrete else ["mu", "precision"])
     given = [
-        fixed(name, parameters[name], link, shape) if name in parameters else np.full(shape, np.nan)
+        links.LINKS[link](fixed(name, parameters[name], shape, links.RANGES[link]))
+        if name in parameters
+        else np.full(shape, np.nan)
         for name, _, link in predictors
     ]
     loading = np.broadcast_to(built.loading, (shape[1], *built.loading.shape[1:]))

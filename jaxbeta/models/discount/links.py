@@ -17,6 +17,7 @@ def _exp(x: np.ndarray) -> np.ndarray:
 
 
 LINKS: dict[str, Function] = {"logit": logit, "log": np.log, "identity": np.positive}
+RANGES = {"logit": "between 0 and 1", "log": "positive", "identity": "finite"}
 INVERSES: dict[str, Function] = {"logit": expit, "log": _exp, "identity": np.positive}
 LOG_SLOPES: dict[str, Function] = {
     "logit": lambda z: -log_expit(z) - log_expit(-z),

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import expit, logit
 
-from jaxbeta.errors import InputError, unknown
+from jaxbeta.errors import require_known
 from jaxbeta.inference.streams import generator
+from jaxbeta.models.parameters import fixed
 from jaxbeta_kernels.hierarchical.base import describe, describe_noise
 from jaxbeta_kernels.hierarchical.dynamics import Dynamics
 from jaxbeta_kernels.hierarchical.model import Problem
@@ -70,27 +71,15 @@ def simulate(key: PRNGKeyArray, problem: Problem, parameters: Mapping[str, Any])
     """One draw from the prior but for the given `parameters`, named as a posterior draw; its η₁; its log precision."""
     rng, (times, series) = generator(key), problem.logits.shape
     factors = {name: np.array(factor) for name, factor in _prior_factors(key, problem).items()}
-    settable: dict[str, tuple[int, ...]] = {"mu": (times, series), "precision": (times, series)}
+    settable = []
 
-    def given(name: str, shape: tuple[int, ...]) -> np.ndarray | None:
-        settable[name] = shape
-        if name not in parameters:
-            return None
-        try:
-            value = np.broadcast_to(np.asarray(parameters[name], float), shape)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"parameters: {name} must be one number" + f" or have shape {shape}" * bool(shape) + "."
-            ) from None
-        if not (
-            ((value >= 0) if name.endswith("_sd") else (value > 0)) & (value < (1 if name == "mu" else np.inf))
-        ).all():
-            raise InputError(f"parameters: {name} must be positive" + " and below 1" * (name == "mu") + ".")
-        return value
+    def given(name: str, shape: tuple[int, ...], within: str) -> np.ndarray | None:
+        settable.append(name)
+        return fixed(name, parameters[name], shape, within) if name in parameters else None
 
     def set_sd(name: str, factor: np.ndarray, row: int) -> None:
         """Scale one row of a Cholesky factor, which keeps the correlations."""
-        if (sd := given(name, factor.shape[:-2])) is not None:
+        if (sd := given(name, factor.shape[:-2], "0 or more")) is not None:
             factor[..., row, row] += ~factor[..., row, :].any(-1)
             factor[..., row, :] *= (sd / np.linalg.norm(factor[..., row, :], axis=-1))[..., None]
 
@@ -113,12 +102,12 @@ def simulate(key: PRNGKeyArray, problem: Problem, parameters: Mapping[str, Any])
             truth |= describe(name, dynamics, factor, (states if part == "own" else states[:, 0]).T)
 
     (logit_mean,), (log_precision,) = _with_noise(rng, signals, factors["noise"][None])
-    if (mu := given("mu", (times, series))) is not None:
+    if (mu := given("mu", (times, series), "between 0 and 1")) is not None:
         logit_mean = logit(mu)
-    if (precision := given("precision", (series,) if problem.static_precision else (times, series))) is not None:
+    shape = (series,) if problem.static_precision else (times, series)
+    if (precision := given("precision", shape, "positive")) is not None:
         log_precision = np.broadcast_to(np.log(precision), (times, series))
-    for name in parameters.keys() - settable.keys():
-        raise unknown("parameter", name, settable)
+    require_known("parameter", parameters, settable)
     precision = np.exp(log_precision[0] if problem.static_precision else log_precision)
     truth |= describe_noise(problem, factors["noise"]) | {"mu": expit(logit_mean), "precision": precision}
     return truth, logit_mean, log_precision

@@ -24,6 +24,7 @@ from jaxbeta.inference.predictive import Predictive
 from jaxbeta.inference.sampled import Draws, SampledModel
 from jaxbeta.inference.summary import BAND, band
 from jaxbeta.models import lagged
+from jaxbeta.models.parameters import by_series
 from jaxbeta.models.regression import design, simulation
 from jaxbeta.models.regression.design import SIDES, Column
 from jaxbeta.models.regression.problem import maximum_likelihood, noise_prior, problem
@@ -179,7 +180,8 @@ class BetaRegression(SampledModel):
 
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
         """The first values, which a fit takes as given, are those of `grid`, or else uniform from 0.25 to 0.75."""
-        dimensions = {f"{side}_coefficients": 1 for side in SIDES} | {f"{side}_noise_sd": 0 for side in self._noises}
+        ranges = {f"{side}_coefficients": "finite" for side in SIDES}
+        ranges |= {f"{side}_noise_sd": "0 or more" for side in self._noises}
         columns, length, (rng, keys) = self._columns(grid), len(grid.index), lagged.split(key, len(grid.names))
         start = max([self._depth, *(part.lag for part in self._parts(Regression))])
         if length <= start:
@@ -188,7 +190,7 @@ class BetaRegression(SampledModel):
         logits, truths = np.full(grid.values.shape, np.nan), []
         first = rng.uniform(0.25, 0.75, logits[:start].shape)
         logits[:start] = np.where(np.isnan(grid.logits[:start]), np.log(first / (1 - first)), grid.logits[:start])
-        for i, given in enumerate(lagged.given_values(parameters, dimensions, len(grid.names))):
+        for i, given in enumerate(by_series(parameters, ranges, len(grid.names))):
             truths.append(truth := simulation.true_values(rng, columns, self._noises, given, length))
             coefficients = simulation.with_known(columns, truth["coefficients"][None])
             noises = {side: truth[f"{side}_noise"][start:, None] for side in self._noises}

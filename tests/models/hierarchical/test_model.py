@@ -190,7 +190,7 @@ def mean_of(components):
         (lambda: jb.fit(mean_of(jb.Trend() + jb.Noise(jb.Fixed(0))), GRID, sampler="gibbs"), "without noise"),
         (lambda: jb.simulate(MODEL, like=GRID, parameters={"mean_levl_sd": 1}), "Did you mean 'mean_level_sd'"),
         (lambda: jb.simulate(MODEL, like=GRID, parameters={"precision": [1, 2]}), r"precision must .* shape \(3,\)"),
-        (lambda: jb.simulate(MODEL, like=GRID, parameters={"mu": 1.5}), "below 1"),
+        (lambda: jb.simulate(MODEL, like=GRID, parameters={"mu": 1.5}), "between 0 and 1, not 1.5"),
     ],
 )
 def test_a_bad_model_is_refused_before_sampling(attempt, message):
