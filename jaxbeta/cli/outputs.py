@@ -10,6 +10,7 @@ import jax
 import pandas as pd
 
 from jaxbeta.components.states import Regression
+from jaxbeta.data.future import future_covariates
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, count, note
 from jaxbeta.files import atomic, require_folder, write_csv
@@ -19,7 +20,6 @@ from jaxbeta.inference.predictive import horizon_for
 from jaxbeta.results import storage
 from jaxbeta.results.fit import Fit
 from jaxbeta.results.frames import check_interval
-from jaxbeta.results.inputs import future_covariates
 
 _FILES = ("summary.csv", "fitted.csv", "forecast.csv", "one_step.csv", "forecast.png", "report.html")
 
@@ -29,7 +29,7 @@ def forecast_request(model: Model, rates: Rates, options: dict[str, Any]) -> dic
     check_interval(options.get("level", 0.95), options.get("interval", "equal_tailed"))
     count("seed", options.get("seed", 0), 0)
     horizon = horizon_for(rates, options.get("horizon"), least=0)
-    known = rates.extend(horizon, future_covariates(options.get("covariates"))).covariates
+    known = rates.extend(horizon, future_covariates(options.get("covariates"), rates)).covariates
     parts = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Regression))
     for name, lag in [(name, part.lag) for part in parts if isinstance(part, Regression) for name in part.columns]:
         if name in rates.names:

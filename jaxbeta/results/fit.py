@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from jaxbeta.data.future import future_covariates
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import ConvergenceWarning, InputError, count
 from jaxbeta.inference import streams
@@ -23,7 +24,7 @@ from jaxbeta.inference.sampled import SampledModel
 from jaxbeta.inference.settings import Settings, arithmetic
 from jaxbeta.inference.summary import BAND
 from jaxbeta.results import display, frames, storage
-from jaxbeta.results.inputs import future_covariates, later_rates
+from jaxbeta.results.inputs import later_rates
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -248,7 +249,7 @@ class Fit:
 
     def _predict(self, horizon: int, seed: int | None, covariates: Any) -> tuple[Predictive, pd.Index]:
         horizon = horizon_for(self.data, horizon)
-        extended = self.data.extend(horizon, future_covariates(covariates))
+        extended = self.data.extend(horizon, future_covariates(covariates, self.data))
         with self._arithmetic():
             predictive = self.model.predict(self._key(seed, streams.FORECAST), self.groups, self.data, extended)
         return predictive, extended.index[-horizon:]

@@ -1,7 +1,6 @@
-"""Data that reach a model: at the fit, later on, and as future values of covariates."""
+"""Data that reach a model: at the fit, and later on."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -62,16 +61,3 @@ def later_rates(data: Any, earlier: Rates, model: Model) -> Rates:
         boundary=earlier.boundary,
         **options,
     )
-
-
-def future_covariates(covariates: Any) -> pd.DataFrame | None:
-    """A table of future values, from a DataFrame, a mapping of columns or a CSV file."""
-    if covariates is None:
-        return None
-    try:
-        if not isinstance(covariates, str | os.PathLike):
-            return pd.DataFrame(covariates)
-        with Path(covariates).open("rb") as file:  # Given a name, pandas would also fetch a web address.
-            return pd.read_csv(file)
-    except (OSError, TypeError, ValueError) as error:
-        raise InputError(f"Cannot read the future covariates: {error}. Give a table with a column each.") from error

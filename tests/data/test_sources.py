@@ -176,3 +176,8 @@ def test_a_workbook_cut_anywhere_is_read_whole_or_refused(read_text, kind):
     for length in range(100, len(FILES[kind]), 150):
         with contextlib.suppress(jb.InputError):
             check(read_text(FILES[kind][:length]))
+
+
+@pytest.mark.parametrize("content", ["x\n0.1\n0.2\n0.3\n", "x,z\n0.1,0.5\n0.2,0.5\n0.3,0.5\n"])
+def test_a_letter_that_can_mark_a_gap_is_a_name_in_the_first_row(read_text, content):
+    assert read_text(content).to_frame()["x"].tolist() == [0.1, 0.2, 0.3]

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxbeta.data.options import Reading
 from jaxbeta.data.parsing import across, numbers, stamps, words
 from jaxbeta.data.parsing.table import Sheet, Table, distinct
-from jaxbeta.data.parsing.text import counted, filled, fold, quoted, texts
+from jaxbeta.data.parsing.text import counted, filled, fold, matching, quoted, texts
 from jaxbeta.errors import InputError
 
 _ROWS_SEARCHED = 400
@@ -18,7 +18,8 @@ def find_table(sheet: Sheet, reading: Reading) -> Table:
     """The table in `sheet`. Rows under it are left for `times` to judge."""
     top = texts(sheet.cells[:_ROWS_SEARCHED])
     is_number = numbers.are_numbers(top)
-    if not is_number.any() and not numbers.are_numbers(sheet.cells[_ROWS_SEARCHED:]).any():
+    has_numbers = is_number.any() or numbers.are_numbers(sheet.cells[_ROWS_SEARCHED:]).any()
+    if not has_numbers and not matching(top[:1].ravel(), reading.covariates):  # Future covariates may all be text.
         raise InputError("Found no rows of numbers. Check that the export holds data, or give its --separator.")
     is_date = stamps.are_dates(top)
     dates_row = across.find_dates_row(top, is_date, is_number)
@@ -26,7 +27,7 @@ def find_table(sheet: Sheet, reading: Reading) -> Table:
         _check_widths(sheet, dates_row + 1, sheet.widths[dates_row:][:2].max(), reading)
         return across.from_sheet(sheet, dates_row, _title(top[:dates_row]), reading)
 
-    first, time_column = _first_row(top, is_date, is_number)
+    first, time_column = _first_row(top, is_date, is_number) if has_numbers else (1, None)
     used = (sheet.cells[first:] != "").any(axis=0)
     names, row = _names(top[:first], is_number[first:].sum(axis=0) > 0, time_column)
     if row is None:
@@ -73,6 +74,7 @@ def _first_row(top: np.ndarray, is_date: np.ndarray, is_number: np.ndarray) -> t
         return int(is_date[:, column].argmax()), column
     # Without dates, the data start with the first run of rows that have numbers or marks in one column.
     is_value = is_number | (numbers.kinds(top) == "mark")
+    is_value[0] &= [not (len(cell) == 1 and cell.isalpha()) for cell in top[0]]  # There x is a name, and not a mark.
     has_words = ~is_value & (top != "")
     for first in range(len(top)):
         run = is_value[first : first + 3].all(axis=0) & is_number.any(axis=0)

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxbeta.data import timeline
 from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing import dates, words
-from jaxbeta.data.parsing.numbers import has_fraction
+from jaxbeta.data.parsing.numbers import Numbers, has_fraction
 from jaxbeta.data.parsing.panel import Panel
 from jaxbeta.data.parsing.text import as_text, counted, fold, quoted, texts
 from jaxbeta.errors import InputError, unknown
@@ -115,12 +115,17 @@ def covariates(panel: Panel, chosen: list[int], reading: Reading) -> pd.DataFram
 
 
 def _covariate(panel: Panel, name: str, cells: np.ndarray) -> np.ndarray:
-    values, is_text = panel.numbers.values(cells), panel.numbers.kinds(cells) == "text"
-    if panel.numbers.is_text(cells):
+    return covariate_values(name, cells, panel.numbers, panel.index)
+
+
+def covariate_values(name: str, cells: np.ndarray, numbers: Numbers, index: pd.Index) -> np.ndarray:
+    """A covariate's cells at the times in `index`, as numbers or as text."""
+    values, is_text = numbers.values(cells), numbers.kinds(cells) == "text"
+    if numbers.is_text(cells):
         return np.where(texts(cells) == "", np.array(None), texts(cells))
     if (bad := np.flatnonzero(is_text | np.isinf(values))).size:
         raise InputError(
-            f"The covariate {name!r} is {cells[bad[0]]!r} at {timeline.label(panel.index, bad[0])}, which is not a "
+            f"The covariate {name!r} is {cells[bad[0]]!r} at {timeline.label(index, bad[0])}, which is not a "
             f"number. Correct it, or give {option('missing', str(cells[bad[0]]))}."
         )
     return values
