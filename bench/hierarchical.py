@@ -1,7 +1,6 @@
 """Effective draws a second on the reference problems, against NUTS in NumPyro and Stan and the paper's sampler."""
 
 import math
-import os
 import sys
 import tempfile
 from pathlib import Path
@@ -12,8 +11,8 @@ from bench.peers import numpyro_hierarchical, stan_hierarchical
 from bench.reference import Run, quality
 from bench.table import Row, skipped
 
-# The least ratio to the faster NUTS, and the draws of each chain in NumPyro and in Stan.
-PROBLEMS = {"pme_dynamic": (50, 12_000, 4000), "pme_static": (20, 4000, 2000), "noisy_gaps": (3, 2000, 2000)}
+# The least ratio to the faster NUTS, the seeds, and the draws of each chain in NumPyro and in Stan.
+PROBLEMS = {"pme_dynamic": (50, 3, 12_000, 4000), "pme_static": (20, 3, 4000, 2000), "noisy_gaps": (3, 7, 2000, 2000)}
 _MAIN, _RATE = "pme_dynamic", "Effective draws a second"
 
 
@@ -52,24 +51,25 @@ def _cold_rows(colds: list[Launch], numpyro: list[Run]) -> list[Row]:
     ]
 
 
-def _problem_rows(problem: Path, seeds: range, quick: bool) -> list[Row]:
-    (target, *draws), main_seeds = PROBLEMS[problem.name], seeds if problem.name == _MAIN else ()
+def _problem_rows(problem: Path, quick: bool) -> list[Row]:
+    target, seeds, *draws = PROBLEMS[problem.name]
     for_numpyro, for_stan = ({"draws": 50, "warmup": 50} if quick else {"draws": count} for count in draws)
     paper = [
         "--sampler=gibbs",
         "--chains=2",
         *(["--draws=100"] if quick else ["--draws=1000", "--thin=100", "--warmup=10000"]),
     ]
+    colds, ours, gibbs, numpyro, stan = [], [], [], [], []
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        config = f"--config={problem}/model.toml"
-        colds = [launch([config, f"--seed={seed}"], folder / str(seed)) for seed in main_seeds]
-        ours = [_ours(problem, folder / "0", seed, f"--draws={200 if quick else 3000}") for seed in seeds]
-        gibbs = [_ours(problem, folder / "0", seed, *paper) for seed in main_seeds]
-    peers = {"NumPyro": [numpyro_hierarchical.run(problem, seed, **for_numpyro) for seed in seeds]}
-    stan_seeds = seeds[: int(os.environ.get("STAN_SEEDS", len(seeds)))]
-    if stan := [run for seed in stan_seeds if (run := stan_hierarchical.run(problem, seed, **for_stan))]:
-        peers["Stan"] = stan
+        for seed in range(1 if quick else seeds):  # The samplers take turns, since a shared machine's speed drifts.
+            if problem.name == _MAIN:
+                colds.append(launch([f"--config={problem}/model.toml", f"--seed={seed}"], Path(scratch, str(seed))))
+                gibbs.append(_ours(problem, Path(scratch, "0"), seed, *paper))
+            ours.append(_ours(problem, Path(scratch, "0"), seed, f"--draws={200 if quick else 3000}"))
+            numpyro.append(numpyro_hierarchical.run(problem, seed, **for_numpyro))
+            if run := stan_hierarchical.run(problem, seed, **for_stan):
+                stan.append(run)
+    peers = {"NumPyro": numpyro} | ({"Stan": stan} if stan else {})
     print(problem.name, ours, gibbs, peers, file=sys.stderr)
 
     rows = [_rate_row(f"`{problem.name}`, over {'the faster NUTS' if stan else 'NumPyro'}", ours, peers, target)]
@@ -80,7 +80,6 @@ def _problem_rows(problem: Path, seeds: range, quick: bool) -> list[Row]:
 
 
 def measure(quick: bool, problems: Path | None = None) -> list[Row]:
-    """Stan takes the longest by far; STAN_SEEDS lowers its number of runs."""
     if problems is None:
         return [skipped(_RATE, "", "--problems must name the folder of reference problems")]
-    return [row for name in PROBLEMS for row in _problem_rows(problems / name, range(1 if quick else 3), quick)]
+    return [row for name in PROBLEMS for row in _problem_rows(problems / name, quick)]

@@ -92,7 +92,7 @@ def statsmodels() -> Callable[[int], Runs]:
 
 
 def _microseconds(run: Callable[[], object], repeats: int) -> float:
-    """The median time a chain, after a first call that compiles."""
+    """The median time a chain, after a first call that compiles or fills the caches."""
     seconds = []
     for _ in range(repeats + 1):
         began = time.perf_counter()
@@ -110,7 +110,9 @@ def measure(quick: bool) -> list[Row]:
             runs = {library: prepare(seed) for library, prepare in libraries.items()}
             for library, tasks in runs.items():
                 np.testing.assert_allclose(tasks[0](), runs[ours][0](), rtol=1e-4, err_msg=library.__name__)
-                times[library].append([_microseconds(task, 5 if quick else 15) for task in tasks])
+            # The libraries take turns, since a shared machine's speed drifts.
+            for library, tasks in [*runs.items()] * (1 if quick else 10):
+                times[library].append([_microseconds(task, 5) for task in tasks])
 
     rows, medians = [], {library: np.median(found, axis=0) for library, found in times.items()}
     for peer, target in ((dynamax, "≥ 4×"), (statsmodels, "")):

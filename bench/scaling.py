@@ -1,10 +1,12 @@
 """How the hierarchical model's sweep grows with the panel, and a fit of the 51 US states."""
 
+import itertools
 import math
 import os
 import tempfile
 import time
 import timeit
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median
 
@@ -14,6 +16,9 @@ from bench.launch import launch
 from bench.process import isolated
 from bench.table import Row, skipped
 from jaxbeta.cli.process import own_process
+
+Size = tuple[int, int, int]
+"""The times, series and chains."""
 
 _COSTS = ("Time", "ms", 1e3), ("Memory", "MB", 1e-6)
 _STATES = "us_state_unemployment_nsa.csv"
@@ -33,10 +38,8 @@ def _use_one_core() -> None:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
 
 
-def _sweep(times: int, series: int, chains: int, sweeps: int) -> tuple[float, float]:
-    """The seconds and the bytes of one tuned sweep of the paper's Model 2, with its chains in a `vmap`."""
-    _use_one_core()  # XLA would give a second core to the large sizes alone.
-    own_process()
+def _sweeper(times: int, series: int, chains: int, warmup: int) -> tuple[Callable[[int], Iterator[float]], int]:
+    """For a seed, the seconds of each sweep of the paper's Model 2 after warm-up, chains in a `vmap`; and its bytes."""
     import jax
 
     import jaxbeta as jb
@@ -52,7 +55,7 @@ def _sweep(times: int, series: int, chains: int, sweeps: int) -> tuple[float, fl
 
     def sweep(key: jax.Array, chain: tuple, problem: object, count: jax.Array) -> tuple:
         state, info = sampler.step(jax.random.fold_in(key, count), chain[0], problem, chain[1])
-        return state, sampler.adapt(chain[1], state, info, problem, count, sweeps)
+        return state, sampler.adapt(chain[1], state, info, problem, count, warmup)
 
     def first_keys(seed: int) -> jax.Array:
         return jax.random.split(jax.random.key(seed), chains) if chains > 1 else jax.random.key(seed)
@@ -62,17 +65,30 @@ def _sweep(times: int, series: int, chains: int, sweeps: int) -> tuple[float, fl
     traced = jax.jit(jax.vmap(sweep, (0, 0, None, None)) if chains > 1 else sweep)
     compiled = traced.lower(first_keys(0), init(first_keys(0), problem), problem, 0).compile(options)
 
-    def seconds(keys: jax.Array) -> float:
-        chain, found = init(keys, problem), []
-        for count in range(sweeps):
+    def seconds(seed: int) -> Iterator[float]:
+        keys = first_keys(seed)
+        chain = init(keys, problem)
+        for count in itertools.count():
             began = time.perf_counter()
             chain = jax.block_until_ready(compiled(keys, chain, problem, count))
-            found.append(time.perf_counter() - began)
-        return median(found[sweeps // 2 :])
+            if count >= warmup:
+                yield time.perf_counter() - began
 
     memory = compiled.memory_analysis()
-    held = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    return median(seconds(first_keys(seed)) for seed in range(3)), held
+    return seconds, memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+
+
+def _costs(sizes: list[Size], quick: bool) -> dict[Size, tuple[float, int]]:
+    """The seconds and the bytes of a sweep. The sizes take turns, since a shared machine's speed drifts."""
+    _use_one_core()  # XLA would give a second core to the large sizes alone.
+    own_process()
+    sweepers = {size: _sweeper(*size, 2 if quick else 30) for size in sizes}
+    found: dict[Size, list[float]] = {size: [] for size in sizes}
+    for seed in range(3):
+        chains = [(size, sweepers[size][0](seed)) for size in sizes]
+        for size, chain in chains * (1 if quick else 10):
+            found[size] += itertools.islice(chain, 2, 6)  # The first two fill the caches.
+    return {size: (median(found[size]), sweepers[size][1]) for size in sizes}
 
 
 def _arithmetic() -> float:
@@ -95,8 +111,7 @@ def _growth_rows(quick: bool) -> list[Row]:
             "series, 50 to 500": (wide, (120, 500, 1)),
             "chains, 1 to 10": (base, (120, 5, 10)),
         }
-    sizes = dict.fromkeys(size for pair in steps.values() for size in pair)
-    found = {size: isolated(_sweep, *size, 4 if quick else 60) for size in sizes}
+    found = isolated(_costs, list(dict.fromkeys(size for pair in steps.values() for size in pair)), quick)
     rows = []
     for name, (small, large) in steps.items():
         for (what, unit, scale), before, after in zip(_COSTS, found[small], found[large], strict=True):
