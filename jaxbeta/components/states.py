@@ -1,7 +1,7 @@
 """Components that are states of a dynamic linear model. A prior left as None takes the model's default."""
 
 import abc
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
@@ -11,7 +11,7 @@ from jaxbeta.components.base import Block, Component
 from jaxbeta.components.evolution import Evolution
 from jaxbeta.components.spec import Numbers, as_array, numbers, one_each
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import InputError
+from jaxbeta.errors import InputError, require_known
 
 
 class StateComponent(Component):
@@ -66,18 +66,22 @@ class Seasonal(StateComponent):
     """A free-form season. Each new effect is minus the sum of the last `period` − 1, plus one shock.
 
     The states are those last effects, newest first. They start with covariance `initial_sd`² (I − 11′ / period).
+    With `shocks="all"` they are the present effect and the coming ones instead, and each takes a shock at every step.
     """
 
     period: int = eqx.field(static=True)
+    shocks: Literal["one", "all"] = eqx.field(default="one", static=True, kw_only=True)
 
     def __check_init__(self) -> None:
         self.require_count("period", 2)
+        require_known("choice of shocks", [self.shocks], ("one", "all"))
 
     def block(self, rates: Rates) -> Block:
-        size = self.period - 1
-        transition, first = np.eye(size, k=-1), np.eye(size)[0]
-        transition[0] = -1
-        block = self._block(transition, _constant(first, rates), {"seasonal": first}, ("seasonal",))
+        size, every = self.period - 1, self.shocks == "all"
+        transition, first = np.eye(size, k=1 if every else -1), np.eye(size)[0]
+        transition[-1 if every else 0] = -1
+        shocks = ("seasonal",) * (size if every else 1)
+        block = self._block(transition, _constant(first, rates), {"seasonal": first}, shocks)
         centring = np.linalg.cholesky(np.eye(size) - 1 / self.period)
         return block._replace(initial_factor=block.initial_factor @ centring)
 

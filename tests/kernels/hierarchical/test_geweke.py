@@ -63,6 +63,12 @@ def seasonal_offsets():
     return jb.HierarchicalBeta(half_normal().mean + own, STATIC)
 
 
+def moving_season():
+    season = jb.Seasonal(5, shocks="all", initial_sd=0.2, evolution=W(8, 0.05))
+    level = jb.Trend(1, initial_mean=-1, initial_sd=0.3, evolution=H(0.2))
+    return jb.HierarchicalBeta(level + season + jb.Noise(H(0.2)), STATIC)
+
+
 STATIC = jb.Static(initial_mean=-3.5, initial_sd=0.8)
 slow = pytest.mark.slow
 CASES = [
@@ -73,6 +79,8 @@ CASES = [
     pytest.param("gibbs", half_normal(), 3, id="gibbs-half-normal", marks=slow),
     pytest.param("tuned", half_normal(STATIC), 1, id="tuned-static-one-series", marks=slow),
     pytest.param("tuned", seasonal_offsets(), 4, id="tuned-seasonal-offsets", marks=slow),
+    pytest.param("tuned", moving_season(), 2, id="tuned-moving-season", marks=slow),
+    pytest.param("gibbs", moving_season(), 2, id="gibbs-moving-season", marks=slow),
     pytest.param("tuned", half_normal(level=-6.0), 2, id="tuned-rare", marks=slow),
 ]
 
