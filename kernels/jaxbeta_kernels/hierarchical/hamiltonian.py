@@ -23,7 +23,7 @@ _MOST_STEPS = 12
 _REACH = 2.6
 """How far a lone series' noise scales go, in units of their deviation given everything else.
 
-It falls with the fourth root of the number of series, so that a wide panel needs no more steps than a narrow one.
+It falls with the fourth root of the number of series, or the stiffest of them would shorten a wide panel's steps.
 """
 
 
