@@ -181,3 +181,9 @@ def test_a_workbook_cut_anywhere_is_read_whole_or_refused(read_text, kind):
 @pytest.mark.parametrize("content", ["x\n0.1\n0.2\n0.3\n", "x,z\n0.1,0.5\n0.2,0.5\n0.3,0.5\n"])
 def test_a_letter_that_can_mark_a_gap_is_a_name_in_the_first_row(read_text, content):
     assert read_text(content).to_frame()["x"].tolist() == [0.1, 0.2, 0.3]
+
+
+@pytest.mark.parametrize("cell", ["about 0.1", "inf"])
+def test_a_bad_cell_does_not_make_the_first_undated_row_a_header(read_text, cell):
+    with pytest.raises(jb.InputError, match=rf"{cell}.* in 'north'.*line 2"):
+        read_text(f"north,south\n{cell},0.5\n0.2,0.4\n0.3,0.5\n0.2,0.6\n0.3,0.5\n")

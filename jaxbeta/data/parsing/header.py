@@ -80,6 +80,8 @@ def _first_row(top: np.ndarray, is_date: np.ndarray, is_number: np.ndarray) -> t
         run = is_value[first : first + 3].all(axis=0) & is_number.any(axis=0)
         numbered = list(filter(None, top[first])) == [str(count) for count in range((top[first] != "").sum())]
         is_header = (has_words[first] & is_number[first + 1 : first + 4].all(axis=0)).any() and first + 1 < len(top)
+        # Numbers right under the names are data, whatever stands beside them.
+        is_header = is_header and not (first and (has_words[first - 1] & is_number[first] & run).any())
         if run.any() and not is_header and not (numbered and first == 0):
             return first, None
     return int(is_number.any(axis=1).argmax()), None
