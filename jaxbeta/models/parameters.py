@@ -16,7 +16,7 @@ _RANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-def fixed(name: str, value: Any, shape: tuple[int, ...], within: str = "finite") -> Float[np.ndarray, "*shape"]:
+def fixed(name: str, value: Any, shape: tuple[int, ...], within: str) -> Float[np.ndarray, "*shape"]:
     """`value` broadcast to `shape`, where a last size of −1 stands for a list of any length."""
     is_list = shape[-1:] == (-1,)
     try:

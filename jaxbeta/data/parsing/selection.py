@@ -1,6 +1,7 @@
 """Which series, covariates and times to keep."""
 
 import datetime
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -98,11 +99,12 @@ def _covariate_series(panel: Panel, name: str) -> list[int]:
 def covariates(panel: Panel, chosen: list[int], reading: Reading) -> pd.DataFrame | None:
     """The covariates over all of the panel's times, as numbers or as text. Those among the series stay there."""
     columns: dict[str, np.ndarray] = {}
+    values = functools.partial(covariate_values, numbers=panel.numbers, index=panel.index)
     for name in reading.covariates:
         beside = next((cells for known, cells in panel.covariates.items() if fold(known) == fold(name)), None)
         positions = _covariate_series(panel, name)
         if beside is not None:
-            own = pd.DataFrame({f"{name}:{panel.names[at]}": _covariate(panel, name, beside[:, at]) for at in chosen})
+            own = pd.DataFrame({f"{name}:{panel.names[at]}": values(name, beside[:, at]) for at in chosen})
             common = (own.nunique(axis=1) <= 1).all()
             columns |= {name: own.bfill(axis=1).iloc[:, 0].to_numpy()} if common else own.to_dict("series")
         elif not positions:
@@ -110,12 +112,8 @@ def covariates(panel: Panel, chosen: list[int], reading: Reading) -> pd.DataFram
         for at in positions:
             if at not in chosen:
                 label = panel.names[at] if panel.names[at].startswith(f"{name}:") else name
-                columns[label] = _covariate(panel, label, panel.cells[:, at])
+                columns[label] = values(label, panel.cells[:, at])
     return pd.DataFrame(columns).set_axis(panel.index) if columns else None
-
-
-def _covariate(panel: Panel, name: str, cells: np.ndarray) -> np.ndarray:
-    return covariate_values(name, cells, panel.numbers, panel.index)
 
 
 def covariate_values(name: str, cells: np.ndarray, numbers: Numbers, index: pd.Index) -> np.ndarray:
