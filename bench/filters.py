@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 
 import jaxbeta as jb
 from bench.table import Row, skipped
-from jaxbeta.inference.lanes import cores
+from jaxbeta.inference.sampling.lanes import cores
 from jaxbeta.models.discount.batch import in_threads
 from jaxbeta_kernels.discount import BetaPrior, Scores, System, scores
 from jaxbeta_kernels.statespace import Sparse

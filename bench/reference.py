@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxbeta.inference.diagnostics import mixing
+from jaxbeta.inference.diagnostics.mixing import mixing
 
 
 class Quality(NamedTuple):

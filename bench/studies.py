@@ -21,8 +21,8 @@ from bench.peers import numpyro_regressions as peer
 from bench.process import isolated
 from bench.table import Row
 from jaxbeta.cli.process import own_process
-from jaxbeta.inference.diagnostics import mixing
-from jaxbeta.inference.lanes import cores
+from jaxbeta.inference.diagnostics.mixing import mixing
+from jaxbeta.inference.sampling.lanes import cores
 
 _SIMULATE = {"length": 300, "parameters": {"coefficients": [0.32, 0.5, 0.1, 0.03], "precision": 20.0}}
 _MODEL = jb.BetaAutoregression(3, precision=jb.Gamma(peer.SHAPE, peer.RATE))

@@ -11,12 +11,13 @@ import numpy as np
 import xarray as xr
 
 import jaxbeta.models  # noqa: F401  (registers every kind)
+from jaxbeta import streams as random
+from jaxbeta.arithmetic import arithmetic
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, count, note
-from jaxbeta.inference import checkpoint as checkpoints
-from jaxbeta.inference import streams as random
 from jaxbeta.inference.model import Model
-from jaxbeta.inference.settings import Settings, alike, arithmetic
+from jaxbeta.inference.sampling import checkpoint as checkpoints
+from jaxbeta.inference.settings import Settings, alike
 from jaxbeta.results import storage
 from jaxbeta.results.fit import Fit, warned
 from jaxbeta.results.inputs import rates_for, require_model

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.special import expit
 
 from jaxbeta.data.rates import Rates
-from jaxbeta.inference.mixture import BetaMixture
+from jaxbeta.distributions.mixture import BetaMixture
 from jaxbeta.inference.sampled import SampledModel
 from jaxbeta_kernels.sampler import Sampler
 

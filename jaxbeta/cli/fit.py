@@ -51,7 +51,7 @@ def fit(
     from jaxbeta import verbs
     from jaxbeta.cli import outputs
     from jaxbeta.config import load_config
-    from jaxbeta.inference import checkpoint
+    from jaxbeta.inference.sampling import checkpoint
     from jaxbeta.inference.settings import Settings
 
     tables = load_config(config)

@@ -12,11 +12,11 @@ import pandas as pd
 from jaxbeta.components.states import Regression
 from jaxbeta.data.future import future_covariates
 from jaxbeta.data.rates import Rates
+from jaxbeta.distributions.predictive import horizon_for
 from jaxbeta.errors import InputError, count, note
 from jaxbeta.files import atomic, require_folder, write_csv
-from jaxbeta.inference.lanes import cores
 from jaxbeta.inference.model import Model
-from jaxbeta.inference.predictive import horizon_for
+from jaxbeta.inference.sampling.lanes import cores
 from jaxbeta.results import storage
 from jaxbeta.results.fit import Fit
 from jaxbeta.results.frames import check_interval

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxbeta import verbs
+from jaxbeta import streams, verbs
+from jaxbeta.arithmetic import arithmetic
 from jaxbeta.data.rates import Rates
+from jaxbeta.distributions.predictive import Predictive, horizon_for
 from jaxbeta.errors import ConvergenceWarning, InputError, between
 from jaxbeta.evaluation import baselines
 from jaxbeta.evaluation.origins import choose
 from jaxbeta.evaluation.result import Backtest
 from jaxbeta.evaluation.scores import score
-from jaxbeta.inference import streams
 from jaxbeta.inference.model import Model
-from jaxbeta.inference.predictive import Predictive, horizon_for
-from jaxbeta.inference.settings import Settings, arithmetic
+from jaxbeta.inference.settings import Settings
 from jaxbeta.results import frames
 from jaxbeta.results.fit import Fit
 from jaxbeta.results.inputs import rates_for

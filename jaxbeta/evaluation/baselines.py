@@ -7,8 +7,8 @@ from jaxtyping import Float
 from scipy.special import expit, logit, ndtr, ndtri
 
 from jaxbeta.data.rates import Rates, Support
+from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.evaluation.scores import Cells
-from jaxbeta.inference.predictive import Predictive
 
 NAMES = ("last_value", "seasonal")
 _NORMAL_GRID = ndtri((np.arange(2000) + 0.5) / 2000)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import exprel, logsumexp, softmax
 
-from jaxbeta.inference.diagnostics import mixing
+from jaxbeta.inference.diagnostics.mixing import mixing
 
 _SHORTEST_TAIL = 5
 _PRIOR_SHAPE, _PRIOR_WEIGHT = 0.5, 10

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbeta.inference.predictive import Predictive
+from jaxbeta.distributions.predictive import Predictive
 
 Cells = Float[np.ndarray, "time series"]
 

@@ -11,9 +11,9 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxbeta.components.spec import Spec
 from jaxbeta.data.rates import Rates, Support
-from jaxbeta.inference.predictive import Predictive
+from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.inference.settings import Settings
-from jaxbeta.inference.streams import IN_SAMPLE, stream
+from jaxbeta.streams import IN_SAMPLE, stream
 
 Groups = dict[str, xr.Dataset]
 """What inference found, as the groups of `fit.nc`: "posterior", "log_likelihood", "sample_stats" and so on."""

@@ -4,10 +4,9 @@ import contextlib
 import dataclasses
 import math
 import os
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Self
 
-import jax
 import numpy as np
 
 from jaxbeta.errors import InputError, between, count, listed, require_known
@@ -91,10 +90,3 @@ def alike(keys: Iterable[Hashable]) -> list[list[int]]:
     for number, key in enumerate(keys):
         numbers.setdefault(key, []).append(number)
     return list(numbers.values())
-
-
-@contextlib.contextmanager
-def arithmetic(dtype: str) -> Iterator[None]:
-    """Compute in `dtype` with full-precision matrix products, in this thread and for this block alone."""
-    with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
-        yield

@@ -15,10 +15,10 @@ from jaxbeta.components.spec import Numbers, as_array, is_traced, numbers
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.inference.model import Groups
-from jaxbeta.inference.streams import generator
 from jaxbeta.models.discount import design
 from jaxbeta.models.discount.model import DiscountFilter
 from jaxbeta.models.parameters import fixed
+from jaxbeta.streams import generator
 from jaxbeta_kernels.discount import BetaPrior
 
 _GRID = np.geomspace(1, 1e7, 64)

@@ -15,9 +15,9 @@ from scipy.special import expit
 
 from jaxbeta.components.states import Regression
 from jaxbeta.data.rates import Rates
+from jaxbeta.distributions.mixture import BetaMixture
 from jaxbeta.errors import InputError
-from jaxbeta.inference.mixture import BetaMixture
-from jaxbeta.inference.streams import generator, stream
+from jaxbeta.streams import generator, stream
 from jaxbeta_kernels.regression.paths import Paths
 
 _PATHS = 4000

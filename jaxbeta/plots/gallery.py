@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from jaxbeta.components.periodogram import periodogram
+from jaxbeta.distributions.predictive import horizon_for
 from jaxbeta.errors import InputError, between, count, listed, require_known
-from jaxbeta.inference.predictive import horizon_for
-from jaxbeta.inference.summary import BAND, band, summarised
+from jaxbeta.inference.diagnostics.summary import BAND, band, summarised
 from jaxbeta.plots import bands, bars, checks
 
 KINDS = ("forecast", "components", "dispersion", "residuals", "calibration", "traces", "order", "periodogram")

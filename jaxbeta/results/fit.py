@@ -13,16 +13,17 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from jaxbeta import streams
+from jaxbeta.arithmetic import arithmetic
 from jaxbeta.data.future import future_covariates
 from jaxbeta.data.rates import Rates
+from jaxbeta.distributions.predictive import Predictive, horizon_for
 from jaxbeta.errors import ConvergenceWarning, InputError, count
-from jaxbeta.inference import streams
+from jaxbeta.inference.diagnostics.summary import BAND
 from jaxbeta.inference.model import Groups, Model
-from jaxbeta.inference.plan import matches
-from jaxbeta.inference.predictive import Predictive, horizon_for
 from jaxbeta.inference.sampled import SampledModel
-from jaxbeta.inference.settings import Settings, arithmetic
-from jaxbeta.inference.summary import BAND
+from jaxbeta.inference.sampling.plan import matches
+from jaxbeta.inference.settings import Settings
 from jaxbeta.results import display, frames, storage
 from jaxbeta.results.inputs import later_rates
 

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import between, require_known
-from jaxbeta.inference.predictive import Predictive
-from jaxbeta.inference.summary import BAND
+from jaxbeta.inference.diagnostics.summary import BAND
 
 Columns = Mapping[str, Float[np.ndarray, "time series"]]
 _INTERVALS = ("equal_tailed", "hpd")

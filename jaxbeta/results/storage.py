@@ -16,7 +16,7 @@ from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.files import atomic
 from jaxbeta.inference.model import Groups, Model
-from jaxbeta.inference.outcome import grid
+from jaxbeta.inference.sampling.outcome import grid
 from jaxbeta.inference.settings import Settings
 from jaxbeta.results.tables import model_from_table, model_to_table
 

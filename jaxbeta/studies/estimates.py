@@ -9,9 +9,9 @@ import xarray as xr
 from scipy.special import ndtr
 
 from jaxbeta.errors import unknown
-from jaxbeta.inference.convergence import non_finite
+from jaxbeta.inference.diagnostics.convergence import non_finite
+from jaxbeta.inference.diagnostics.summary import summarised
 from jaxbeta.inference.sampled import SampledModel
-from jaxbeta.inference.summary import summarised
 from jaxbeta.results.fit import Fit
 
 Record = dict[str, Any]

@@ -6,10 +6,9 @@ import jax
 import numpy as np
 import pyarrow as pa
 
-from jaxbeta import verbs
+from jaxbeta import streams, verbs
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
-from jaxbeta.inference import streams
 from jaxbeta.inference.sampled import SampledModel
 from jaxbeta.results.fit import Fit
 from jaxbeta.results.inputs import rates_for

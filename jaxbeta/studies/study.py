@@ -13,7 +13,7 @@ import pyarrow as pa
 from jaxbeta.errors import ConvergenceWarning, InputError, between, count, listed, note
 from jaxbeta.files import atomic, write_csv
 from jaxbeta.inference.model import Model
-from jaxbeta.inference.progress import watched
+from jaxbeta.inference.sampling.progress import watched
 from jaxbeta.studies import cluster, storage
 from jaxbeta.studies.design import Batch, Design
 from jaxbeta.studies.replicates import rehearse, run

@@ -13,7 +13,7 @@ import xarray as xr
 import jaxbeta as jb
 from jaxbeta.cli import main, outputs, process
 from jaxbeta.config import load_config
-from jaxbeta.inference import checkpoint
+from jaxbeta.inference.sampling import checkpoint
 from tests.toy import Toy, table
 
 ROOT = Path(__file__).parents[2]
@@ -203,7 +203,8 @@ STOPPABLE = """
 import sys, time
 import tests.toy
 from jaxbeta.cli import main
-from jaxbeta.inference import checkpoint, runner
+from jaxbeta.inference.sampling import checkpoint
+from jaxbeta.inference.sampling import runner
 checkpoint.INTERVAL, runner.CALL_SECONDS = 0, 0
 offer = checkpoint.Checkpoint.offer
 checkpoint.Checkpoint.offer = lambda *arguments: (offer(*arguments), time.sleep(0.05))

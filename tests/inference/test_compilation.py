@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxbeta import xla
-from jaxbeta.inference import compilation
+from jaxbeta.inference.sampling import compilation
 
 TRACES = []
 

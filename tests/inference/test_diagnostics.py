@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from jaxbeta.inference.convergence import Judge, Verdict, non_finite
-from jaxbeta.inference.diagnostics import accuracy, mixing
-from jaxbeta.inference.summary import band, summarised, table
+from jaxbeta.inference.diagnostics.convergence import Judge, Verdict, non_finite
+from jaxbeta.inference.diagnostics.mixing import accuracy, mixing
+from jaxbeta.inference.diagnostics.summary import band, summarised, table
 
 
 def chains(memory, shape, seed=0):

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 from scipy.special import digamma, expit, logit, logsumexp, polygamma
 
-from jaxbeta.inference.mixture import BetaMixture
+from jaxbeta.distributions.mixture import BetaMixture
 
 
 def mixture_of(first, second, samples=1):

@@ -13,9 +13,9 @@ import pytest
 import xarray as xr
 
 import jaxbeta as jb
-from jaxbeta.inference import checkpoint, lanes, runner
-from jaxbeta.inference.plan import plan
-from jaxbeta.inference.run import Job, Run
+from jaxbeta.inference.sampling import checkpoint, lanes, runner
+from jaxbeta.inference.sampling.plan import plan
+from jaxbeta.inference.sampling.run import Job, Run
 from jaxbeta.inference.settings import Settings
 from tests.toy import SPREAD, Toy, table
 

@@ -5,7 +5,7 @@ import scipy
 
 import jaxbeta as jb
 from jaxbeta import verbs
-from jaxbeta.inference import compilation
+from jaxbeta.inference.sampling import compilation
 from jaxbeta.studies import summary
 from tests.studies.conjugate import NormalMean
 from tests.toy import SPREAD

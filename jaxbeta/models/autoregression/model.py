@@ -15,11 +15,11 @@ from jaxbeta.components.priors import Gamma
 from jaxbeta.components.simplex import ReciprocalRoots, SimplexPrior, TruncatedNormal
 from jaxbeta.components.spec import Numbers, numbers, one_each
 from jaxbeta.data.rates import Rates
+from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import InputError, count, unknown
+from jaxbeta.inference.diagnostics.summary import summarised
 from jaxbeta.inference.model import Groups
-from jaxbeta.inference.predictive import Predictive
 from jaxbeta.inference.sampled import Draws, SampledModel
-from jaxbeta.inference.summary import summarised
 from jaxbeta.models import lagged
 from jaxbeta.models.autoregression import reports, simulation
 from jaxbeta.models.autoregression.trend import Line, Shifted

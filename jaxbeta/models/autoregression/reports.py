@@ -6,8 +6,8 @@ import scipy
 import xarray as xr
 
 from jaxbeta.errors import InputError
-from jaxbeta.inference.diagnostics import mixing
-from jaxbeta.inference.summary import Summarised, band
+from jaxbeta.inference.diagnostics.mixing import mixing
+from jaxbeta.inference.diagnostics.summary import Summarised, band
 
 
 def order_probabilities(posterior: xr.Dataset) -> pd.DataFrame:

@@ -8,8 +8,8 @@ import scipy
 from jaxtyping import Float
 
 from jaxbeta.data.rates import Rates
+from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import InputError
-from jaxbeta.inference.predictive import Predictive
 
 
 class Line(NamedTuple):

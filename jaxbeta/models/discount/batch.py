@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxbeta.inference.lanes import cores
-from jaxbeta.inference.settings import arithmetic
+from jaxbeta.arithmetic import arithmetic
+from jaxbeta.inference.sampling.lanes import cores
 from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.discount import State, System
 from jaxbeta_kernels.discount.filter import Step, run

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, require_known
-from jaxbeta.inference.outcome import grid as coordinates
+from jaxbeta.inference.sampling.outcome import grid as coordinates
 from jaxbeta.models.discount import design, links
 from jaxbeta.models.discount.batch import cast
 from jaxbeta.models.parameters import fixed

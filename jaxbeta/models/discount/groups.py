@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.inference.model import Groups
-from jaxbeta.inference.outcome import grid
+from jaxbeta.inference.sampling.outcome import grid
 from jaxbeta.models.discount import links
 from jaxbeta.models.discount.batch import Outcome
 from jaxbeta_kernels.discount import State, Status

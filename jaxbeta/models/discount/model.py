@@ -14,9 +14,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, unknown
+from jaxbeta.inference.diagnostics.summary import BAND
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.settings import Settings, alike
-from jaxbeta.inference.summary import BAND
 from jaxbeta.models.discount import batch, design, generate, likelihood, links, tuning
 from jaxbeta.models.discount import groups as grouping
 from jaxbeta.models.discount.predictive import FilterPredictive

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import expit
 
-from jaxbeta.inference.predictive import Predictive
-from jaxbeta.inference.streams import generator
+from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.models.discount import links, table
 from jaxbeta.models.discount.batch import cast, in_threads, taken
+from jaxbeta.streams import generator
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.system import Moments
 

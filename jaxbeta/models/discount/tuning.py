@@ -11,10 +11,10 @@ import pandas as pd
 from jaxtyping import Array
 from scipy.special import expit, logit
 
+from jaxbeta.arithmetic import arithmetic
 from jaxbeta.components.evolution import Discount
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, count
-from jaxbeta.inference.settings import arithmetic
 from jaxbeta.models.discount import groups as grouping
 from jaxbeta.models.discount import likelihood
 

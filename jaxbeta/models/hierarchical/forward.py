@@ -9,8 +9,8 @@ from jaxtyping import Float, PRNGKeyArray
 from scipy.special import expit, logit
 
 from jaxbeta.errors import require_known
-from jaxbeta.inference.streams import generator
 from jaxbeta.models.parameters import fixed
+from jaxbeta.streams import generator
 from jaxbeta_kernels.hierarchical.base import describe, describe_noise
 from jaxbeta_kernels.hierarchical.dynamics import Dynamics
 from jaxbeta_kernels.hierarchical.model import Problem

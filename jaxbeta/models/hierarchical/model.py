@@ -16,14 +16,14 @@ from jaxbeta.components.evolution import Fixed, HalfNormal, Wishart
 from jaxbeta.components.panel import BySeries, Noise, Static
 from jaxbeta.components.states import Regression
 from jaxbeta.data.rates import Rates
+from jaxbeta.distributions.mixture import BetaMixture
+from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import InputError, unknown
-from jaxbeta.inference import outcome
-from jaxbeta.inference.mixture import BetaMixture
 from jaxbeta.inference.model import Groups
-from jaxbeta.inference.predictive import Predictive
 from jaxbeta.inference.sampled import Draws, SampledModel
-from jaxbeta.inference.streams import generator
+from jaxbeta.inference.sampling import outcome
 from jaxbeta.models.hierarchical import assemble, defaults, forward
+from jaxbeta.streams import generator
 from jaxbeta_kernels import beta
 from jaxbeta_kernels.hierarchical.gibbs import Gibbs
 from jaxbeta_kernels.hierarchical.model import Problem

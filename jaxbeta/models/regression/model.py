@@ -17,12 +17,12 @@ from jaxbeta.components.periodogram import periodogram
 from jaxbeta.components.states import Regression
 from jaxbeta.components.terms import Factor, Lags
 from jaxbeta.data.rates import Rates
+from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import InputError, unknown
+from jaxbeta.inference.diagnostics.summary import BAND, band
 from jaxbeta.inference.model import Groups
-from jaxbeta.inference.outcome import grid as grid_of
-from jaxbeta.inference.predictive import Predictive
 from jaxbeta.inference.sampled import Draws, SampledModel
-from jaxbeta.inference.summary import BAND, band
+from jaxbeta.inference.sampling.outcome import grid as grid_of
 from jaxbeta.models import lagged
 from jaxbeta.models.parameters import by_series
 from jaxbeta.models.regression import design, simulation

@@ -9,11 +9,11 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import expit, log_expit
 
+from jaxbeta.arithmetic import arithmetic
 from jaxbeta.components.evolution import Evolution, Fixed, HalfNormal, Wishart
 from jaxbeta.components.panel import Static
 from jaxbeta.components.spec import one_each
 from jaxbeta.errors import InputError
-from jaxbeta.inference.settings import arithmetic
 from jaxbeta.models.regression.design import SIDES, Column, matrix
 from jaxbeta_kernels.regression.noise import NoisePrior
 from jaxbeta_kernels.regression.posterior import Problem, find_mode

@@ -17,17 +17,17 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PyTree
 
+from jaxbeta import streams
 from jaxbeta.errors import InputError, note
 from jaxbeta.files import release, require_folder
-from jaxbeta.inference import streams
-from jaxbeta.inference.checkpoint import Checkpoint, fingerprint
-from jaxbeta.inference.compilation import advise
-from jaxbeta.inference.convergence import Judge
-from jaxbeta.inference.lanes import Lanes
-from jaxbeta.inference.plan import Plan, plan
-from jaxbeta.inference.program import Leg
-from jaxbeta.inference.progress import Report, progress, watched
-from jaxbeta.inference.run import Draws, Ends, Job, Run
+from jaxbeta.inference.diagnostics.convergence import Judge
+from jaxbeta.inference.sampling.checkpoint import Checkpoint, fingerprint
+from jaxbeta.inference.sampling.compilation import advise
+from jaxbeta.inference.sampling.lanes import Lanes
+from jaxbeta.inference.sampling.plan import Plan, plan
+from jaxbeta.inference.sampling.program import Leg
+from jaxbeta.inference.sampling.progress import Report, progress, watched
+from jaxbeta.inference.sampling.run import Draws, Ends, Job, Run
 from jaxbeta.inference.settings import Settings
 from jaxbeta_kernels.sampler import Sampler
 

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from jaxbeta.inference.diagnostics import Rows, accuracy, mixing
+from jaxbeta.inference.diagnostics.mixing import Rows, accuracy, mixing
 
 BAND = ("mean", "median", "lower", "upper")
 

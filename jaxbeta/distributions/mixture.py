@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import betainc, expit, log_expit, logit, logsumexp, ndtr
 
-from jaxbeta.inference.predictive import Predictive
-from jaxbeta.inference.settings import arithmetic
-from jaxbeta.inference.streams import generator
+from jaxbeta.arithmetic import arithmetic
+from jaxbeta.distributions.predictive import Predictive
+from jaxbeta.streams import generator
 from jaxbeta_kernels import beta
 
 _BLOCK = 2**14  # Every array goes through in blocks of this size, so no new shape needs a compilation.

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from jaxbeta.inference.diagnostics import mixing
-from jaxbeta.inference.summary import summarised
+from jaxbeta.inference.diagnostics.mixing import mixing
+from jaxbeta.inference.diagnostics.summary import summarised
 
 
 def non_finite(posterior: xr.Dataset) -> list[str]:

@@ -10,8 +10,8 @@ from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.files import release
 from jaxbeta.inference.model import Groups
-from jaxbeta.inference.plan import Plan
-from jaxbeta.inference.run import Ends, Run
+from jaxbeta.inference.sampling.plan import Plan
+from jaxbeta.inference.sampling.run import Ends, Run
 from jaxbeta.inference.settings import Settings
 
 CHAIN_STATE = "chain_state"

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree, UInt32
 
-from jaxbeta.inference.streams import as_key
+from jaxbeta.streams import as_key
 from jaxbeta_kernels.sampler import Sampler
 
 

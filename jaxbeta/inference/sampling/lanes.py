@@ -11,9 +11,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int, PyTree, UInt32
 
-from jaxbeta.inference.compilation import program
-from jaxbeta.inference.program import Layout, Leg, advance_function, start_function
-from jaxbeta.inference.settings import arithmetic
+from jaxbeta.arithmetic import arithmetic
+from jaxbeta.inference.sampling.compilation import program
+from jaxbeta.inference.sampling.program import Layout, Leg, advance_function, start_function
 from jaxbeta_kernels.sampler import Sampler
 
 _MOST_LANES = 4096  # On one device in one call.

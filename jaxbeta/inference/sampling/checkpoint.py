@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxbeta.errors import InputError, note
 from jaxbeta.files import atomic
-from jaxbeta.inference.run import Run
+from jaxbeta.inference.sampling.run import Run
 
 FORMAT_VERSION = 1
 INTERVAL = 10.0

@@ -1,0 +1,1 @@
+"""Predictive distributions: what forecasts, scores and residuals are taken from."""

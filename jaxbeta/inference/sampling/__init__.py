@@ -1,0 +1,1 @@
+"""Running chains: their programs, their hardware, what they store, and checkpoints."""

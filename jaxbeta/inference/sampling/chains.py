@@ -1,0 +1,107 @@
+"""The half of an MCMC model that runs chains: what it samples, and how its draws are labelled and judged."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import PyTree
+
+from jaxbeta.data.rates import Rates
+from jaxbeta.inference.model import Groups, Model
+from jaxbeta.inference.sampling import outcome
+from jaxbeta.inference.sampling.plan import matches
+from jaxbeta.inference.sampling.run import Draws, Ends
+from jaxbeta.inference.sampling.runner import Task, sample
+from jaxbeta.inference.settings import Settings, alike
+from jaxbeta_kernels.sampler import Sampler
+
+
+class ChainModel(Model):
+    """A model says what to sample and how to label it; the chain runner does the rest.
+
+    A recorded quantity named "log_likelihood" is labelled like any other, with dims (time, series), and then moved
+    to its own group. Convergence is judged on the summary's rows of what `judged` returns.
+    """
+
+    warmup: ClassVar[int] = 500
+    """The sweeps of warm-up unless the settings say otherwise."""
+
+    draws: ClassVar[int] = 100
+    """The fewest draws that a chain makes before it is judged, for a model whose draws cost next to nothing."""
+
+    essential: ClassVar[tuple[str, ...]] = ("*",)
+    """Patterns of the recorded names that are always stored. `label` must do without any of the others."""
+
+    hidden: ClassVar[tuple[str, ...]] = ()
+    """Patterns of the variables that are always stored, but neither summarised nor judged."""
+
+    @abc.abstractmethod
+    def sampler(self, name: str | None) -> Sampler:
+        """The sampler of this name, or the default."""
+
+    @abc.abstractmethod
+    def problems(self, rates: Rates) -> list[PyTree]:
+        """What the sampler takes: one problem for the panel, or one a series. The runner casts floats to the dtype."""
+
+    @abc.abstractmethod
+    def label(self, draws: Sequence[Draws], rates: Rates) -> xr.Dataset:
+        """The posterior, from the draws of each problem, with dims chain, draw and then time, series or others."""
+
+    def shown(self, posterior: xr.Dataset) -> xr.Dataset:
+        """The variables of the summary."""
+        unlisted = (*self.hidden, "log_likelihood")
+        return posterior.drop_vars([name for name in posterior.data_vars if matches(str(name), unlisted)])
+
+    def judged(self, posterior: xr.Dataset) -> xr.Dataset:
+        """The variables that must converge."""
+        return self.shown(posterior)
+
+    @classmethod
+    def infer(cls, jobs: Sequence[tuple[Self, Rates]], settings: Settings) -> list[Groups]:
+        problems = [model.problems(rates) for model, rates in jobs]
+        # A model's numbers may choose its sampler, or the shape of its problems.
+        samplers = [model.sampler(settings.sampler) for model, _ in jobs]
+        shapes = [(structure, *map(np.shape, leaves)) for leaves, structure in map(jax.tree.flatten, problems)]
+        found: dict[int, Groups] = {}
+        for numbers in alike(zip(samplers, shapes, strict=True)):
+            chosen = [jobs[n] for n in numbers], [problems[n] for n in numbers]
+            found.update(zip(numbers, cls._sample(*chosen, settings.for_jobs(numbers)), strict=True))
+        return [found[number] for number in range(len(jobs))]
+
+    def resume(self, groups: Groups, rates: Rates, settings: Settings, draws: int) -> Groups:
+        """The fit with `draws` more in each chain, as if the chains had never stopped."""
+        attrs, ends = groups["posterior"].attrs, outcome.ends(groups)
+        more = dataclasses.replace(
+            settings, draws=draws, thin=int(attrs["thin"]), warmup=int(attrs["warmup"]), keep=ends.stored
+        )
+        (later,) = self._sample([(self, rates)], [self.problems(rates)], more, ends)
+        return outcome.joined(groups, later)
+
+    @classmethod
+    def _sample(
+        cls, jobs: Sequence[tuple[Self, Rates]], problems: list[Any], settings: Settings, resumed: Ends | None = None
+    ) -> list[Groups]:
+        def labelled(number: int, draws: Sequence[Draws]) -> xr.Dataset:
+            return jobs[number][0].label(draws, jobs[number][1])
+
+        first = jobs[0][0]
+        task = Task(
+            sampler=first.sampler(settings.sampler),
+            problems=problems,
+            warmup=first.warmup if settings.warmup is None else settings.warmup,
+            least_draws=first.draws,
+            essential=(*first.essential, *first.hidden),
+            judged=lambda number, draws: jobs[number][0].judged(labelled(number, draws)),
+            resumed=resumed,
+        )
+        run, storage = sample(task, settings)
+        found = []
+        for number, (_, rates) in enumerate(jobs):
+            posterior = labelled(number, run.jobs[number].draws(settings.chains))
+            run.jobs[number].records.clear()  # Where labelling made copies, the originals can go now.
+            found.append(outcome.groups(posterior, rates, run, number, storage, task.warmup, settings))
+        return found
