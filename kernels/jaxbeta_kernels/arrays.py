@@ -1,4 +1,6 @@
-"""Products at full precision, and arrays that may be constant in time."""
+"""Products at full precision, polynomials, and arrays that may be constant in time."""
+
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -20,3 +22,11 @@ def at(array: Shaped[Array, "#time ..."], time: Int[Array, ""]) -> Shaped[Array,
     if len(array) == 1:
         return array[0]
     return jax.lax.dynamic_index_in_dim(array, time, keepdims=False, allow_negative_indices=False)
+
+
+def horner(coefficients: Sequence[float], x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """c₀ + c₁x + c₂x² + …, unrolled so that it fuses with its neighbours."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total

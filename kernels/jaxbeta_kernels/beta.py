@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax.nn import sigmoid
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta_kernels.elementary import horner, log1p, once
+from jaxbeta_kernels.arrays import horner
+from jaxbeta_kernels.compiler import log1p, once
 from jaxbeta_kernels.special import stirling, stirling_curvature
 
 _NEAR = 0.25

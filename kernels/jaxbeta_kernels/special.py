@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.elementary import horner, once
+from jaxbeta_kernels.arrays import horner
+from jaxbeta_kernels.compiler import once
 
 # B₂ₙ / (2n (2n − 1)). From _SWITCH on, seven terms reach float64's rounding error.
 _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)

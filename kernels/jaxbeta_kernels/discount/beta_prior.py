@@ -9,12 +9,12 @@ from jax.nn import sigmoid
 from jaxtyping import Array
 
 from jaxbeta_kernels.beta import log_shares, logit_log_density
+from jaxbeta_kernels.compiler import once
 from jaxbeta_kernels.discount import quadrature
 from jaxbeta_kernels.discount.equating import equate, second_order
 from jaxbeta_kernels.discount.families import Beta
 from jaxbeta_kernels.discount.rule import Rule, Update
 from jaxbeta_kernels.discount.system import Moments
-from jaxbeta_kernels.elementary import once
 from jaxbeta_kernels.newton import Maximum
 from jaxbeta_kernels.special import stirling
 

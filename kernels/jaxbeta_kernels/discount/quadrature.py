@@ -15,8 +15,8 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
+from jaxbeta_kernels.compiler import once
 from jaxbeta_kernels.discount.families import Dispersed, Family
-from jaxbeta_kernels.elementary import once
 from jaxbeta_kernels.newton import Maximum, approach, fine_tolerance, maximise
 
 Density = Callable[[Array, Array, Array], Array]

@@ -13,14 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels.compiler import total
 from jaxbeta_kernels.hierarchical.priors import ScalePrior, Scales
-
-
-def total(x: Array, axis: int) -> Array:
-    """The sum over an axis. A short one is unrolled, which fuses with the work around it."""
-    if not 0 < x.shape[axis] <= 8:
-        return x.sum(axis)
-    return functools.reduce(jnp.add, jnp.unstack(x, axis=axis))
 
 
 def centred(x: Float[Array, "n series time"]) -> Float[Array, "n series time"]:

@@ -8,7 +8,7 @@ a small rate, the further its logits lie below its logit mean.
 import jax
 import jax.numpy as jnp
 
-from jaxbeta_kernels.elementary import log, once
+from jaxbeta_kernels.compiler import log, once
 from jaxbeta_kernels.hierarchical import levels, model
 from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.levels import Cost, Lever

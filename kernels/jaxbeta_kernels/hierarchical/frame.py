@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta_kernels.elementary import once
+from jaxbeta_kernels.compiler import once
 from jaxbeta_kernels.hierarchical import guide
 from jaxbeta_kernels.hierarchical.dynamics import Path
 from jaxbeta_kernels.hierarchical.guide import Conditionals, Guide, Panel

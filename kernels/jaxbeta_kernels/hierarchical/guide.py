@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.elementary import log, once
-from jaxbeta_kernels.hierarchical.dynamics import Dynamics, Path, total
+from jaxbeta_kernels.compiler import log, once, total
+from jaxbeta_kernels.hierarchical.dynamics import Dynamics, Path
 from jaxbeta_kernels.hierarchical.priors import Scales
 
 Panel = Float[Array, "series time"]

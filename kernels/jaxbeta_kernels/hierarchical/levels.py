@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxbeta_kernels.hierarchical.dynamics import Dynamics, centred, total
+from jaxbeta_kernels.compiler import total
+from jaxbeta_kernels.hierarchical.dynamics import Dynamics, centred
 from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.priors import Scales, lower_solve
 from jaxbeta_kernels.hierarchical.process import Process, ProcessState

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbeta_kernels import beta
-from jaxbeta_kernels.elementary import log, once
+from jaxbeta_kernels.compiler import log, once
 from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.priors import ScalePrior
 from jaxbeta_kernels.hierarchical.process import Process, ProcessState

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta_kernels import beta
-from jaxbeta_kernels.elementary import log
+from jaxbeta_kernels.compiler import log
 from jaxbeta_kernels.hierarchical import model
 from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.model import Data, Problem, Scatter, Sites, State

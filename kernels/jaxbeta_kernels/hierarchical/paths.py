@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbeta_kernels.compiler import total
 from jaxbeta_kernels.hierarchical import guide
-from jaxbeta_kernels.hierarchical.dynamics import Path, total
+from jaxbeta_kernels.hierarchical.dynamics import Path
 from jaxbeta_kernels.hierarchical.frame import Frame, Point, StandIn
 from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.process import Process, ProcessState

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from scipy.linalg import block_diag, helmert
 
-from jaxbeta_kernels.hierarchical.dynamics import Dynamics, Path, centred, total
+from jaxbeta_kernels.compiler import total
+from jaxbeta_kernels.hierarchical.dynamics import Dynamics, Path, centred
 from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.priors import ScalePrior, Scales
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxbeta_kernels.elementary import once
+from jaxbeta_kernels.compiler import once
 
 
 def normal_like(key: PRNGKeyArray, template: PyTree) -> PyTree:

@@ -4,14 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxbeta_kernels.elementary import once
+from jaxbeta_kernels.compiler import Keys, once, repeat
 from jaxbeta_kernels.hierarchical import base, hamiltonian, levels, model, noise, paths, ridge, scales
 from jaxbeta_kernels.hierarchical.follower import Follower
 from jaxbeta_kernels.hierarchical.frame import Frame, StandIn
 from jaxbeta_kernels.hierarchical.guide import Panel
 from jaxbeta_kernels.hierarchical.model import Data, Problem, Scatter, State
 from jaxbeta_kernels.hierarchical.randomness import normal_like
-from jaxbeta_kernels.hierarchical.repetition import Keys, repeat
 from jaxbeta_kernels.hierarchical.surrogate import Surrogate
 from jaxbeta_kernels.hierarchical.tuning import Info, Tuning
 from jaxbeta_kernels.sampler import Sampler

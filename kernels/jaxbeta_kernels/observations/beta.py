@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxbeta_kernels import beta
-from jaxbeta_kernels.elementary import log
+from jaxbeta_kernels.compiler import log
 from jaxbeta_kernels.observations.base import Given, Observation, Sites
 
 

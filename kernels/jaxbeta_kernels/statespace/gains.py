@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbeta_kernels.arrays import at, matmul
+from jaxbeta_kernels.compiler import barrier
 from jaxbeta_kernels.statespace import lanes
 from jaxbeta_kernels.statespace.recursion import MOST_UNROLLED
 from jaxbeta_kernels.statespace.system import Steps
@@ -54,7 +55,7 @@ def _observe(moments: Moments, observations: tuple[Array, ...]) -> tuple[Moments
             rows[j] -= joint[j] * scales[i] ** 2 * rows[i]
     scale = jnp.stack(scales)
     # Without the barrier XLA repeats the elimination for every entry of C.
-    whitened = jax.lax.optimization_barrier(jnp.stack([row * each for row, each in zip(rows, scales, strict=True)]))
+    whitened = barrier(jnp.stack([row * each for row, each in zip(rows, scales, strict=True)]))
     moments -= sum(row[:-1, None] * row[None] for row in whitened)
     return moments, (whitened[:, :-1] * scale[:, None], scale, -whitened[:, -1])
 

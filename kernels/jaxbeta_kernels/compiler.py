@@ -1,0 +1,113 @@
+"""Every workaround for XLA on a CPU. Each is the plain operation when a program is lowered for another device."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float, Int, Key, PyTree
+
+from jaxbeta_kernels.arrays import horner
+
+Keys = Key[Array, " key"]
+Elementwise = Callable[[Array], Array]
+
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+def _by_device(name: str, on_cpu: Elementwise, elsewhere: Elementwise = lambda x: x) -> Primitive:
+    """An elementwise operation with two forms of one value. The choice waits until the device is known."""
+    primitive = Primitive(name)
+    primitive.def_impl(elsewhere)
+    primitive.def_abstract_eval(lambda x: x)
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, mlir.lower_fun(elsewhere, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
+    return primitive
+
+
+def _divided_by_one(x: Array) -> Array:
+    return x / jax.lax.optimization_barrier(jnp.ones_like(x))
+
+
+def _log_ratio(s: Array, largest: float) -> Array:
+    """log((1 + s) / (1 − s)), to rounding error where |s| is at most `largest`."""
+    terms = math.ceil(math.log(20 * jnp.finfo(s.dtype).eps) / (2 * math.log(largest)))
+    return s * horner([2 / (2 * n + 1) for n in range(terms)], s * s)
+
+
+def _log_by_series(x: Array) -> Array:
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
+    whole = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
+    result = whole + _log_ratio((mantissa - 1) / (mantissa + 1), 0.172)
+    return _divided_by_one(jnp.where(x > 0, jnp.where(x < jnp.inf, result, x), jnp.where(x == 0, -jnp.inf, jnp.nan)))
+
+
+_once = _by_device("once", _divided_by_one)
+_log = _by_device("vector_log", _log_by_series, jnp.log)
+_log1p = _by_device("vector_log1p", lambda x: _divided_by_one(_log_ratio(x / (2 + x), 1 / 3)), jnp.log1p)
+_barrier = _by_device("barrier", jax.lax.optimization_barrier)
+_fence = _by_device("fence", lambda words: jnp.sort(jnp.stack([words, words]), axis=0)[0])
+for _linear in _once, _barrier:
+    ad.deflinear2(_linear, lambda cotangent, _, linear=_linear: [linear.bind(cotangent)])
+ad.defjvp(_log, lambda tangent, x: tangent / x)
+ad.defjvp(_log1p, lambda tangent, x: tangent / (1 + x))
+
+
+def once(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`x`, computed once. XLA copies a polynomial into every loop that uses it, but it never copies a division."""
+    return _once.bind(jnp.asarray(x))
+
+
+def barrier(x: Array) -> Array:
+    """`x`, with its value hidden from XLA's rewriting."""
+    return _barrier.bind(x)
+
+
+def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log x, for x that is not subnormal.
+
+    In float64 XLA calls the C library one number at a time, which keeps the whole loop around it from being
+    vectorised. A series is as accurate, and makes a beta density about three times as quick.
+    """
+    return _log.bind(jnp.asarray(x))
+
+
+def log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log(1 + x), for x from 0 to 1; see `log`."""
+    return _log1p.bind(jnp.asarray(x))
+
+
+def total(x: Array, axis: int) -> Array:
+    """The sum over an axis. A short one is unrolled, which fuses with the work around it."""
+    if not 0 < x.shape[axis] <= 8:
+        return x.sum(axis)
+    return functools.reduce(jnp.add, jnp.unstack(x, axis=axis))
+
+
+def repeat(
+    move: Callable[..., tuple[PyTree, PyTree]], keys: Key[Array, "turn key"], state: PyTree, *given: PyTree
+) -> tuple[PyTree, PyTree]:
+    """The state after `move(keys, state, *given)` for each row of keys, and the mean of its statistics.
+
+    A loop is the unit that XLA compiles into one function, whose hundreds of small steps then need no scheduling. So
+    the count is hidden from XLA, which would dissolve a loop of one turn. The keys pass through a sort, which keeps
+    the loop around this one from being a single function too: compilation grows faster than a function's size.
+    """
+    turns, impl = len(keys), jax.random.key_impl(keys)
+    keys = jax.random.wrap_key_data(_fence.bind(jax.random.key_data(keys)), impl=impl)
+    traced = jax.jit(lambda keys, state: move(keys, state, *given))  # For its shapes and for the loop, in one trace.
+
+    def again(turn: Int[Array, ""], carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        state, statistics = traced(keys[turn], carry[0])
+        return state, jax.tree.map(lambda mean, x: mean + x / turns, carry[1], statistics)
+
+    zeros = jax.tree.map(jnp.zeros_like, traced.eval_shape(keys[0], state)[1])
+    return jax.lax.fori_loop(jnp.int32(0), barrier(jnp.asarray(turns, jnp.int32)), again, (state, zeros))
