@@ -43,7 +43,10 @@ class Drift(Sampler):
 
     def record(self, state, problem):
         path = state[0] + 0 * jnp.nan_to_num(problem["logits"])
-        return {"level": state[0], "mu": jax.nn.sigmoid(path), "fixed": problem["memory"], "final_sweep": state[1]}
+        return {"level": state[0], "mu": jax.nn.sigmoid(path), "fixed": problem["memory"]}
+
+    def carried(self, state, problem):
+        return {"final_sweep": state[1]}
 
 
 class BatchedDrift(Drift):

@@ -38,6 +38,10 @@ class Sampler(eqx.Module):
     def record(self, state: Any, problem: Any) -> dict[str, Array]:
         """The named quantities of one draw."""
 
+    def carried(self, state: Any, problem: Any) -> dict[str, Array]:
+        """What only forecasts need of a draw. A fit stores it with the record, and NumPyro's samples leave it out."""
+        return {}
+
     def warm_up(self, key: PRNGKeyArray, problem: Any, sweeps: int) -> tuple[PyTree, PyTree]:
         """The state and the tuning after `sweeps` adaptive sweeps."""
         init_key, key = jax.random.split(key)

@@ -112,5 +112,6 @@ def test_numpyro_methods_and_key_styles_agree_and_adapt_in_warm_up_alone():
 
 def test_numpyro_starts_from_a_given_state():
     states = np.zeros(2, np.float32), np.array([100, 200], np.int32)
-    samples = numpyro_run("toy", jax.random.key(0), "vectorized", init_params=states).get_samples(group_by_chain=True)
-    assert samples["final_sweep"][:, 0].tolist() == [131, 231]
+    mcmc = numpyro_run("toy", jax.random.key(0), "vectorized", init_params=states)
+    assert mcmc.get_extra_fields(group_by_chain=True)["info"].sweeps[:, 0].tolist() == [131, 231]
+    assert set(mcmc.get_samples()) == {"level", "mu", "fixed"}  # And not what only forecasts need.

@@ -38,8 +38,9 @@ def _init(sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree) -> tuple
 
 @functools.partial(jax.jit, static_argnums=0)
 def _record(sampler: Sampler, state: PyTree, problem: PyTree) -> list[dict[str, Array]]:
-    """The record as a list of one name each, because a pytree's dict would lose the sampler's order."""
-    return [{name: value} for name, value in sampler.record(state, problem).items()]
+    """A draw as a list of one name each, because a pytree's dict would lose the sampler's order."""
+    draw = sampler.record(state, problem) | sampler.carried(state, problem)
+    return [{name: value} for name, value in draw.items()]
 
 
 def _zeros(shapes: PyTree, *axes: int) -> PyTree:

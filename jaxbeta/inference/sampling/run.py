@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 Draws = dict[str, Float[np.ndarray, "chain draw ..."]]
-"""What `Sampler.record` gave for one problem."""
+"""What `Sampler.record` and `Sampler.carried` gave for one problem."""
 
 Arrays = dict[str, Float[np.ndarray, "lane draw ..."]]
 
