@@ -123,18 +123,26 @@ class Fourier(StateComponent):
 
 
 class Regression(StateComponent):
-    """Coefficients on `columns` of the covariates, `lag` steps back. They are static unless given an `evolution`."""
+    """Coefficients on `columns` of the covariates, `lag` steps back. They are static unless given an `evolution`.
+
+    `centre`, one number or one a column, is subtracted from the covariates. Under default priors a model sets it, so
+    that its forecasts do not depend on where a covariate's zero lies.
+    """
 
     columns: tuple[str, ...] = eqx.field(static=True, converter=_tuple)
     lag: int = eqx.field(default=0, static=True, kw_only=True)
+    centre: Numbers = eqx.field(default=None, converter=numbers, kw_only=True)
 
     def __check_init__(self) -> None:
         self.require("columns", lambda c: c.dtype.kind == "U" and len(set(c)) == c.size, "distinct column names")
         self.require_count("lag", 0)
+        self.require("centre", np.isfinite, "finite")
 
     def block(self, rates: Rates) -> Block:
         """Its loading is NaN where a covariate is missing; see `require_covariates`."""
-        loading = np.stack([rates.covariate(name, self.lag) for name in self.columns], axis=-1)
+        loading = np.stack(np.broadcast_arrays(*(rates.covariate(name, self.lag) for name in self.columns)), axis=-1)
+        if self.centre is not None:
+            loading = loading - one_each(self.centre, len(self.columns), "Regression: centre")
         names = tuple(f"{name}_lag{self.lag}" if self.lag else name for name in self.columns)
         unit = np.eye(len(names))
         return self._block(unit, loading, dict(zip(names, unit, strict=True)), names)

@@ -12,7 +12,7 @@ from jaxbeta_kernels.compiler import barrier
 from jaxbeta_kernels.statespace import lanes
 from jaxbeta_kernels.statespace.recursion import MOST_UNROLLED
 from jaxbeta_kernels.statespace.system import Steps
-from jaxbeta_kernels.statespace.transition import transform
+from jaxbeta_kernels.statespace.transition import Sparse, apply
 
 Square = Float[Array, "state state"]
 Moments = Float[Array, "state state+1 lane"]
@@ -28,11 +28,12 @@ class Gains(NamedTuple):
 
 
 def _predict(steps: Steps, moments: Moments, time: Array, evolution: Array) -> Moments:
-    apply = functools.partial(transform, steps.bands, at(steps.transition, time))
+    matrix = at(steps.transition, time)
+    transition = Sparse(matrix, pattern=steps.pattern) if steps.pattern else matrix
     # No observation damps the asymmetry that rounding leaves, so it would grow with the powers of G.
     covariance = (moments[:, :-1] + moments[:, :-1].swapaxes(0, 1)) / 2
-    half = jnp.concatenate([apply(covariance, 1), moments[:, -1:]], 1)
-    return apply(half, 0) + at(evolution, time)
+    half = jnp.concatenate([apply(transition, covariance, 1), moments[:, -1:]], 1)
+    return apply(transition, half) + at(evolution, time)
 
 
 def _load(loading: Float[Array, "series state #lane"], x: Float[Array, "state column lane"]) -> Array:

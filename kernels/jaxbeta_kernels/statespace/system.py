@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbeta_kernels.statespace.transition import Band, Sparse
+from jaxbeta_kernels.statespace.transition import Pattern, Sparse
 
 
 class Varying(NamedTuple):
@@ -43,7 +43,7 @@ class Steps(eqx.Module):
     noise_variance: Float[Array, "time series"]
     values: Float[Array, "time series"]
     observed: Bool[Array, "time series"]
-    bands: tuple[Band, ...] | None = eqx.field(static=True)
+    pattern: Pattern | None = eqx.field(static=True)
 
     @property
     def times(self) -> Array:
@@ -89,5 +89,5 @@ def unfold(system: System, observations: Float[Any, "time series"]) -> Steps:
     unknown = jnp.isnan(loading)
     noise = jnp.where(observed, jnp.where(unknown.any(-1), jnp.nan, noise), 1)
     data = jnp.where(unknown, 0, loading), noise, jnp.where(observed, observations, 0), observed
-    bands = system.transition.bands if isinstance(system.transition, Sparse) else None
-    return Steps(mean, factor, transition, shock_factor, *data, bands=bands)
+    pattern = system.transition.pattern if isinstance(system.transition, Sparse) else None
+    return Steps(mean, factor, transition, shock_factor, *data, pattern=pattern)
