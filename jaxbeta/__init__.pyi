@@ -2,6 +2,10 @@ from .components.evolution import Discount as Discount
 from .components.evolution import Fixed as Fixed
 from .components.evolution import HalfNormal as HalfNormal
 from .components.evolution import Wishart as Wishart
+from .components.observations import Beta as Beta
+from .components.observations import BetaBinomial as BetaBinomial
+from .components.observations import Observation as Observation
+from .components.observations import OrderedBeta as OrderedBeta
 from .components.panel import BySeries as BySeries
 from .components.panel import Noise as Noise
 from .components.panel import Offsets as Offsets

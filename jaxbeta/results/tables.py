@@ -13,8 +13,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxbeta.components.base import Component, Sum
+from jaxbeta.components.observations import Observation
 from jaxbeta.components.spec import Spec
-from jaxbeta.errors import InputError, require_known
+from jaxbeta.errors import InputError, require_known, unknown
 from jaxbeta.inference.model import Model
 
 
@@ -37,7 +38,7 @@ def _buildable() -> dict[str, Any]:
     return {
         kind: cls
         for kind, cls in Spec.kinds.items()
-        if not inspect.isabstract(cls) and (_fields(cls) or not cls.__subclasses__())
+        if not inspect.isabstract(cls) and (_fields(cls) or not cls.__subclasses__() or issubclass(cls, Observation))
     }
 
 
@@ -78,6 +79,11 @@ def _value(given: Any, path: str) -> Any:
     if not isinstance(given, Mapping):
         return given
     kinds, specs = _parts(), []
+    if path.endswith(".observation"):
+        kinds = {kind: cls for kind, cls in kinds.items() if issubclass(cls, Observation)}
+        for kind in given.keys() - kinds.keys():
+            remedy = "If it is a subclass of Observation of your own, define or import that class first, in Python."
+            raise InputError(f"{unknown(f'observation in [{path}]', kind, kinds)} {remedy}")
     require_known(f"key in [{path}]", given, kinds)
     for kind, value in given.items():
         repeated = isinstance(value, list) and value and all(isinstance(item, Mapping) for item in value)

@@ -15,9 +15,9 @@ from jaxbeta_kernels.arrays import horner
 from jaxbeta_kernels.compiler import log1p, once
 from jaxbeta_kernels.special import stirling, stirling_curvature
 
-_NEAR = 0.25
-_EXP_SERIES = tuple(1 / math.factorial(n) for n in range(2, 13))
-_ATANH_SERIES = tuple(2 / n for n in range(3, 15, 2))
+NEAR = 0.25
+EXP_SERIES = tuple(1 / math.factorial(n) for n in range(2, 13))
+ATANH_SERIES = tuple(2 / n for n in range(3, 15, 2))
 
 
 def log_shares(logit: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
@@ -36,11 +36,11 @@ def _divergence(logit_y: Array, gap: Array, logit_mean: Array) -> Array:
 
     # With p the smaller share and x = p (eᵈ − 1), KL = p (eᵈ − 1 − d) + (log(1 + x) − x): two series.
     p, d = jnp.minimum(mu, nu), jnp.where(logit_mean < 0, -gap, gap)
-    excess = d * d * horner(_EXP_SERIES, d)
+    excess = d * d * horner(EXP_SERIES, d)
     x = p * (d + excess)
     s = x / (2 + x)
-    near = p * excess + s * (s * s * horner(_ATANH_SERIES, s * s) - x)
-    return once(jnp.where(jnp.abs(gap) < _NEAR, near, far))
+    near = p * excess + s * (s * s * horner(ATANH_SERIES, s * s) - x)
+    return once(jnp.where(jnp.abs(gap) < NEAR, near, far))
 
 
 def _divergence_by_gap(tangent: Array, _: Array, logit_y: Array, gap: Array, logit_mean: Array) -> Array:

@@ -2,5 +2,7 @@
 
 from jaxbeta_kernels.observations.base import Given, Observation
 from jaxbeta_kernels.observations.beta import Beta
+from jaxbeta_kernels.observations.binomial import BetaBinomial
+from jaxbeta_kernels.observations.ordered import OrderedBeta
 
-__all__ = ["Beta", "Given", "Observation"]
+__all__ = ["Beta", "BetaBinomial", "Given", "Observation", "OrderedBeta"]

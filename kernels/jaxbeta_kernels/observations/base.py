@@ -13,6 +13,9 @@ Sites = Float[Array, "*site"]
 
 Parameters = Float[Array, " parameter"]
 
+ONE_SIDED = 1e-3
+"""The precision that `Observation.peak` gives a value that only bounds its predictor."""
+
 
 class Given(NamedTuple):
     """All that the distribution of an observation depends on."""
