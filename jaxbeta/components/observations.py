@@ -84,7 +84,9 @@ def choose_observation(given: Observation | None, rates: Rates) -> Observation:
     require_observation(given)
     zeros, ones = _at_bounds(rates).any(axis=(1, 2))
     if given is None:
-        given = BetaBinomial() if rates.trials is not None else OrderedBeta() if zeros or ones else Beta()
+        given = (
+            BetaBinomial() if getattr(rates, "trials", None) is not None else OrderedBeta() if zeros or ones else Beta()
+        )
     if isinstance(given, OrderedBeta):
         return given.with_defaults(cutpoints="both" if zeros == ones else "lower" if zeros else "upper")
     return given
@@ -94,7 +96,7 @@ def resolve_observation(given: Observation | None, rates: Rates) -> Observation:
     """The observation with every default filled in from `rates`, or an `InputError` if it cannot have given them."""
     observation = choose_observation(given, rates)
     if isinstance(observation, BetaBinomial):
-        if rates.trials is None:
+        if getattr(rates, "trials", None) is None:
             raise InputError(
                 "BetaBinomial needs the number of trials behind each value. Give trials= (--trials) when you read the "
                 "data, or when you simulate."
@@ -134,7 +136,7 @@ def _cutpoint_priors(rates: Rates) -> dict[str, Numbers]:
 
 def trials_for(observation: Observation, rates: Rates) -> Cells | None:
     """The trials that the observation reads, NaN where there are none."""
-    if rates.trials is None or isinstance(observation, Beta | OrderedBeta):
+    if getattr(rates, "trials", None) is None or isinstance(observation, Beta | OrderedBeta):
         return None
     return np.where(rates.trials > 0, rates.trials, np.nan)
 
