@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxbeta.models  # Registers every kind.
+from jaxbeta.data.options import is_file
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, require_known, unknown
 from jaxbeta.inference.model import Model
@@ -53,7 +54,9 @@ class Config:
 
     def inputs(self, path: Path | None = None) -> list[Path]:
         """The files that a command reads, where `path` overrides that of the data."""
-        return [file for file in (path or self.data.get("path"), self.forecast.get("covariates")) if file]
+        trials = (self.data.get("trials"), self.forecast.get("trials"))
+        files = (path or self.data.get("path"), self.forecast.get("covariates"), *trials)
+        return [file for file in files if isinstance(file, Path)]
 
 
 def load_config(path: str | Path | None) -> Config:
@@ -89,6 +92,11 @@ def _config(document: dict[str, Any], folder: Path) -> Config:
             if not isinstance(tables[name][key], str):
                 raise InputError(f"{key} under [{name}] must be a path in quotes, not {tables[name][key]!r}.")
             tables[name][key] = folder / Path(tables[name][key]).expanduser()
+    for table in (tables["data"], tables["forecast"]):
+        if isinstance(table.get("trials"), str):  # Text that is no file's name is a column's.
+            file = Path(table["trials"]).expanduser()
+            if is_file(folder / file) or is_file(file):
+                table["trials"] = folder / file
     written = document.get("model")
     return Config(jaxbeta.HierarchicalBeta() if written is None else model_from_table(written), written, **tables)
 

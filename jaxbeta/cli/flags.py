@@ -1,10 +1,13 @@
 """The flags that commands share."""
 
 import dataclasses
+import inspect
 from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from jaxbeta.data.options import CHOICES
+from jaxbeta.data.reader import read
 from jaxbeta.errors import InputError
 
 
@@ -13,50 +16,27 @@ def given(**flags: Any) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
 
 
+def _with_options_of_read(flags: type) -> type:
+    """`flags` with a field and its help for each keyword of `read`, which is their one documented list."""
+    for name, parameter in list(inspect.signature(read).parameters.items())[1:]:
+        kind: Any = str
+        if name in CHOICES and name != "decimal":  # Its choices would not show between commas.
+            kind = Literal[CHOICES[name]]
+        elif "Sequence" in str(parameter.annotation):
+            kind = list[str]
+        elif name == "bounds":
+            kind = tuple[float, float]
+        flags.__annotations__[name] = Annotated[kind | None, Parameter(allow_leading_hyphen=name == "missing")]
+        setattr(flags, name, None)
+    flags.__doc__ = inspect.getdoc(read)
+    return flags
+
+
 @Parameter(name="*", group="Reading")
 @dataclasses.dataclass(frozen=True, kw_only=True)
+@_with_options_of_read
 class ReadFlags:
-    """The options of `jaxbeta.read` as flags.
-
-    Attributes:
-        columns: The series to keep, by name or code: a,b or the flag repeated.
-        start: The first period to keep, such as 2002-03.
-        end: The last period to keep.
-        bounds: What 0 and 1 are on the data's scale: 0 100 for percent. Guessed by default.
-        boundary: What to do with values exactly on the bounds; by default, stop.
-        covariates: Columns to keep as they are, for regression: a,b or the flag repeated.
-        support: With real, any numbers are taken as they are.
-        time: The column of times, or none to take the rows in order.
-        where: The rows of a long table to keep, as COLUMN=LABEL; may be repeated.
-        value: A long table's column of values.
-        sheet: The sheet of a workbook, or the file in a zip archive.
-        frequency: daily, weekly, monthly, quarterly, half-yearly or yearly.
-        date_order: The order of day, month and year in dates such as 01/02/2012.
-        weeks: The calendar of week numbers: ISO's, or the CDC's.
-        decimal: The decimal mark, a point or a comma.
-        separator: The character between cells, or tab, or space.
-        encoding: The encoding of a text file, such as cp1252.
-        missing: A further mark for no value, such as -999; may be repeated.
-    """
-
-    columns: list[str] | None = None
-    start: str | None = None
-    end: str | None = None
-    bounds: tuple[float, float] | None = None
-    boundary: Literal["error", "missing", "nudge"] | None = None
-    covariates: list[str] | None = None
-    support: Literal["unit", "real"] | None = None
-    time: str | None = None
-    where: list[str] | None = None
-    value: str | None = None
-    sheet: str | None = None
-    frequency: str | None = None
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    weeks: Literal["iso", "mmwr"] | None = None
-    decimal: str | None = None
-    separator: str | None = None
-    encoding: str | None = None
-    missing: Annotated[list[str] | None, Parameter(allow_leading_hyphen=True)] = None
+    """The options of `jaxbeta.read` as flags. One that takes a list may be repeated."""
 
 
 def keywords(reading: ReadFlags | None) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Future values of a panel's covariates, when they come apart from its data."""
+"""Future values of a panel's covariates and trials, when they come apart from its data."""
 
 import dataclasses
 import os
@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from jaxbeta.data.options import Reading
+from jaxbeta.data.options import Reading, trials_source
 from jaxbeta.data.parsing import selection, sources, times
 from jaxbeta.data.parsing.numbers import Numbers
 from jaxbeta.data.parsing.text import find, matching, texts
 from jaxbeta.data.rates import Rates
+from jaxbeta.data.reader import read
 from jaxbeta.errors import InputError, note, unknown
 
 
@@ -25,6 +26,13 @@ def future_covariates(given: Any, rates: Rates) -> pd.DataFrame | None:
         raise InputError(f"{given}, the future covariates: {error}{remedy}") from error
     except (TypeError, ValueError) as error:
         raise InputError(f"Cannot read the future covariates: {error}. Give a table with a column each.") from error
+
+
+def future_trials(given: Any, rates: Rates) -> Any:
+    """The trials that `rates.extend` takes, from those or from a file with a column a series."""
+    if sources.is_path(given) and sources.is_path(given := trials_source(given)):
+        return read(given, support="real", frequency=rates.frequency).to_frame()
+    return given
 
 
 def _read(path: str | os.PathLike[str], rates: Rates) -> pd.DataFrame:

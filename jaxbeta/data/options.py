@@ -4,15 +4,16 @@ import codecs
 import dataclasses
 import json
 import math
+import numbers
 import shlex
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
-from jaxbeta.data import timeline
 from jaxbeta.errors import InputError, require_known, unknown
 
-_CHOICES = {
-    "boundary": ("error", "missing", "nudge"),
+CHOICES = {
+    "boundary": ("error", "missing", "nudge", "keep"),
     "support": ("unit", "real"),
     "date_order": ("dmy", "mdy", "ymd"),
     "weeks": ("iso", "mmwr"),
@@ -42,6 +43,7 @@ class Reading:
     separator: str | None = None
     encoding: str | None = None
     missing: tuple[str, ...] = ()
+    trials: Any = None
 
     notes: list[str] = dataclasses.field(default_factory=list, init=False)
     percent_format: bool = dataclasses.field(default=False, init=False)
@@ -55,10 +57,13 @@ class Reading:
         for name in ("time", "value", "sheet", "frequency", "separator", "encoding"):
             if getattr(self, name) is not None:
                 setattr(self, name, str(getattr(self, name)))
-        for name, choices in _CHOICES.items():
+        for name, choices in CHOICES.items():
             if getattr(self, name) is not None:
                 require_known(name, [getattr(self, name)], choices)
-        timeline.unit_of(self.frequency)
+        if self.trials is not None:
+            self.trials, self.boundary = trials_source(self.trials), "keep"
+            if self.support == "real":
+                raise InputError('Trials go with rates, but support="real" reads any numbers. Leave one of them out.')
         if self.separator is not None:
             self.separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(self.separator, self.separator)
             if len(self.separator) != 1 or self.separator in '"\r\n':
@@ -67,6 +72,16 @@ class Reading:
             "".encode(codecs.lookup(self.encoding or "utf-8").name)
         except LookupError as error:
             raise unknown("encoding", self.encoding, ("utf-8", "utf-16", "cp1252", "cp1251", "shift_jis")) from error
+
+    @property
+    def trials_column(self) -> str | None:
+        """The column of the data that holds their trials, if one does."""
+        return self.trials if isinstance(self.trials, str) else None
+
+    @property
+    def reserved(self) -> tuple[str, ...]:
+        """The columns that hold numbers but are no series."""
+        return self.covariates + _texts(self.trials_column)
 
     def note(self, text: str) -> None:
         """Record a guess, once."""
@@ -80,6 +95,30 @@ def option(name: str, value: str | tuple[float, float]) -> str:
     if isinstance(value, tuple):
         return f"{flag} {value[0]:g} {value[1]:g} ({name}=[{value[0]:g}, {value[1]:g}])"
     return f"{flag} {shlex.quote(value)} ({name}={json.dumps(value, ensure_ascii=False)})"
+
+
+def trials_source(given: Any) -> Any:
+    """Trials as a number, a path, a column's name or a table. On the command line the first three are all text."""
+    if isinstance(given, str):
+        if is_file(Path(given)):
+            return Path(given)
+        try:
+            given = float(given)
+        except ValueError:
+            return given
+    if getattr(given, "ndim", None) == 0:
+        given = given.item()
+    if isinstance(given, numbers.Real) and (isinstance(given, bool) or not 0 < float(given) < math.inf):
+        raise InputError(f"trials must be a number above 0, a column's name, or a file or table, not {given!r}.")
+    return given
+
+
+def is_file(path: Path) -> bool:
+    """Whether there is such a file. A column's name may be no valid path at all."""
+    try:
+        return path.expanduser().is_file()
+    except (OSError, RuntimeError):
+        return False
 
 
 def _texts(given: Any) -> tuple[str, ...]:

@@ -1,8 +1,8 @@
 """The data that every model takes."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Literal, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,8 @@ class Rates:
     """A panel on a regular time grid, as `jaxbeta.read` understood it.
 
     Attributes:
-        values: Proportions strictly between 0 and 1 (any numbers if `support` is "real"). NaN means missing.
+        values: Proportions (any numbers if `support` is "real"), of which 0 and 1 occur only if `boundary` is "keep".
+            NaN means missing.
         index: Each period's first day, or any other labels, such as positions or depths.
         names: The name of each series.
         frequency: The pandas frequency of a dated index, such as "MS".
@@ -29,6 +30,7 @@ class Rates:
         boundary: What was done with values on the bounds.
         notes: Each guess that the reader made, in one line.
         exact_logits: The logits of simulated values, some of which may round to 0 or 1.
+        trials: The number of trials behind each value, NaN where unknown; None for bare rates.
     """
 
     values: Float[np.ndarray, "time series"]
@@ -41,6 +43,7 @@ class Rates:
     boundary: str = "error"
     notes: tuple[str, ...] = ()
     exact_logits: Float[np.ndarray, "time series"] | None = None
+    trials: Float[np.ndarray, "time series"] | None = None
 
     @classmethod
     def empty(
@@ -66,7 +69,7 @@ class Rates:
 
     @property
     def logits(self) -> Float[np.ndarray, "time series"]:
-        """The logit of each value."""
+        """The logit of each value, infinite at 0 and 1."""
         return logit(self.values) if self.exact_logits is None else self.exact_logits
 
     @property
@@ -100,15 +103,21 @@ class Rates:
             raise unknown("covariate", name, [*known, *self.names])
         return _resized(np.pad(columns, ((lag, 0), (0, 0)), constant_values=np.nan), len(self.index))
 
-    def extend(self, horizon: int, covariates: pd.DataFrame | None = None) -> Self:
-        """The panel with `horizon` more periods, all missing, and any future values of the covariates.
+    def extend(self, horizon: int, covariates: pd.DataFrame | None = None, trials: Any = None) -> Self:
+        """The panel with `horizon` more periods, all missing, and any future covariates and trials.
 
-        `covariates` is matched by date if it has dates, as its index or in a column, and otherwise row by row.
+        A table is matched by date if it has dates, as its index or in a column, and otherwise row by row. `trials` is
+        a number, a table with a column a series, or an array by period, by series or by both.
         """
         if horizon < 0:
             raise InputError(f"The horizon must be 0 or more, not {horizon}.")
         length = len(self.index) + horizon
         extended = self._on(self._times(length))
+        if trials is not None:
+            if self.trials is None:
+                raise InputError("Future trials need data with trials. Read the data with trials=, or leave them out.")
+            ahead = _future_trials(trials, extended.index[len(self.index) :], self.names, self.frequency)
+            extended = dataclasses.replace(extended, trials=np.vstack([self.trials, ahead]))
         if covariates is None:
             return extended
         future = timeline.align(pd.DataFrame(covariates), extended.index[len(self.index) :], self.frequency)
@@ -120,9 +129,9 @@ class Rates:
     def hide_from(self, position: int) -> Self:
         """A panel of the same shape in which every series is missing from `position` on.
 
-        Covariates stay, as values known in advance. A series that serves as a covariate is hidden with the rest.
+        Covariates and trials stay, as known in advance. A series that serves as a covariate is hidden with the rest.
         """
-        return self._on(self.index[:position])._on(self.index)
+        return dataclasses.replace(self._on(self.index[:position])._on(self.index), trials=self.trials)
 
     def head(self, length: int) -> Self:
         """The first `length` periods. The covariates of the others become future values."""
@@ -137,15 +146,25 @@ class Rates:
                 f"The new data were read with bounds {later.bounds}, the earlier ones with {self.bounds}. "
                 f"Put them on one scale, and read them with bounds={self.bounds}."
             )
+        if (later.trials is None) != (self.trials is None):
+            have, lack = ("earlier", "new") if later.trials is None else ("new", "earlier")
+            raise InputError(f"The {have} data have trials, but the {lack} ones do not. Read both with trials=.")
         index, rows = timeline.join(self.index, later.index, self.frequency)
         order = [later.names.index(name) for name in self.names]
-        values = _resized(self.values, len(index))
-        values[rows] = later.values[:, order]
-        logits = None
-        if self.exact_logits is not None or later.exact_logits is not None:
-            logits = _resized(self.logits, len(index))
-            logits[rows] = later.logits[:, order]
-        joined = dataclasses.replace(self, values=values, index=index, exact_logits=logits)
+
+        def both(old: np.ndarray, new: np.ndarray) -> Float[np.ndarray, "time series"]:
+            array = _resized(old, len(index))
+            array[rows] = new[:, order]
+            return array
+
+        exact = self.exact_logits is not None or later.exact_logits is not None
+        joined = dataclasses.replace(
+            self,
+            values=both(self.values, later.values),
+            index=index,
+            exact_logits=both(self.logits, later.logits) if exact else None,
+            trials=None if self.trials is None or later.trials is None else both(self.trials, later.trials),
+        )
         return joined if later.covariates is None else joined._with_covariates(later.covariates, rows[0])
 
     def _times(self, length: int) -> pd.Index:
@@ -156,8 +175,9 @@ class Rates:
 
     def _on(self, index: pd.Index) -> Self:
         """The panel cut or padded to `index`, which starts where it does."""
-        logits = None if self.exact_logits is None else _resized(self.exact_logits, len(index))
-        return dataclasses.replace(self, values=_resized(self.values, len(index)), index=index, exact_logits=logits)
+        arrays = {name: getattr(self, name) for name in ("values", "exact_logits", "trials")}
+        resized: dict[str, Any] = {name: _resized(old, len(index)) for name, old in arrays.items() if old is not None}
+        return dataclasses.replace(self, index=index, **resized)
 
     def _with_covariates(self, new: pd.DataFrame, position: int) -> Self:
         """The panel with the rows of `new` as its covariates from `position` on, wherever they have a value."""
@@ -169,7 +189,47 @@ class Rates:
 
 
 def _resized(array: Float[np.ndarray, "time series"], length: int) -> Float[np.ndarray, "length series"]:
-    return np.pad(array[:length], ((0, max(length - len(array), 0)), (0, 0)), constant_values=np.nan)
+    result = np.full((length, array.shape[1]), np.nan, np.result_type(array, np.float32))
+    result[: len(array)] = array[:length]
+    return result
+
+
+def _future_trials(
+    given: Any, times: pd.Index, names: tuple[str, ...], frequency: str | None
+) -> Float[np.ndarray, "time series"]:
+    """Trials for each of `times` and `names`, from any of the forms that `Rates.extend` takes."""
+    shape = (len(times), len(names))
+    if isinstance(given, pd.Series):
+        given = given.to_dict() if given.index.isin(names).any() else given.to_frame("")
+    try:
+        if isinstance(given, Mapping):
+            given = pd.DataFrame(given, None if any(map(np.ndim, given.values())) else range(len(times)))
+        if isinstance(given, pd.DataFrame):
+            table = timeline.align(given, times, frequency)
+            shared = table.shape[1] == 1 and table.columns[0] not in names
+            given = table if shared else table[list(names)]
+        trials = np.asarray(given, float)
+    except KeyError as error:
+        raise InputError(f"The future trials need a column for each of the series {list(names)}.") from error
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Give the future trials as a number, an array or a table of numbers: {error}") from error
+    if trials.shape == shape[:1] == shape[1:] and len(set(trials)) > 1:
+        raise InputError(f"The future trials may be by period or by series. Give an array of shape {shape}.")
+    trials = trials[:, None] if trials.shape == shape[:1] else trials
+    if trials.shape not in ((), shape[1:], (shape[0], 1), shape):
+        raise InputError(
+            f"The future trials have the shape {trials.shape}, but there are {shape[0]} periods of {shape[1]} series. "
+            "Give one number, or one for each period, each series or both."
+        )
+    trials = np.broadcast_to(trials, shape)
+    if trials.size and np.isnan(trials).all():
+        raise InputError(f"The future trials have no value for the periods from {timeline.label(times, 0)}.")
+    for row, series in np.argwhere((trials < 0) | np.isinf(trials))[:1]:
+        raise InputError(
+            f"The future trials of {names[series]!r} at {timeline.label(times, row)} are {trials[row, series]:g}. "
+            "Give a finite number, 0 or more."
+        )
+    return trials
 
 
 def _numbers(table: pd.DataFrame) -> Float[np.ndarray, "time column"]:

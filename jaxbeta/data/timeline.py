@@ -147,12 +147,12 @@ def align(table: pd.DataFrame, times: pd.Index, frequency: str | None) -> pd.Dat
         try:
             table = table.set_index(pd.to_datetime(table[dated[0]], format="ISO8601")).drop(columns=dated)
         except ValueError as error:
-            raise InputError(f"Write the dates in the covariates' column {dated[0]!r} as YYYY-MM-DD.") from error
+            raise InputError(f"Write the dates in the column {dated[0]!r} as YYYY-MM-DD.") from error
     if isinstance(table.index, pd.PeriodIndex):
         table = table.to_timestamp()
     if isinstance(table.index, pd.DatetimeIndex) and frequency is not None:
         table = table.set_axis(period_starts(table.index.tz_localize(None), frequency))
         if table.index.has_duplicates:
-            raise InputError("The future covariates have two rows for one period. Give one row a period.")
+            raise InputError("The future values have two rows for one period. Give one row a period.")
         table = table.reindex(times)
     return table.drop(columns=dated, errors="ignore").iloc[: len(times)]

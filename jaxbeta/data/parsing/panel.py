@@ -25,7 +25,7 @@ class Panel:
         lines: The number in the file of each cell's row, or 0 where it has none.
         labels: For each series, all that the table says of it: codes, units and other names.
         long: Whether the series shared one column of values.
-        covariates: The cells of the covariates that were columns beside such a one.
+        covariates: The cells of the covariates and trials that were columns beside such a one.
     """
 
     table: Table
@@ -58,6 +58,10 @@ class Panel:
         line = f" ({self.table.row_word} {self.lines[row, series]})" if self.table.from_file else ""
         return f"{quoted([self.names[series]])} at {timeline.label(self.index, row)}{line}"
 
+    def first(self, cells: np.ndarray) -> str:
+        """Where the first of the marked cells is."""
+        return self.place(*np.argwhere(cells)[0])
+
 
 def gather(records: Records, reading: Reading) -> Panel:
     """The rows that `where` and `frequency` select, on their grid."""
@@ -69,7 +73,7 @@ def gather(records: Records, reading: Reading) -> Panel:
     if table.cells.columns.empty:
         raise InputError("The table has times, but no column of values. Check the export, or give its --separator.")
     value = _value_column(table, reading)
-    numeric = [value, *matching(table.cells, reading.covariates)] if value else list(table.cells)
+    numeric = [value, *matching(table.cells, reading.reserved)] if value else list(table.cells)
     numbers = Numbers(table.cells[numeric], reading)
     naming, value = _long_columns(records, value, numbers, reading)
     if value is None:
@@ -90,7 +94,7 @@ def _value_column(table: Table, reading: Reading) -> str | None:
         return find("column of values", reading.value, table.cells)
     if matching(table.cells, reading.columns):
         return None
-    named = [name for name in table.cells if words.is_value(name) and not matching([name], reading.covariates)]
+    named = [name for name in table.cells if words.is_value(name) and not matching([name], reading.reserved)]
     return max(named, key=lambda name: (texts(table.cells[name].iloc[:200]) != "").sum(), default=None)
 
 
@@ -99,7 +103,7 @@ def _long_columns(
 ) -> tuple[list[str], str | None]:
     """The columns that name the series and the column of values; or no such column, if the table is wide."""
     table = records.table
-    taken = {value, *matching(table.cells, reading.covariates)}
+    taken = {value, *matching(table.cells, reading.reserved)}
     others = [name for name in table.cells if name not in taken]
     if not records.times.has_duplicates and not table.melted:
         # Among other measurements, a column called "value" is just one more series.
@@ -194,7 +198,7 @@ def _wide(records: Records, numbers: Numbers, reading: Reading) -> Panel:
 def _long(records: Records, naming: list[str], value: str, numbers: Numbers, reading: Reading) -> Panel:
     table = records.table
     index, rows = _grid(records, reading, shared=bool(naming))
-    covariates = matching(table.cells, reading.covariates)
+    covariates = matching(table.cells, reading.reserved)
     labels = keys.labels_of(table.cells.drop(columns=[value, *covariates]))
     series = labels.groupby(naming, sort=False).ngroup().to_numpy() if naming else np.zeros(len(labels), int)
     first = np.unique(series, return_index=True)[1]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxbeta.data import BoundaryError
 from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing import words
 from jaxbeta.data.parsing.panel import Panel
@@ -26,7 +27,7 @@ def numbers_of(panel: Panel, reading: Reading) -> Values:
     if bad.any():
         cell = str(panel.cells[bad][0])
         raise InputError(
-            f"{quoted([cell])} is not a finite number, in {_first(panel, bad)}"
+            f"{quoted([cell])} is not a finite number, in {panel.first(bad)}"
             + (f"; {bad.sum()} cells are like it" if bad.sum() > 1 else "")
             + f". Correct it, or take it as missing with {option('missing', cell[:60])}."
         )
@@ -60,7 +61,7 @@ def guess_bounds(panel: Panel, values: Values, around: np.ndarray, reading: Read
     elif not (_look_like_percent(values) or hinted or surrounded):
         raise InputError(
             f"Most values look like proportions, but {counted(above.sum(), 'value')} of {np.isfinite(values).sum()} "
-            f"went above 1, first {values[above][0]:g} in {_first(panel, above)}. Correct that, or mark it with "
+            f"went above 1, first {values[above][0]:g} in {panel.first(above)}. Correct that, or mark it with "
             f"--missing, or give {option('bounds', PERCENT)} if all are percent."
         )
     if not (values > 100).any():
@@ -84,7 +85,7 @@ def _check_one_scale(panel: Panel, values: Values, said: np.ndarray) -> None:
         series = np.argwhere(split)[0, 1]
         odd = split if small[:, series].sum() < large[:, series].sum() else large & split.any(axis=0)
         raise InputError(
-            f"{values[odd][0]:g}, in {_first(panel, odd)}, is on another scale than the rest of its series: percent "
+            f"{values[odd][0]:g}, in {panel.first(odd)}, is on another scale than the rest of its series: percent "
             f"and proportions seem mixed. Correct it, or give {option('bounds', PERCENT)} if all are percent."
         )
     below = small.any(axis=0) & ~large.any(axis=0) & ~said
@@ -104,7 +105,7 @@ def proportions(panel: Panel, values: Values, bounds: tuple[float, float], readi
     if outside.any():
         raise InputError(
             f"{counted(outside.sum(), 'value')} outside {low:g} to {high:g}, first {values[outside][0]:g} in "
-            f"{_first(panel, outside)}. Choose the series of rates with --columns, give their scale with --bounds "
+            f"{panel.first(outside)}. Choose the series of rates with --columns, give their scale with --bounds "
             f"LOW HIGH, or name a code for no value, as in {option('missing', f'{values[outside][0]:g}')}."
         )
     scaled = (values - low) / (high - low)
@@ -113,7 +114,7 @@ def proportions(panel: Panel, values: Values, bounds: tuple[float, float], readi
         rounded = np.round(scaled, 15)
         scaled = np.where(np.abs(rounded - scaled) <= 2 * np.spacing(scaled), rounded, scaled)
     edge = (scaled == 0) | (scaled == 1)
-    if not edge.any():
+    if reading.boundary == "keep" or not edge.any():
         return scaled
     found = f"{counted(edge.sum(), 'value')} of exactly {low:g} or {high:g}"
     if reading.boundary == "missing":
@@ -123,9 +124,10 @@ def proportions(panel: Panel, values: Values, bounds: tuple[float, float], readi
         reading.note(f"Moved {found} inside the bounds, by at most {_LARGEST_NUDGE * (high - low):g}.")
         return _nudged(scaled)
     places = "; ".join(panel.place(*cell) for cell in np.argwhere(edge)[:3]) + ("; …" if edge.sum() > 3 else "")
-    raise InputError(
+    raise BoundaryError(
         f"Found {found}, where the beta distribution has no density: {places}. Take them as not observed with "
-        f"{option('boundary', 'missing')}, or move them just inside with {option('boundary', 'nudge')}."
+        f"{option('boundary', 'missing')}, move them just inside with {option('boundary', 'nudge')}, or keep them for "
+        f"a model with mass at the bounds with {option('boundary', 'keep')}."
     )
 
 
@@ -134,7 +136,3 @@ def _nudged(scaled: Values) -> Values:
     inside = (scaled > 0) & (scaled < 1)
     low, high = (np.where(inside, gap / 2, 1).min(axis=0, initial=_LARGEST_NUDGE) for gap in (scaled, 1 - scaled))
     return np.where(scaled == 0, low, np.where(scaled == 1, np.minimum(1 - high, np.nextafter(1, 0)), scaled))
-
-
-def _first(panel: Panel, cells: np.ndarray) -> str:
-    return panel.place(*np.argwhere(cells)[0])

@@ -43,7 +43,7 @@ def series(panel: Panel, reading: Reading) -> list[int]:
     """The positions of the series that were asked for or, without `columns`, of those that can be rates."""
     if reading.columns:
         return named(reading.columns, panel.names, panel.labels)
-    reserved = {at for name in reading.covariates for at in _covariate_series(panel, name)}
+    reserved = {at for name in reading.reserved for at in columns_for(panel, name)}
     chosen = [at for at in range(len(panel.names)) if at not in reserved] or sorted(reserved)
     values = panel.numbers.values(panel.cells)
 
@@ -58,14 +58,14 @@ def series(panel: Panel, reading: Reading) -> list[int]:
         leave_out([at for at in chosen if _counts_rows(values[:, at])], "of row numbers")
     if panel.table.from_file:
         leave_out([at for at in chosen if np.isnan(values[:, at]).all()], "without values")
-    if reading.support != "real" and reading.bounds is None:
+    if reading.support != "real" and reading.bounds is None and reading.trials is None:
         leave_out(_not_rates(panel, values, chosen), "that cannot be rates (--columns overrides this)")
     return chosen
 
 
 def _counts_rows(values: np.ndarray) -> bool:
-    values = np.sort(values[np.isfinite(values)])
-    return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    values = values[np.isfinite(values)]
+    return len(values) > 2 and values.min() in (0, 1) and set(np.diff(values)) in ({1}, {-1})
 
 
 def _not_rates(panel: Panel, values: np.ndarray, chosen: list[int]) -> list[int]:
@@ -89,8 +89,8 @@ def _not_rates(panel: Panel, values: np.ndarray, chosen: list[int]) -> list[int]
     return []
 
 
-def _covariate_series(panel: Panel, name: str) -> list[int]:
-    """The series that a covariate's name stands for: one, or `name:series` for each of several."""
+def columns_for(panel: Panel, name: str) -> list[int]:
+    """The series that a covariate's or the trials' name stands for: one, or `name:series` for each of several."""
     own = [at for at, known in enumerate(panel.names) if known.startswith(f"{name}:")]
     same = [at for at, known in enumerate(panel.names) if known == name]
     return own + (same or [at for at, known in enumerate(panel.names) if fold(known) == fold(name)][:1])
@@ -102,7 +102,7 @@ def covariates(panel: Panel, chosen: list[int], reading: Reading) -> pd.DataFram
     values = functools.partial(covariate_values, numbers=panel.numbers, index=panel.index)
     for name in reading.covariates:
         beside = next((cells for known, cells in panel.covariates.items() if fold(known) == fold(name)), None)
-        positions = _covariate_series(panel, name)
+        positions = columns_for(panel, name)
         if beside is not None:
             own = pd.DataFrame({f"{name}:{panel.names[at]}": values(name, beside[:, at]) for at in chosen})
             common = (own.nunique(axis=1) <= 1).all()

@@ -25,10 +25,16 @@ def load(data: Any, reading: Reading) -> Table:
     """The table in a file, a DataFrame, a Series or an array."""
     if isinstance(data, str | os.PathLike | io.IOBase):
         return _from_bytes(_content(data), reading)
-    return from_frame(_as_frame(data))
+    return from_frame(as_frame(data))
 
 
-def _as_frame(data: Any) -> pd.DataFrame:
+def is_path(data: Any) -> bool:
+    """Whether `data` names a file."""
+    return isinstance(data, str | os.PathLike)
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Data in memory as a DataFrame."""
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if isinstance(data, pd.DataFrame):

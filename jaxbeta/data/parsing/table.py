@@ -72,7 +72,7 @@ class Table:
 
     def without(self, names: Sequence[str], reading: Reading) -> Self:
         """This table less these columns, but for those that the options ask for."""
-        wanted = matching(names, (*reading.covariates, *reading.where))
+        wanted = matching(names, (*reading.reserved, *reading.where))
         return self.having(self.cells.drop(columns=[name for name in names if name not in wanted]))
 
     def place(self, position: int) -> str:

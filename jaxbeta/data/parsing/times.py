@@ -21,6 +21,7 @@ def attach(table: Table, reading: Reading) -> Records:
         raise InputError("The table has no rows of data.")
     ignored = reading.time is not None and reading.time.lower() == "none"
     candidates = ["time"] if table.melted else [name for name in table.cells if _holds_dates(name, table)]
+    candidates = [name for name in candidates if name != reading.trials_column]
     if reading.time is not None and not ignored and not table.melted:
         name = find("time column", reading.time, table.cells)
     elif candidates and not ignored:
@@ -39,6 +40,7 @@ def attach(table: Table, reading: Reading) -> Records:
         _check_side_by_side(table, name, others)
         reading.note(f"Took the dates from {name!r}, not {quoted(others)}; --time changes that.")
     spare = [other for other in table.cells if _is_calendar_part(other, table)]
+    spare += ["index"] * (table.index == "index" and table.cells["index"].dtype.kind == "f")  # A frame's row labels.
     rest = table.without([*candidates, *parts, *spare], reading)
     dated = ~days.isna()
     _check_undated_rows(rest, cells, dated, reading)
