@@ -7,13 +7,13 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from importlib.metadata import version
 from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter, UnknownCommandError
 
 from jaxbeta.cli.process import own_process
 from jaxbeta.errors import ConvergenceWarning, InputError, unknown
+from jaxbeta.identity import release
 
 COMMANDS = {
     "fit": "Fit a model to a file of rates, and write forecasts and a report.",
@@ -27,7 +27,7 @@ COMMANDS = {
 app = App(
     name="jaxbeta",
     help="Bayesian inference for time series of rates and proportions.",
-    version=lambda: version("jaxbeta"),
+    version=release,
     default_parameter=Parameter(negative_iterable=(), negative_none=()),
     result_action="return_value",
     suppress_keyboard_interrupt=False,

@@ -14,15 +14,18 @@ import xarray as xr
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
-from jaxbeta.files import atomic
+from jaxbeta.identity import release
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.sampling.outcome import grid
 from jaxbeta.inference.settings import Settings
+from jaxbeta.results import netcdf
 from jaxbeta.results.tables import model_from_table, model_to_table
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 1 is a part of format 2, and needs no conversion: no trials, no value on a bound, and unnamed chain states."""
 
-_ARRAYS = ("values", "index", "names", "covariates", "exact_logits")
+_GRIDS = ("exact_logits", "trials")
+_ARRAYS = ("values", "index", "names", "covariates", *_GRIDS)
 _DATES = xr.coders.CFDatetimeCoder(time_unit="us")  # Nanoseconds would end in 2262.
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -30,7 +33,7 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 def write(path: str | Path, model: Model, rates: Rates, settings: Settings, groups: Groups) -> None:
     """Save the parts of a fit."""
     described = {f.name: getattr(rates, f.name) for f in dataclasses.fields(rates) if f.name not in _ARRAYS}
-    versions = {name: version(name) for name in ("jaxbeta", "jax", "numpy", "xarray")}
+    versions = {"jaxbeta": release()} | {name: version(name) for name in ("jax", "numpy", "xarray")}
     root = {
         "inference_library": "jaxbeta",
         "inference_library_version": versions["jaxbeta"],
@@ -44,9 +47,7 @@ def write(path: str | Path, model: Model, rates: Rates, settings: Settings, grou
     groups = groups | _data_groups(rates)
     if "log_likelihood" in groups:
         groups["log_likelihood"] = _packed(groups["log_likelihood"])
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=root), **groups})
-    with atomic(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+    netcdf.write(path, root, groups)
 
 
 def read(path: str | Path) -> tuple[Model, Rates, Settings, Groups]:
@@ -100,9 +101,8 @@ def _opened(path: str | Path) -> Iterator[dict[Any, Any]]:
 
 
 def _data_groups(rates: Rates) -> Groups:
-    constants: dict[str, Any] = {}
-    if rates.exact_logits is not None:
-        constants["exact_logits"] = (("time", "series"), rates.exact_logits)
+    grids = {name: getattr(rates, name, None) for name in _GRIDS}
+    constants: dict[str, Any] = {name: (("time", "series"), a) for name, a in grids.items() if a is not None}
     if rates.covariates is not None:
         constants["covariate_time"] = rates.covariates.index.rename("covariate_time")
         for number, (name, column) in enumerate(rates.covariates.items()):
@@ -132,8 +132,8 @@ def _rates(described: dict[str, Any], observed: xr.Dataset, constants: xr.Datase
     fields: dict[str, Any] = {
         key: tuple(value) if isinstance(value, list) else value for key, value in described.items()
     }
-    if constants is not None and "exact_logits" in constants:
-        fields["exact_logits"] = constants["exact_logits"].to_numpy()
+    if constants is not None:
+        fields |= {key: constants[key].to_numpy() for key in _GRIDS if key in constants}
     if constants is not None and "covariate_time" in constants:
         columns = dict(_restored_column(stored) for stored in constants.values() if "covariate_time" in stored.dims)
         fields["covariates"] = pd.DataFrame(columns, constants.indexes["covariate_time"].rename(name))
