@@ -18,7 +18,9 @@ from jaxbeta.errors import InputError, count, note
 from jaxbeta.inference.model import Model
 from jaxbeta.inference.sampling import checkpoint as checkpoints
 from jaxbeta.inference.settings import Settings, alike
+from jaxbeta.models.parameters import fixed
 from jaxbeta.results import storage
+from jaxbeta.results.cautions import constant_series
 from jaxbeta.results.fit import Fit, warned
 from jaxbeta.results.inputs import rates_for, require_model
 
@@ -66,7 +68,10 @@ def fit(
     """
     given = locals()
     settings = Settings.of({name: given[name] for name in Settings.keywords()})
-    return warned(_fit_all([(model, data)], settings)[0])
+    rates = rates_for(model, data)
+    for text in constant_series(model, rates):
+        note(text)
+    return warned(_fit_all([(model, rates)], settings)[0])
 
 
 def fit_many(jobs: Iterable[tuple[Model, Any]], *, streams: Sequence[int] | None = None, **settings: Any) -> list[Fit]:
@@ -115,6 +120,7 @@ def simulate(
     frequency: str | None = "MS",
     like: Any = None,
     dtype: str = "float64",
+    trials: Any = None,
 ) -> Simulation:
     """Simulate data from `model`.
 
@@ -129,6 +135,7 @@ def simulate(
         like: Data whose times, series, scale and covariates to use, in place of the four arguments on the grid.
             The priors that the model leaves unset follow from these data.
         dtype: "float64" or "float32".
+        trials: For counts, their trials: a number, one for each series, or an array by time and series.
     """
     simulation = simulator(
         model,
@@ -139,9 +146,11 @@ def simulate(
         frequency=frequency,
         like=like,
         dtype=dtype,
+        trials=trials,
     )(seed)
-    values = simulation.data.values
-    if simulation.data.support == "unit" and (rounded := np.isin(values, (0, 1)).sum()):
+    data, values = simulation.data, simulation.data.values
+    meant = np.isinf(data.logits) & (data.boundary == "keep")
+    if data.support == "unit" and (rounded := (np.isin(values, (0, 1)) & ~meant).sum()):
         note(f"{rounded:,} of the {values.size:,} simulated values round to 0 or 1; only their logits are exact.")
     return simulation
 
@@ -156,6 +165,7 @@ def simulator(
     frequency: str | None = "MS",
     like: Any = None,
     dtype: str = "float64",
+    trials: Any = None,
 ) -> Callable[[int], Simulation]:
     """`simulate` as a function of the seed alone, for many data sets. It prepares the model once and makes no notes."""
     dtype = Settings(dtype=dtype).dtype
@@ -168,8 +178,14 @@ def simulator(
         template = rates_for(model, like)
     else:
         raise InputError("like sets the times and the series. Leave out length, series, start and frequency.")
+    if trials is not None:
+        template = dataclasses.replace(template, trials=_trials(trials, template.values.shape))
+        if not model.counts(template):
+            raise InputError(f"This {type(model).__name__} simulates no counts. Leave out trials, or use BetaBinomial.")
     with arithmetic(dtype):
         resolved, grid = model.resolve(template), dataclasses.replace(template.hide_from(0), notes=())
+    if not resolved.counts(template):
+        grid = dataclasses.replace(grid, trials=None)
 
     def draw(seed: int) -> Simulation:
         with arithmetic(dtype):
@@ -184,6 +200,13 @@ def _grid(length: int | None, series: Any, start: str | None, frequency: str | N
     if not isinstance(series, str | list | tuple):
         series = count("series", 1 if series is None else series, 1, _MOST_SIMULATED // length)
     return Rates.empty(length, series, start=start or "2000-01-01", frequency=frequency)
+
+
+def _trials(given: Any, shape: tuple[int, ...]) -> np.ndarray:
+    trials = fixed("trials", given, shape, "0 or more")
+    for fraction in trials[trials % 1 != 0][:1]:
+        raise InputError(f"The trials of a simulation must be whole numbers, not {fraction:g}.")
+    return np.where(trials > 0, trials, np.nan)
 
 
 def load(path: str | Path) -> Fit:

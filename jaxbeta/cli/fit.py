@@ -53,6 +53,7 @@ def fit(
     from jaxbeta.config import load_config
     from jaxbeta.inference.sampling import checkpoint
     from jaxbeta.inference.settings import Settings
+    from jaxbeta.results.forecasts import extended_for
 
     tables = load_config(config)
     flags = given(seed=seed, chains=chains, draws=draws, warmup=warmup, thin=thin, sampler=sampler, dtype=dtype)
@@ -62,6 +63,8 @@ def fit(
     rates = tables.rates(data, **keywords(reading))
     note(f"Read {rates}.")
     request = outputs.forecast_request(tables.model, rates, tables.forecast | given(horizon=horizon))
+    if "trials" in request and request["horizon"]:  # Refuse them now, not after the fit.
+        extended_for(tables.model, rates, request["horizon"], None, request["trials"])
     stale = outputs.prepare(out, tables.model, tables.inputs(data))
     with checkpoint.held():
         fitted = verbs.fit(tables.model, rates, **settings)

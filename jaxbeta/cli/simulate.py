@@ -13,6 +13,7 @@ def simulate(
     seed: int | None = None,
     out: Path | None = None,
     truth: Path | None = None,
+    trials: int | None = None,
 ) -> None:
     """Simulate data from a config's model, as a CSV table that `jaxbeta fit` reads.
 
@@ -24,17 +25,22 @@ def simulate(
         seed: The same seed gives the same data.
         out: The file to write, in place of standard output.
         truth: A netCDF file for the true states and parameters.
+        trials: The trials behind each value. The table then holds counts, to be read with the same trials.
     """
     from jaxbeta import verbs
     from jaxbeta.config import load_config
     from jaxbeta.files import atomic, write_csv
 
     tables = load_config(config)
-    simulation = verbs.simulate(tables.model, **tables.simulation(**given(length=length, series=series, seed=seed)))
+    flags = given(length=length, series=series, seed=seed, trials=trials)
+    simulation = verbs.simulate(tables.model, **tables.simulation(**flags))
     if truth is not None:
         with atomic(truth) as scratch:
             simulation.truth.to_netcdf(scratch, engine="h5netcdf")
     table = simulation.data.to_frame()
+    if (sizes := simulation.data.trials) is not None and not (sizes % 1 > 0).any():
+        table[:] = (simulation.data.values * sizes).round()
+        table = table.astype("Int64")
     if (covariates := simulation.data.covariates) is not None:
         table = table.assign(**{name: column.to_numpy()[: len(table)] for name, column in covariates.items()})
     write_csv(table.rename_axis("time").reset_index(allow_duplicates=True), out)

@@ -1,20 +1,22 @@
 """The distribution of a value given its linear predictors, and how data choose it and reach it."""
 
 import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar, get_args
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import expit, logit
 
 from jaxbeta.components.spec import Numbers, Spec, numbers
 from jaxbeta.data.rates import Rates, Support
-from jaxbeta.errors import InputError
+from jaxbeta.errors import InputError, require_known
 from jaxbeta_kernels import observations as kernels
 from jaxbeta_kernels.observations import Given
-from jaxbeta_kernels.observations.ordered import SIDES
+from jaxbeta_kernels.observations.ordered import CUTPOINTS, SIDES
 
 Cells = Float[np.ndarray, "time series"]
 
@@ -37,6 +39,12 @@ class Observation(Spec, kernels.Observation):
         if taken.__module__.startswith("jaxbeta.") and taken.__module__ != cls.__module__:
             Spec.kinds[cls.kind] = taken
             raise InputError(f"Saved fits know jaxbeta's own {taken.__name__} by that name. Give your class another.")
+
+    def __check_init__(self) -> None:
+        name, own = type(self).__name__, type(self)
+        require_known(f"support of {name}", [self.support], get_args(Support))
+        if self.support == "real" and (own.link is Observation.link or own.mean is Observation.mean):
+            raise InputError(f"{name} is no rate, so it needs its own link(value, trials) and mean(given).")
 
 
 class Beta(kernels.Beta, Observation):
@@ -82,11 +90,9 @@ def require_observation(given: object) -> None:
 def choose_observation(given: Observation | None, rates: Rates) -> Observation:
     """The observation's kind and the bounds at which it has mass, with its priors still open."""
     require_observation(given)
-    zeros, ones = _at_bounds(rates).any(axis=(1, 2))
+    zeros, ones = at_bounds(rates).any(axis=(1, 2))
     if given is None:
-        given = (
-            BetaBinomial() if getattr(rates, "trials", None) is not None else OrderedBeta() if zeros or ones else Beta()
-        )
+        given = BetaBinomial() if rates.trials is not None else OrderedBeta() if zeros or ones else Beta()
     if isinstance(given, OrderedBeta):
         return given.with_defaults(cutpoints="both" if zeros == ones else "lower" if zeros else "upper")
     return given
@@ -96,7 +102,7 @@ def resolve_observation(given: Observation | None, rates: Rates) -> Observation:
     """The observation with every default filled in from `rates`, or an `InputError` if it cannot have given them."""
     observation = choose_observation(given, rates)
     if isinstance(observation, BetaBinomial):
-        if getattr(rates, "trials", None) is None:
+        if rates.trials is None:
             raise InputError(
                 "BetaBinomial needs the number of trials behind each value. Give trials= (--trials) when you read the "
                 "data, or when you simulate."
@@ -104,55 +110,107 @@ def resolve_observation(given: Observation | None, rates: Rates) -> Observation:
     elif isinstance(observation, OrderedBeta):
         observation = observation.with_defaults(**_cutpoint_priors(rates))
         massless = {0, 1} - set(SIDES[str(observation.cutpoints)])
-        _refuse_bounds(rates, massless, f"OrderedBeta(cutpoints={observation.cutpoints!r})", "cutpoints='both'")
+        refuse_bounds(rates, massless, f"OrderedBeta(cutpoints={observation.cutpoints!r})", "Use cutpoints='both'")
     elif isinstance(observation, Beta):
-        _refuse_bounds(rates, {0, 1}, "the beta", "observation=OrderedBeta(), or leave the observation out")
+        refuse_bounds(rates, {0, 1}, "the beta", "Use observation=OrderedBeta(), or leave the observation out")
+    else:
+        values, trials = encode(observation, rates)
+        impossible = ~np.isnan(values) & ~np.asarray(_possible(observation, values, trials))
+        for time, series in np.argwhere(impossible)[:1]:
+            raise InputError(
+                f"{_cell(rates, time, series)}, where the link or the log density of {type(observation).__name__} is "
+                "not finite. Check the value, and those two methods."
+            )
     return observation
 
 
-def _at_bounds(rates: Rates) -> np.ndarray:
+@jax.jit
+def _possible(observation: Observation, values: Array, trials: Array | None) -> Array:
+    link, unknowns = observation.link(values, trials), observation.named(jnp.asarray(observation.start(), values.dtype))
+    return jnp.isfinite(link + observation.log_density(values, Given(link, jnp.ones_like(link), trials, unknowns)))
+
+
+def _cell(rates: Rates, time: int, series: int) -> str:
+    value = rates.to_user_scale(rates.values[time, series])
+    return f"{rates.names[series]!r} is {value:g} at {rates.index.astype(str)[time]}"
+
+
+def at_bounds(rates: Rates) -> np.ndarray:
     """Where the zeros are, and the ones. A simulated value that only rounds to a bound is not on it."""
     if rates.support != "unit":
         return np.zeros((2, *rates.values.shape), bool)
     return np.stack([np.isneginf(rates.logits), np.isposinf(rates.logits)])
 
 
-def _refuse_bounds(rates: Rates, sides: set[int], name: str, remedy: str) -> None:
+def refuse_bounds(rates: Rates, sides: set[int], name: str, remedy: str) -> None:
+    """Refuse a zero if 0 is among `sides`, and a one if 1 is."""
     for side in sorted(sides):
-        for time, series in np.argwhere(_at_bounds(rates)[side])[:1]:
-            raise InputError(
-                f"{rates.names[series]!r} is exactly {rates.bounds[side]:g} at {rates.index.astype(str)[time]}, "
-                f"where {name} has no mass. Use {remedy}."
-            )
+        for time, series in np.argwhere(at_bounds(rates)[side])[:1]:
+            raise InputError(f"{_cell(rates, time, series)}, on a bound, where {name} has no mass. {remedy}.")
 
 
 def _cutpoint_priors(rates: Rates) -> dict[str, Numbers]:
-    inside, counts = rates.logits[np.isfinite(rates.logits)], _at_bounds(rates).sum(axis=(1, 2))
+    inside, counts = rates.logits[np.isfinite(rates.logits)], at_bounds(rates).sum(axis=(1, 2))
     if not (total := inside.size + counts.sum()):  # An empty grid, to simulate on.
         return {"cutpoint_mean": kernels.OrderedBeta().cutpoint_mean, "cutpoint_sd": kernels.OrderedBeta().cutpoint_sd}
     centre = inside.mean() if inside.size else 0.0
     return {"cutpoint_mean": centre + logit((counts + 0.5) / (total + 1.5)) * [1, -1], "cutpoint_sd": _CUTPOINT_SD}
 
 
-def trials_for(observation: Observation, rates: Rates) -> Cells | None:
-    """The trials that the observation reads, NaN where there are none."""
-    if getattr(rates, "trials", None) is None or isinstance(observation, Beta | OrderedBeta):
+def unknown_names(observation: Observation) -> list[str]:
+    """The names of the observation's own unknowns in the posterior."""
+    size = len(observation.start())
+    return list(jax.eval_shape(observation.named, jax.ShapeDtypeStruct((size,), "float32"))) if size else []
+
+
+def true_unknowns(observation: Observation, key: PRNGKeyArray, fixed: Mapping[str, Any]) -> dict[str, float]:
+    """Those unknowns for a simulation: the ones among `fixed`, and the rest from the prior."""
+    if not len(observation.start()):
+        return {}
+    truth = {name: float(fixed.get(name, drawn)) for name, drawn in _from_prior(observation, key).items()}
+    lower, upper = truth.get(CUTPOINTS[0], -np.inf), truth.get(CUTPOINTS[1], np.inf)
+    if not lower < upper:
+        raise InputError(f"lower_cutpoint must be below upper_cutpoint, not {lower:g} and {upper:g}. Give both.")
+    return truth
+
+
+@jax.jit
+def _from_prior(observation: Observation, key: PRNGKeyArray) -> dict[str, Array]:
+    return observation.named(observation.sample_prior(key, jnp.result_type(float)))
+
+
+def trials_for(observation: Observation, trials: Cells | None) -> Cells | None:
+    """`trials` if the observation reads them, with NaN where there are none."""
+    if trials is None or isinstance(observation, Beta | OrderedBeta):
         return None
-    return np.where(rates.trials > 0, rates.trials, np.nan)
+    return np.where(trials > 0, trials, np.nan)
 
 
 def encode(observation: Observation, rates: Rates) -> tuple[Cells, Cells | None]:
     """The values as the observation takes them, NaN where missing, and any trials, which are 1 where there are none."""
-    values, trials = rates.logits if observation.takes_logits else rates.values, trials_for(observation, rates)
+    values, trials = rates.logits if observation.takes_logits else rates.values, trials_for(observation, rates.trials)
     if trials is None:
         return values, None
     return np.where(np.isnan(trials), np.nan, values), np.nan_to_num(trials, nan=1.0)
 
 
+def links(observation: Observation, rates: Rates) -> Cells:
+    """Roughly the predictor that each value points to, NaN where it is missing. It is finite at the bounds."""
+    values, trials = encode(observation, rates)
+    if isinstance(observation, Beta):
+        return values
+    return np.where(np.isnan(values), np.nan, np.asarray(_link(observation, values, trials), float))
+
+
 @jax.jit
-def sample(observation: Observation, key: PRNGKeyArray, given: Given) -> jax.Array:
+def _link(observation: Observation, values: Array, trials: Array | None) -> Array:
+    return observation.link(values, trials)
+
+
+@jax.jit
+def sample(observation: Observation, key: PRNGKeyArray, given: Given) -> Array:
     """`observation.sample`, compiled, with a predictor and a log precision for every site."""
-    predictor, log_precision = jax.numpy.broadcast_arrays(given.predictor, given.log_precision)
+    predictor, log_precision = jnp.broadcast_arrays(given.predictor, given.log_precision)
     return observation.sample(key, given._replace(predictor=predictor, log_precision=log_precision))
 
 
@@ -162,13 +220,17 @@ def simulated(observation: Observation, key: PRNGKeyArray, given: Given, grid: R
     return decode(observation, np.asarray(drawn, float), grid)
 
 
+def whole(trials: Cells) -> Cells:
+    """The trials that a count is drawn from, where a sample's effective size is given."""
+    return np.maximum(np.round(trials), 1)
+
+
 def decode(observation: Observation, drawn: Cells, grid: Rates) -> Rates:
     """`grid` with these values, which are in the form that the observation gives them."""
-    trials = trials_for(observation, grid)
+    trials = trials_for(observation, grid.trials)
     drawn = drawn if trials is None else np.where(np.isnan(trials), np.nan, drawn)
     values, logits = (expit(drawn), drawn) if observation.takes_logits else (drawn, None)
     if trials is not None and isinstance(observation, BetaBinomial):
-        whole = np.maximum(np.round(trials), 1)
-        values, logits = np.round(values * whole) / whole, None
+        values, logits = np.round(values * whole(trials)) / whole(trials), None
     kept = observation.support == "unit" and not isinstance(observation, Beta)
     return dataclasses.replace(grid, values=values, exact_logits=logits, boundary="keep" if kept else grid.boundary)

@@ -41,6 +41,10 @@ class Predictive(abc.ABC):
     def cdf(self, values: Float[np.ndarray, "time series"]) -> Float[np.ndarray, "time series"]:
         """The probability of an observation at or below `values`, NaN where they are missing."""
 
+    def pit(self, values: Float[np.ndarray, "time series"], rng: np.random.Generator) -> Float[np.ndarray, "..."]:
+        """The probability integral transform: `cdf`, but at a value with mass a uniform draw from within its jump."""
+        return self.cdf(values)
+
     def sd(self) -> Float[np.ndarray, "time series"]:
         """The standard deviation of an observation."""
         return self.draws.std(axis=0)
@@ -55,5 +59,9 @@ class Predictive(abc.ABC):
     def mode(self) -> Float[np.ndarray, "time series"]:
         """The densest of 49 evenly spaced quantiles."""
         candidates = np.stack([self.quantile(probability) for probability in np.linspace(0.02, 0.98, 49)])
-        best = np.stack([self.log_density(values) for values in candidates]).argmax(axis=0)
+        best = np.stack([self._height(values) for values in candidates]).argmax(axis=0)
         return np.take_along_axis(candidates, best[None], 0)[0]
+
+    def _height(self, values: Float[np.ndarray, "time series"]) -> Float[np.ndarray, "time series"]:
+        """What the mode is the top of."""
+        return self.log_density(values)

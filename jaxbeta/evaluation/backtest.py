@@ -1,5 +1,6 @@
 """Forecasts from rolling origins, each from a fit that saw nothing after its origin."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,9 +10,10 @@ import pandas as pd
 
 from jaxbeta import streams, verbs
 from jaxbeta.arithmetic import arithmetic
+from jaxbeta.components.observations import at_bounds
 from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.predictive import Predictive, horizon_for
-from jaxbeta.errors import ConvergenceWarning, InputError, between
+from jaxbeta.errors import ConvergenceWarning, InputError, between, note
 from jaxbeta.evaluation import baselines
 from jaxbeta.evaluation.origins import choose
 from jaxbeta.evaluation.result import Backtest
@@ -40,7 +42,7 @@ def backtest(
     Args:
         model: Any model. What it leaves unset follows from the data up to each origin. Do not pass a `Fit`'s model,
             whose defaults have seen all the data.
-        data: `Rates`, or anything that `jaxbeta.read` takes. Covariates count as known in advance.
+        data: `Rates`, or anything that `jaxbeta.read` takes. Covariates and trials count as known in advance.
         horizon: The most steps ahead; by default one season.
         origins: How many, or a list of the last time that each sees. By default up to 12.
         step: The periods between origins. By default they spread over the later half of the data.
@@ -53,20 +55,28 @@ def backtest(
     if checked.checkpoint is not None:
         raise InputError("A backtest keeps no checkpoint. Leave it out, and split a long one into lists of origins.")
     chosen = choose(rates, horizon, origins, step)
+    if not model.counts(rates):
+        rates = dataclasses.replace(rates, trials=None)
+    # The kinds of value that occur are part of the question: a model that rules out a later zero would score −∞.
+    used = rates.head(chosen[-1] + horizon)
+    model, bounds = model.prepared_for(used), at_bounds(used).any(axis=(1, 2))
+    if (bounds & ~at_bounds(rates.head(chosen[0])).any(axis=(1, 2))).any() and rates.trials is None:
+        note(f"A bound is first reached after {_name(rates, chosen[0])}. Every origin allows for mass there.")
 
     tables, faults, failed = [], [], 0
     with arithmetic(checked.dtype):
         for origin, fit in _fits(model, rates, chosen, settings):
             past = rates.head(origin)
             key = streams.stream(checked.seed, streams.FORECAST, origin)
-            predictive = fit.model.predict(key, fit.groups, past, past.extend(horizon))
-            tables.append(scored(type(model).__name__, predictive, rates, origin, horizon, level))
+            predictive = fit.model.predict(key, fit.groups, past, _extended(rates, origin, horizon))
+            tables.append(scored(type(model).__name__, predictive, rates, origin, horizon, level, checked.seed))
             faults += [f"At {_name(rates, origin)}: {fault}" for fault in fit.faults]
             failed += not fit.converged
     for name in baselines.NAMES:
         for origin in chosen:
-            if baseline := baselines.forecast(name, rates.head(origin), horizon):
-                tables.append(scored(name, baseline, rates, origin, horizon, level).dropna(subset="mean"))
+            trials = None if rates.trials is None else rates.trials[origin : origin + horizon]
+            if baseline := baselines.forecast(name, rates.head(origin), horizon, trials, bounds):
+                tables.append(scored(name, baseline, rates, origin, horizon, level, checked.seed).dropna(subset="mean"))
 
     if faults:
         text = f"The fit did not converge at {failed} of {len(chosen)} origins. {faults[0]}"
@@ -76,6 +86,10 @@ def backtest(
 
 def _name(rates: Rates, origin: int) -> str:
     return f"the origin {rates.index.astype(str)[origin - 1]}"
+
+
+def _extended(rates: Rates, origin: int, horizon: int) -> Rates:
+    return dataclasses.replace(rates.head(origin).extend(horizon), trials=rates.head(origin + horizon).trials)
 
 
 def _fits(model: Model, rates: Rates, origins: list[int], settings: dict[str, Any]) -> Iterator[tuple[int, Fit]]:
@@ -95,10 +109,12 @@ def _fits(model: Model, rates: Rates, origins: list[int], settings: dict[str, An
             yield batch.pop(0), fits.pop(0)
 
 
-def scored(name: str, predictive: Predictive, rates: Rates, origin: int, horizon: int, level: float) -> pd.DataFrame:
+def scored(
+    name: str, predictive: Predictive, rates: Rates, origin: int, horizon: int, level: float, seed: int = 0
+) -> pd.DataFrame:
     """The rows of `Backtest.forecasts` for one forecast."""
     ahead = slice(origin, origin + horizon)
-    columns = score(predictive, rates.values[ahead], level)
+    columns = score(predictive, rates.values[ahead], level, [seed, origin])
     columns |= {key: rates.to_user_scale(columns[key]) for key in ("observed", "mean", "lower", "upper")}
     table = frames.tidy(rates.index[ahead], rates.names, columns)
     table.insert(0, "horizon", np.repeat(np.arange(1, horizon + 1), len(rates.names)))

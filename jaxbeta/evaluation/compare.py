@@ -18,6 +18,8 @@ Result = Fit | Backtest | Sequence[Fit | Backtest]
 Entries = Iterator[tuple[str, dict[str, Any]]]
 """Pieces of the table: a row's name, and some of its columns."""
 
+_BY_DENSITY = ("dic", "loo", "one_step", "log_score")
+
 
 def compare(results: Mapping[str, Result] | Sequence[Result]) -> pd.DataFrame:
     """A row a model, judged on the observations that all of them score. The column `note` explains any blank.
@@ -39,7 +41,15 @@ def compare(results: Mapping[str, Result] | Sequence[Result]) -> pd.DataFrame:
             notes[name].append(columns.pop("note"))
         rows[name] |= columns
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model")).astype({"converged": "boolean"})
+    if len({_counts(one) for own in named.values() for one in own}) > 1:
+        table = table.drop(columns=[column for column in table if column.startswith(_BY_DENSITY)])
+        for name in named:
+            notes[name].append("No DIC, LOO or log score: a count's probability does not compare with a density.")
     return table.assign(note=[" ".join(notes[name]) for name in rows])
+
+
+def _counts(result: Fit | Backtest) -> bool:
+    return result.model.counts(result.data) if isinstance(result, Fit) else result.data.trials is not None
 
 
 def _named(results: Any) -> dict[str, list[Fit | Backtest]]:

@@ -21,7 +21,7 @@ class Backtest:
     """Forecasts from rolling origins, of a model and of the baselines. Scores are on the model's scale.
 
     Attributes:
-        data: All the data.
+        data: All the data, with their trials only if the model took them as counts.
         forecasts: A row for each forecast of an observed value: model, origin (the last time seen), horizon, time and
             series; observed, mean, lower and upper on the user's scale; crps, log_score and pit.
         level: The probability of the intervals.

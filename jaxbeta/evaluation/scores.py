@@ -1,5 +1,7 @@
 """Scores of forecasts, and the standard error of their mean."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -15,8 +17,8 @@ def crps(draws: Float[np.ndarray, "sample time series"], values: Cells) -> Cells
     return (np.abs(errors) - weights[:, None, None] * errors).mean(axis=0)
 
 
-def score(predictive: Predictive, values: Cells, level: float) -> dict[str, Cells]:
-    """A forecast beside what was observed, on the model's scale."""
+def score(predictive: Predictive, values: Cells, level: float, seed: Any = 0) -> dict[str, Cells]:
+    """A forecast beside what was observed, on the model's scale. `seed` randomises the PIT of a value with mass."""
     return {
         "observed": values,
         "mean": predictive.mean(),
@@ -24,7 +26,7 @@ def score(predictive: Predictive, values: Cells, level: float) -> dict[str, Cell
         "upper": predictive.quantile((1 + level) / 2),
         "crps": crps(predictive.draws, values),
         "log_score": predictive.log_density(values),
-        "pit": predictive.cdf(values),
+        "pit": predictive.pit(values, np.random.default_rng(seed)),
     }
 
 

@@ -34,6 +34,19 @@ class Model(Spec):
         return "unit"
 
     @property
+    def takes_bounds(self) -> bool:
+        """Whether observations may lie on the bounds."""
+        return False
+
+    def counts(self, rates: Rates) -> bool:
+        """Whether the model takes these data as counts out of their trials, and so gives probabilities of them."""
+        return False
+
+    def prepared_for(self, rates: Rates) -> Self:
+        """This model, fixed to give a probability to every kind of value in `rates`. Its priors stay open."""
+        return self
+
+    @property
     def covariates(self) -> tuple[str, ...]:
         """The columns of the data that the model reads as covariates."""
         return ()
@@ -86,6 +99,10 @@ class Model(Spec):
         errors = rates.values - self.in_sample(stream(0, IN_SAMPLE), groups, rates).mean()
         frame = pd.DataFrame(errors[learning or 0 :], columns=pd.Index(rates.names, name="series"))
         return pd.DataFrame({"mse": (frame**2).mean(), "mad": frame.abs().mean()})
+
+    def replicated(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> Float[np.ndarray, "chain draw ..."]:
+        """The data simulated anew from each posterior draw; for a filter, one chain of one-step predictions."""
+        return self.in_sample(key, groups, rates).draws[None]
 
     def update(self, groups: Groups, rates: Rates, appended: Rates, settings: Settings) -> Groups:
         """A filter's fit of `appended`, which is `rates` and later times, with the defaults that `rates` gave."""

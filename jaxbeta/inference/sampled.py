@@ -1,18 +1,31 @@
 """The base of the models that are fitted by MCMC."""
 
 import abc
+import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float, PRNGKeyArray
-from scipy.special import expit
 
-from jaxbeta.data.rates import Rates
-from jaxbeta.distributions.mixture import BetaMixture, beta_log_density
+from jaxbeta.components.observations import (
+    Beta,
+    Observation,
+    choose_observation,
+    encode,
+    require_observation,
+    trials_for,
+    unknown_names,
+)
+from jaxbeta.data.rates import Rates, Support
+from jaxbeta.distributions import sites
+from jaxbeta.distributions.masses import mixture_of
+from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.inference.diagnostics.convergence import Verdict, non_finite
 from jaxbeta.inference.diagnostics.mixing import mixing
@@ -22,16 +35,43 @@ from jaxbeta.inference.sampling import outcome
 from jaxbeta.inference.sampling.chains import ChainModel
 from jaxbeta.inference.sampling.run import Draws as Draws
 from jaxbeta.inference.settings import Settings
+from jaxbeta.streams import generator, stream
+from jaxbeta_kernels.observations import Given
 
 _IN_SAMPLE_NUMBERS = 2**22  # Draws times observations in the mixture behind residuals and scores.
+_FEWEST_IN_SAMPLE = 200
 
 
 class SampledModel(ChainModel):
     """A model that is fitted by MCMC. Its tables follow from the distribution of each observation given each draw."""
 
+    def __check_init__(self) -> None:
+        require_observation(getattr(self, "observation", None))
+
+    @property
+    def observed_as(self) -> Observation:
+        """The field `observation`, if the model has one and it is set, and otherwise the beta."""
+        return getattr(self, "observation", None) or Beta()
+
+    @property
+    def support(self) -> Support:
+        return self.observed_as.support
+
+    @property
+    def takes_bounds(self) -> bool:
+        return not isinstance(getattr(self, "observation", Beta()), Beta)
+
+    def counts(self, rates: Rates) -> bool:
+        return trials_for(self.prepared_for(rates).observed_as, rates.trials) is not None
+
+    def prepared_for(self, rates: Rates) -> Self:
+        if not hasattr(self, "observation"):
+            return self
+        return dataclasses.replace(self, observation=choose_observation(self.observation, rates))  # type: ignore[call-arg]
+
     @abc.abstractmethod
     def conditional(self, groups: Groups, rates: Rates) -> tuple[Any, Any]:
-        """Each observation's logit mean and log precision, as arrays that broadcast to (sample, time, series)."""
+        """Each observation's linear predictor and log precision, as arrays that broadcast to (sample, time, series)."""
 
     @staticmethod
     def flat(groups: Groups, name: str) -> Float[np.ndarray, "sample ..."]:
@@ -39,25 +79,59 @@ class SampledModel(ChainModel):
         values = groups["posterior"].variables[name].transpose("chain", "draw", ...).to_numpy()
         return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
-    def _betas(self, groups: Groups, rates: Rates) -> list[np.ndarray]:
+    def _given(
+        self, groups: Groups, predictor: Any, log_precision: Any, trials: Any, samples: Any = slice(None)
+    ) -> Given:
+        unknowns = {name: self.flat(groups, name)[samples] for name in unknown_names(self.observed_as)}
+        unknowns = {name: draws.reshape(len(draws), 1, -1) for name, draws in unknowns.items()}
+        return Given(predictor, log_precision, trials_for(self.observed_as, trials), unknowns)
+
+    def mixture(
+        self,
+        key: PRNGKeyArray,
+        groups: Groups,
+        predictor: Any,
+        log_precision: Any,
+        trials: Float[np.ndarray, "time series"] | None,
+        samples: Any = slice(None),
+    ) -> Mixture:
+        """The distribution of observations with these predictors, which broadcast to (sample, time, series).
+
+        `trials` are as `Rates` holds them, NaN where unknown. `samples` are the posterior draws behind the predictors.
+        """
+        return mixture_of(key, self.observed_as, self._given(groups, predictor, log_precision, trials, samples))
+
+    def _fitted_given(self, groups: Groups, rates: Rates) -> Given:
         sizes = groups["posterior"].sizes
         shape = sizes["chain"] * sizes["draw"], *rates.values.shape
-        return [np.broadcast_to(np.asarray(array), shape) for array in self.conditional(groups, rates)]
+        return sites.broadcast(self._given(groups, *self.conditional(groups, rates), rates.trials), shape)
 
-    def _betas_by_chain(self, groups: Groups, rates: Rates) -> Iterator[list[np.ndarray]]:
-        """`_betas` of one chain after another, which spares the memory of a large panel."""
+    def _by_chain(self, groups: Groups, rates: Rates) -> Iterator[Given]:
+        """`_fitted_given` of one chain after another, which spares the memory of a large panel."""
         for chain in range(groups["posterior"].sizes["chain"]):
-            yield self._betas(groups | {"posterior": groups["posterior"].isel(chain=slice(chain, chain + 1))}, rates)
+            yield self._fitted_given(
+                groups | {"posterior": groups["posterior"].isel(chain=slice(chain, chain + 1))}, rates
+            )
 
     def in_sample(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> Predictive:
         posterior = groups["posterior"]
-        wanted = np.clip(_IN_SAMPLE_NUMBERS // rates.values.size, 200, 4000)
+        wanted = np.clip(_IN_SAMPLE_NUMBERS // rates.values.size, _FEWEST_IN_SAMPLE, 4000)
         step = math.ceil(posterior.sizes["chain"] * posterior.sizes["draw"] / wanted)
-        return BetaMixture(key, *self._betas(groups | {"posterior": posterior.isel(draw=slice(0, None, step))}, rates))
+        thinned = groups | {"posterior": posterior.isel(draw=slice(0, None, step))}
+        return mixture_of(key, self.observed_as, self._fitted_given(thinned, rates))
+
+    def replicated(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> Float[np.ndarray, "chain draw ..."]:
+        posterior, rng = groups["posterior"], generator(key)
+        found = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], *rates.values.shape))
+        for chain, first in itertools.product(range(len(found)), range(0, found.shape[1], _FEWEST_IN_SAMPLE)):
+            draws = slice(first, first + _FEWEST_IN_SAMPLE)  # So few that `in_sample` takes them all.
+            some = groups | {"posterior": posterior.isel(chain=[chain], draw=draws)}
+            found[chain, draws] = self.in_sample(stream(int(rng.integers(2**63))), some, rates).draws
+        return found
 
     def fitted(self, groups: Groups, rates: Rates, level: float) -> Float[np.ndarray, "4 time series"]:
-        logit_mean = self._betas(groups, rates)[0]
-        return np.stack([band(expit(series, dtype=float), level) for series in np.moveaxis(logit_mean, 2, 0)], axis=2)
+        mixture = mixture_of(stream(0), self.observed_as, self._fitted_given(groups, rates))
+        return np.stack([band(mixture.expected(np.s_[..., i]), level) for i in range(len(rates.names))], axis=2)
 
     def components(self, groups: Groups, rates: Rates, level: float) -> dict[str, xr.DataArray]:
         found = {}
@@ -74,18 +148,18 @@ class SampledModel(ChainModel):
             return groups["log_likelihood"]["y"]
         posterior = groups["posterior"]
         values = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], *rates.values.shape))
-        for chain, betas in zip(values, self._betas_by_chain(groups, rates), strict=True):
-            chain[:] = beta_log_density(rates.logits, *betas)
+        observed = encode(self.observed_as, rates)[0]
+        for chain, given in zip(values, self._by_chain(groups, rates), strict=True):
+            chain[:] = sites.log_density(self.observed_as, observed, given)
         coords = {"chain": posterior["chain"], "draw": posterior["draw"], **outcome.grid(rates)}
         return xr.DataArray(values, coords, list(coords), name="y")
 
     def dic(self, groups: Groups, rates: Rates) -> pd.Series:
-        """The deviance information criterion, with the plug-in at the mean of logit mean and of log precision."""
+        """The deviance information criterion, with the plug-in at the mean of all that each density is given."""
         mean = self.log_likelihood(groups, rates).to_numpy().mean(axis=(0, 1), dtype=float)
-        centres = [
-            [array.mean(axis=0, dtype=float) for array in betas] for betas in self._betas_by_chain(groups, rates)
-        ]
-        plug_in = beta_log_density(rates.logits, *np.mean(centres, axis=0)[:, None])[0]
+        centres = [jax.tree.map(lambda x: x.mean(axis=0, dtype=float), one) for one in self._by_chain(groups, rates)]
+        centre = jax.tree.map(lambda *chains: np.mean(chains, axis=0), *centres)
+        plug_in = sites.log_density(self.observed_as, encode(self.observed_as, rates)[0], centre)
         scored = ~np.isnan(mean)
         deviance, effective = -2 * mean[scored].sum(), 2 * (plug_in - mean)[scored].sum()
         return pd.Series({"dic": deviance + effective, "effective_parameters": effective, "mean_deviance": deviance})

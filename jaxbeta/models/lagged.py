@@ -5,7 +5,6 @@ afresh after a gap, given the values that follow it, just as it does at its begi
 """
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -31,12 +30,12 @@ def lagged(logits: Float[np.ndarray, "time ..."], depth: int) -> Float[np.ndarra
 
 def has_lags(rates: Rates, depth: int) -> Bool[np.ndarray, "time series"]:
     """Whether the `depth` times before each are observed."""
-    return ~np.isnan(lagged(rates.logits, depth)).any(axis=-1)
+    return ~np.isnan(lagged(rates.values, depth)).any(axis=-1)
 
 
 def require_terms(rates: Rates, depth: int, remedy: str) -> None:
     """Refuse a series that has observations, none of which has all its lags."""
-    observed = ~np.isnan(rates.logits)
+    observed = ~np.isnan(rates.values)
     for name, seen, counted in zip(rates.names, observed.T, (observed & has_lags(rates, depth)).T, strict=True):
         if seen.any() and not counted.any():
             raise InputError(
@@ -46,7 +45,7 @@ def require_terms(rates: Rates, depth: int, remedy: str) -> None:
 
 def gap_note(rates: Rates, depth: int) -> str:
     """How many observations serve only as lags because of gaps, beyond the first `depth` of each series."""
-    observed = ~np.isnan(rates.logits)
+    observed = ~np.isnan(rates.values)
     lost = (observed & ~has_lags(rates, depth) & (observed.cumsum(axis=0) > depth)).sum()
     if not lost:
         return ""
@@ -65,8 +64,8 @@ def refuse_own_present(part: Regression, rates: Rates) -> None:
 
 def last_start(rates: Rates, series: int, depth: int) -> tuple[int, Float[np.ndarray, " lag"]]:
     """The last time, up to one past the end, that has all its lags; and their logits."""
-    lags = lagged(np.append(rates.logits[:, series], np.nan), depth)
-    complete = np.flatnonzero(~np.isnan(lags).any(axis=1))
+    values, lags = (lagged(np.append(own[:, series], np.nan), depth) for own in (rates.values, rates.logits))
+    complete = np.flatnonzero(~np.isnan(values).any(axis=1))
     if not complete.size:
         raise InputError(f"A forecast of {rates.names[series]!r} needs {depth} values in a row to start from.")
     return int(complete[-1]), lags[complete[-1]]
@@ -83,18 +82,18 @@ def split(key: PRNGKeyArray, count: int) -> tuple[np.random.Generator, list[PRNG
     return rng, [stream(seed) for seed in rng.integers(2**63, size=count).tolist()]
 
 
+def last_steps(paths: Sequence[Paths], horizon: int) -> list[Float[np.ndarray, "sample time series"]]:
+    """The fields of each series' paths at their last `horizon` times."""
+    return [np.stack([np.asarray(x)[-horizon:].T for x in each], -1) for each in zip(*paths, strict=True)]
+
+
 class PathMixture(BetaMixture):
     """The last `horizon` times of each series' paths. Its draws are those paths, each step of which fed the next."""
 
     def __init__(self, key: PRNGKeyArray, paths: Sequence[Paths], horizon: int) -> None:
-        self.logits, *betas = (
-            np.stack([np.asarray(x)[-horizon:].T for x in each], -1) for each in zip(*paths, strict=True)
-        )
+        self.logits, *betas = last_steps(paths, horizon)
         super().__init__(key, *betas)
-
-    @functools.cached_property
-    def draws(self) -> Float[np.ndarray, "sample time series"]:
-        return expit(self.logits, dtype=float)
+        self.follow(self.logits)
 
 
 def simulated(grid: Rates, logits: Float[np.ndarray, "time series"]) -> Rates:

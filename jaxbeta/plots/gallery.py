@@ -46,22 +46,24 @@ class Gallery:
         history: int | None = None,
         covariates: Any = None,
         forecast: pd.DataFrame | None = None,
+        trials: Any = None,
     ) -> Figure:
         """The last `history` observations, their fitted mean, and `horizon` more or a ready table, `forecast`."""
         names, rest = self._chosen(series)
-        forecasts = self._forecasts(horizon, covariates) if forecast is None else {self.level: forecast}
+        forecasts = self._forecasts(horizon, covariates, trials) if forecast is None else {self.level: forecast}
         ahead = len(forecasts[self.level]) // forecasts[self.level]["series"].nunique() if forecasts else 0
         if history is None:
             history = max(_HISTORY_IN_HORIZONS * ahead, 120) if ahead else len(self.data.index)
         unit = " (%)" if self.data.bounds == (0, 100) else ""
         data = self.data.to_frame()[names].tail(count("history", history, 1))
-        heading = f"{'Forecast' if ahead else 'Data and fit'}{unit}{rest}"
+        subject = " of the underlying rate" * any("underlying" in table.attrs for table in forecasts.values())
+        heading = f"{'Forecast' if ahead else 'Data and fit'}{subject}{unit}{rest}"
         return bands.fan(heading, data, self.fit.fitted(level=self.level), forecasts)
 
     def components(self, *, series: Series = None) -> Figure:
         """The level, slope, season and other states that move."""
         table = self.fit.components(level=self.level)
-        outcomes = table["component"].isin(["mu", "precision", "variance"])
+        outcomes = table["component"].isin(["mu", "predictor", "precision", "variance"])
         table = table if outcomes.all() else table[~outcomes]  # In a regression, nothing else moves.
         table = table[table["series"].isin(["", *self._chosen(series, every=True)[0]])]
         if table.empty:
@@ -130,11 +132,15 @@ class Gallery:
             return names, ""
         return names[: self.most_panels], f": the first {self.most_panels} of {len(names):,} series"
 
-    def _forecasts(self, horizon: int | None, covariates: Any) -> dict[float, pd.DataFrame]:
+    def _forecasts(self, horizon: int | None, covariates: Any, trials: Any) -> dict[float, pd.DataFrame]:
         needs_future = set(self.fit.model.covariates) - set(self.data.names) and covariates is None
         horizon = 0 if horizon is None and needs_future else horizon_for(self.data, horizon, least=0)
         levels = [self.level, 0.5] if self.level > 0.6 else [self.level]
-        return {level: self.fit.forecast(horizon, level=level, covariates=covariates) for level in levels if horizon}
+        if not horizon:
+            return {}
+        with self.fit._arithmetic():  # One simulation serves both levels.
+            forecast = self.fit._forecast(horizon, None, covariates, trials)
+            return {level: forecast.table(level) for level in levels}
 
     def _precision(self) -> pd.DataFrame:
         table = self.fit.components(level=self.level)

@@ -14,6 +14,7 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxbeta.components.observations import at_bounds
 from jaxbeta.errors import InputError
 from jaxbeta.files import atomic, release
 from jaxbeta.plots.gallery import MOST_PANELS, Gallery
@@ -52,6 +53,8 @@ def write_report(fit: Fit, forecast_table: pd.DataFrame | None, path: str | Path
         model=_terms(fit),
         pictures=_pictures(fit, forecast_table, level),
         forecast=None if forecast_table is None else tables.shown(tables.by_series(forecast_table)),
+        underlying=forecast_table is not None and forecast_table.attrs.get("underlying"),
+        randomised=fit.model.counts(fit.data) or at_bounds(fit.data).any(),
         overview=tables.shown(tables.overview(fit.data)),
         values=tables.shown(tables.corners(fit.data)),
         summary=tables.shown(summary),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxbeta.components.observations import at_bounds
 from jaxbeta.data.rates import Rates
 
 _MOST_ROWS = 1000
@@ -45,6 +46,10 @@ def overview(data: Rates) -> pd.DataFrame:
     first, last = times[seen.argmax(axis=0)], times[len(times) - 1 - seen[::-1].argmax(axis=0)]
     columns = {"first": np.where(some, first, ""), "last": np.where(some, last, "")}
     columns |= {"observed": seen.sum(axis=0), "missing": (~seen).sum(axis=0)}
+    for bound, cells in zip(data.bounds, at_bounds(data), strict=True):
+        columns |= {f"at {bound:g}": cells.sum(axis=0)} if cells.any() else {}
+    if data.trials is not None:
+        columns["median trials"] = pd.DataFrame(data.trials).median().to_numpy()
     columns |= {"lowest": frame.min(), "median": frame.quantile(0.5), "highest": frame.max()}
     return pd.DataFrame(columns, frame.columns).rename_axis("series")
 

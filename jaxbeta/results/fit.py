@@ -15,16 +15,19 @@ from scipy.special import ndtri
 
 from jaxbeta import streams
 from jaxbeta.arithmetic import arithmetic
-from jaxbeta.data.future import future_covariates
 from jaxbeta.data.rates import Rates
-from jaxbeta.distributions.predictive import Predictive, horizon_for
+from jaxbeta.distributions.checked import Checked
+from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import ConvergenceWarning, InputError, count
 from jaxbeta.inference.diagnostics.summary import BAND
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.sampled import SampledModel
+from jaxbeta.inference.sampling.outcome import grid
 from jaxbeta.inference.sampling.plan import matches
 from jaxbeta.inference.settings import Settings
 from jaxbeta.results import display, frames, storage
+from jaxbeta.results.cautions import constant_series
+from jaxbeta.results.forecasts import Forecast
 from jaxbeta.results.inputs import later_rates
 
 
@@ -52,7 +55,10 @@ class Fit:
     @property
     def faults(self) -> tuple[str, ...]:
         """Each reason not to trust the fit, with its remedy."""
-        return tuple(self._ask("faults"))
+        found = self._ask("faults")
+        if found and (cause := constant_series(self.model, self.data)):
+            return (*cause, *([] if isinstance(self.model, SampledModel) else found))
+        return tuple(found)
 
     @property
     def converged(self) -> bool:
@@ -73,7 +79,9 @@ class Fit:
         """The band of the mean, given all the data: time, series, mean, median, lower and upper."""
         frames.check_interval(level)
         values = self._ask("fitted", self.data, level)
-        return frames.tidy(self.data.index, self.data.names, self._scaled(dict(zip(BAND, values, strict=True))))
+        return frames.tidy(
+            self.data.index, self.data.names, frames.scaled(self.data, dict(zip(BAND, values, strict=True)))
+        )
 
     def components(self, *, level: float = 0.95, filtered: bool = False) -> pd.DataFrame:
         """The band of each quantity that moves: component, time, series, mean, median, lower and upper.
@@ -85,9 +93,11 @@ class Fit:
             self._require_filter("has no filtered components")
         return frames.stacked(self._ask("components", self.data, level, **({"filtered": True} if filtered else {})))
 
-    def predictive(self, horizon: int, *, seed: int | None = None, covariates: Any = None) -> Predictive:
-        """The distribution of the next `horizon` observations, on the model's scale. `seed` defaults to the fit's."""
-        return self._predict(horizon, seed, covariates)[0]
+    def predictive(
+        self, horizon: int, *, seed: int | None = None, covariates: Any = None, trials: Any = None
+    ) -> Predictive:
+        """The distribution of the next `horizon` observations, on the model's scale; see `forecast`."""
+        return self._forecast(horizon, seed, covariates, trials).predictive
 
     def forecast(
         self,
@@ -98,6 +108,7 @@ class Fit:
         covariates: Any = None,
         interval: str = "equal_tailed",
         mode: bool = False,
+        trials: Any = None,
     ) -> pd.DataFrame:
         """The next `horizon` observations: time, series, mean, median, lower and upper.
 
@@ -108,13 +119,12 @@ class Fit:
             covariates: Their future values, as a DataFrame or the path of a CSV file.
             interval: "equal_tailed", or "hpd" for the shortest.
             mode: Whether to add a column with the mode.
+            trials: For counts, the future trials: a number, an array, a table or a file. Without them the forecast
+                is of the underlying rate.
         """
         frames.check_interval(level, interval)
-        predictive, times = self._predict(horizon, seed, covariates)
         with self._arithmetic():
-            columns = {"mean": predictive.mean(), "median": predictive.quantile(0.5)}
-            columns |= frames.limits(predictive, level, interval, mode)
-        return frames.tidy(times, self.data.names, self._scaled(columns))
+            return self._forecast(horizon, seed, covariates, trials).table(level, interval, mode)
 
     def in_sample(self) -> Predictive:
         """The distribution of the fitted observations, on the model's scale; for a filter, one step ahead."""
@@ -123,7 +133,8 @@ class Fit:
     @functools.cached_property
     def _in_sample(self) -> Predictive:
         with self._arithmetic():
-            return self.model.in_sample(self._key(None, streams.IN_SAMPLE), self.groups, self.data)
+            found = self.model.in_sample(self._key(None, streams.IN_SAMPLE), self.groups, self.data)
+        return Checked(found, self.data, len(self.data.index))
 
     def one_step(self, *, level: float = 0.95, interval: str = "equal_tailed", mode: bool = False) -> pd.DataFrame:
         """A filter's prediction of each observation: time, series, observed, mean, lower, upper and log_density."""
@@ -134,16 +145,20 @@ class Fit:
             columns = {"observed": self.data.values, "mean": predictive.mean()}
             columns |= frames.limits(predictive, level, interval, mode)
             density = {"log_density": predictive.log_density(self.data.values)}
-        return frames.tidy(self.data.index, self.data.names, self._scaled(columns) | density)
+        return frames.tidy(self.data.index, self.data.names, frames.scaled(self.data, columns) | density)
 
     def residuals(self) -> pd.DataFrame:
-        """Quantile residuals, about standard normal under a good model: time, series and residual."""
+        """Quantile residuals, about standard normal under a good model: time, series and residual.
+
+        That of a count, or of a value on a bound, is randomised by the fit's seed (Dunn and Smyth 1996).
+        """
         return frames.tidy(self.data.index, self.data.names, {"residual": ndtri(self._probabilities)})
 
     @functools.cached_property
     def _probabilities(self) -> np.ndarray:
         with self._arithmetic():
-            return self.in_sample().cdf(self.data.values)
+            rng = streams.generator(self._key(None, streams.IN_SAMPLE)).spawn(1)[0]
+            return self.in_sample().pit(self.data.values, rng)
 
     def scores(self, *, learning: int | None = None) -> pd.DataFrame:
         """A row a series: the in-sample MSE and MAD on the model's scale, after the first `learning` times."""
@@ -204,14 +219,24 @@ class Fit:
 
         return plots.plot(self, kind, **options)
 
-    def save(self, path: str | Path) -> None:
-        """Write the fit as netCDF, for `jaxbeta.load` and for ArviZ."""
+    def save(self, path: str | Path, *, posterior_predictive: bool = False) -> None:
+        """Write the fit as netCDF, for `jaxbeta.load` and for ArviZ, whose checks need `posterior_predictive`."""
         groups, sizes, keep = self.groups, self.posterior.sizes, self.settings.keep
         if "draw" in sizes and "log_likelihood" not in groups and (keep is None or matches("log_likelihood", keep)):
             gigabytes = 8e-9 * sizes["chain"] * sizes["draw"] * self.data.values.size
             if gigabytes < self.settings.memory / 4:  # ArviZ's LOO needs it in the file.
                 groups = groups | {"log_likelihood": self.log_likelihood.to_dataset(name="y")}
+        if posterior_predictive:
+            groups = groups | {"posterior_predictive": self._replicated()}
         storage.write(path, self.model, self.data, self.settings, groups)
+
+    def _replicated(self) -> xr.Dataset:
+        """The data simulated anew from each draw, with the same gaps."""
+        with self._arithmetic():
+            values = self.model.replicated(self._key(None, streams.SIMULATION), self.groups, self.data)
+        values[..., np.isnan(self.data.values)] = np.nan
+        coords = {"chain": range(len(values)), "draw": range(values.shape[1]), **grid(self.data)}
+        return xr.Dataset({"y": (list(coords), values)}, coords)
 
     @property
     def headline(self) -> str:
@@ -248,15 +273,10 @@ class Fit:
         seed = self.settings.seed if seed is None else count("seed", seed, 0)
         return streams.stream(seed, purpose, *(self.settings.streams or (0,)))
 
-    def _predict(self, horizon: int, seed: int | None, covariates: Any) -> tuple[Predictive, pd.Index]:
-        horizon = horizon_for(self.data, horizon)
-        extended = self.data.extend(horizon, future_covariates(covariates, self.data))
+    def _forecast(self, horizon: int, seed: int | None, covariates: Any, trials: Any) -> Forecast:
         with self._arithmetic():
-            predictive = self.model.predict(self._key(seed, streams.FORECAST), self.groups, self.data, extended)
-        return predictive, extended.index[-horizon:]
-
-    def _scaled(self, columns: frames.Columns) -> dict[str, np.ndarray]:
-        return {name: self.data.to_user_scale(np.asarray(values, float)) for name, values in columns.items()}
+            key = self._key(seed, streams.FORECAST)
+            return Forecast.of(key, self.model, self.groups, self.data, horizon, covariates, trials)
 
     def _require_filter(self, otherwise: str) -> None:
         if not self.model.sequential:

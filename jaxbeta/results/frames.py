@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import between, require_known
 from jaxbeta.inference.diagnostics.summary import BAND
@@ -19,6 +20,11 @@ def tidy(index: pd.Index, names: Sequence[str], columns: Columns) -> pd.DataFram
     """The columns after time and series, with all the series of one time together."""
     labels = {"time": index.repeat(len(names)), "series": list(names) * len(index)}
     return pd.DataFrame(labels | {name: np.asarray(values, float).ravel() for name, values in columns.items()})
+
+
+def scaled(rates: Rates, columns: Columns) -> dict[str, np.ndarray]:
+    """The columns on the user's scale."""
+    return {name: rates.to_user_scale(np.asarray(values, float)) for name, values in columns.items()}
 
 
 def check_interval(level: float, interval: str = "equal_tailed") -> None:

@@ -1,11 +1,13 @@
 """Data that reach a model: at the fit, and later on."""
 
+import dataclasses
 import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxbeta.components.observations import at_bounds, refuse_bounds
 from jaxbeta.data.rates import Rates
 from jaxbeta.data.reader import read
 from jaxbeta.errors import InputError, listed, note
@@ -20,23 +22,53 @@ def require_model(model: object) -> None:
 
 
 def rates_for(model: Model, data: Any, **options: Any) -> Rates:
-    """`data` read as `model` needs them, with the reader's guesses told to the user."""
+    """`data` read as `model` needs them, with the reader's guesses told to the user.
+
+    Unless the options say what to do with values on the bounds, they are kept for a model that can take them.
+    """
     require_model(model)
     if isinstance(data, Rates) and not options:
         if model.support == "unit" and data.support != "unit":
             raise InputError(f"{type(model).__name__} takes proportions. Read the data again with support='unit'.")
-        return data
+        return _accepted(model, data)
     covariates = dict.fromkeys([*model.covariates, *listed("covariates", options.pop("covariates", None) or ())])
-    rates = read(data, **{"support": model.support, **options}, covariates=tuple(covariates))
+    keeps = model.takes_bounds and "boundary" not in options and not isinstance(data, Rates)
+    defaults = {"support": model.support} | ({"boundary": "keep"} if keeps else {})
+    rates = _accepted(model, read(data, **defaults | options, covariates=tuple(covariates)))
+    if keeps and rates.trials is None:
+        rates = _told_of_bounds(rates)
+    if rates.trials is not None and not model.counts(rates):
+        rates = _noted(rates, f"This {type(model).__name__} fits the rates alone, and takes no account of the trials.")
     for text in rates.notes:
         note(text)
+    return rates
+
+
+def _noted(rates: Rates, text: str) -> Rates:
+    return dataclasses.replace(rates, notes=(*rates.notes, text))
+
+
+def _told_of_bounds(rates: Rates) -> Rates:
+    counts = at_bounds(rates).sum(axis=(1, 2))
+    if not counts.any():
+        return dataclasses.replace(rates, boundary="error")
+    found = " and ".join(f"{n:,} of exactly {bound:g}" for n, bound in zip(counts, rates.bounds, strict=True) if n)
+    return _noted(
+        rates, f"Kept the values on the bounds as observations: {found}. If they mean no data, use --boundary missing."
+    )
+
+
+def _accepted(model: Model, rates: Rates) -> Rates:
+    if model.support == "unit" and not model.takes_bounds:
+        remedy = "Use HierarchicalBeta or BetaRegression with OrderedBeta() or BetaBinomial(), or read bare rates with "
+        refuse_bounds(rates, {0, 1}, f"this {type(model).__name__}", remedy + "boundary='missing' or 'nudge'")
     return rates
 
 
 def later_rates(data: Any, earlier: Rates, model: Model) -> Rates:
     """New observations, read as the earlier ones were. Those with no times of their own follow on directly."""
     if isinstance(data, Rates):
-        return data
+        return _accepted(model, data)
     if isinstance(data, pd.Series) and set(earlier.names) <= set(data.index):  # One row of a table.
         data = data[list(earlier.names)].to_numpy() if data.name is None else data.to_frame().T
     if isinstance(data, pd.Series) and data.name is None and len(earlier.names) == 1:
@@ -53,7 +85,7 @@ def later_rates(data: Any, earlier: Rates, model: Model) -> Rates:
     )
     options |= {"frequency": earlier.frequency} if earlier.frequency else {}
     covariates = [name for name in model.covariates if name not in earlier.names]
-    return read(
+    later = read(
         data,
         columns=earlier.names,
         covariates=covariates,
@@ -61,3 +93,4 @@ def later_rates(data: Any, earlier: Rates, model: Model) -> Rates:
         boundary=earlier.boundary,
         **options,
     )
+    return _accepted(model, later)
