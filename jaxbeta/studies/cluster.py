@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxbeta.errors import InputError, note
-from jaxbeta.files import release
+from jaxbeta.identity import release
 
 if TYPE_CHECKING:  # The scheduler imports this module too, and should not have to load JAX.
     import pyarrow as pa
@@ -18,6 +18,8 @@ if TYPE_CHECKING:  # The scheduler imports this module too, and should not have 
 
 # The command line sets this flag. It changes the last digits, so a worker that has yet to start JAX takes it over.
 _CODE_FLAG = "--xla_backend_extra_options"
+_LEAST_BYTES = 2e9
+_REMEDY = "Start the workers with --memory-limit 0"
 
 
 def run(batches: Sequence["Batch"], scheduler: Any) -> Iterator[tuple["Batch", "pa.Table"]]:
@@ -28,6 +30,9 @@ def run(batches: Sequence["Batch"], scheduler: Any) -> Iterator[tuple["Batch", "
 
         if not client.nthreads():
             note("The cluster has no workers yet. The study starts when one joins.")
+        limits = [worker["memory_limit"] for worker in client.scheduler_info(n_workers=-1)["workers"].values()]
+        if small := [limit for limit in limits if limit and limit < _LEAST_BYTES]:
+            note(f"Dask will end a worker that takes {min(small) / 1e9:.2g} GB, which a batch may. {_REMEDY}.")
         flags = " ".join(flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag.startswith(_CODE_FLAG))
         name, ours = f"jaxbeta-{uuid.uuid4().hex}", release()
         pending = {
@@ -41,8 +46,8 @@ def run(batches: Sequence["Batch"], scheduler: Any) -> Iterator[tuple["Batch", "
                 yield pending.pop(future), table
         except KilledWorker as error:
             raise InputError(
-                f"Batch {pending[future].name} ended several workers in turn, perhaps for lack of memory. Give them "
-                "more and run again, or lower batch in a new folder."
+                f"Batch {pending[future].name} ended several workers in turn, perhaps for lack of memory. {_REMEDY} "
+                "and run again, or lower batch in a new folder."
             ) from error
         except concurrent.futures.CancelledError as error:
             raise InputError("The scheduler has gone, or has cancelled the work. Run again to do the rest.") from error
@@ -54,7 +59,9 @@ def run(batches: Sequence["Batch"], scheduler: Any) -> Iterator[tuple["Batch", "
 def _work(batch: bytes, wanted: str, flags: str) -> "pa.Table":
     """One batch, on a worker."""
     if release() != wanted:
-        raise InputError(f"A worker has jaxbeta {release()}. Install {wanted} there, as here.")
+        raise InputError(
+            f"A worker has jaxbeta {release()}. Install the very code that is here, {wanted}, and restart it."
+        )
     if flags and _CODE_FLAG not in (own := os.environ.get("XLA_FLAGS", "")):
         os.environ["XLA_FLAGS"] = f"{own} {flags}".strip()
     from jaxbeta.studies import replicates

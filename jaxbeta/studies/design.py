@@ -1,5 +1,7 @@
 """All that decides a study's results, and how the work is cut into batches."""
 
+import contextlib
+import copy
 import dataclasses
 import functools
 import hashlib
@@ -11,9 +13,9 @@ import numpy as np
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
-from jaxbeta.files import release
+from jaxbeta.identity import release
 from jaxbeta.inference.settings import Settings
-from jaxbeta.results.tables import model_to_table
+from jaxbeta.results.tables import model_from_table, model_to_table
 from jaxbeta.studies.scenarios import Scenario
 
 
@@ -76,6 +78,17 @@ class Design:
         return self.batches[int(match[1]) % int(match[2]) :: int(match[2])]
 
 
+def restated(description: dict[str, Any]) -> dict[str, Any]:
+    """A description from any release as this one would write it, with the fields that were added since."""
+    description = copy.deepcopy(description) | {"jaxbeta": release()}
+    description.pop("releases", None)
+    with contextlib.suppress(InputError, LookupError, TypeError):  # What cannot be read shows as a difference.
+        for scenario in description["scenarios"]:
+            scenario |= {key: model_to_table(model_from_table(scenario[key])) for key in ("model", "source")}
+            scenario["fit"] = dataclasses.asdict(Settings(**scenario["fit"]))
+    return json.loads(json.dumps(description, default=_plain))
+
+
 def fingerprint(description: Any) -> str:
     """A hash of a description, in which 100 and 100.0 are one number."""
     numbers_alike = json.loads(json.dumps(description), parse_int=float)
@@ -85,5 +98,6 @@ def fingerprint(description: Any) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, Rates):
         parts = value.to_frame().to_csv(), None if value.covariates is None else value.covariates.to_csv()
-        return {"sha256": fingerprint([*parts, value.bounds, value.frequency])}
+        trials = [] if value.trials is None else [value.trials.tolist()]
+        return {"sha256": fingerprint([*parts, value.bounds, value.frequency, *trials])}
     return np.asarray(value).tolist() if hasattr(value, "__array__") else str(value)

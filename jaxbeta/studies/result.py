@@ -29,8 +29,8 @@ class Study:
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """The finished study in this folder, or in this `results.parquet`."""
-        return cls(*storage.read_results(Path(path)))
+        """The study in this `results.parquet` or folder; if it is unfinished, its batches so far."""
+        return cls(*storage.read(Path(path)))
 
     def counts(self) -> pd.DataFrame:
         """A row a scenario: its replicates that converged, did not, failed, or are pending in other shards."""

@@ -12,11 +12,13 @@ import pyarrow.parquet as pq
 
 from jaxbeta.errors import InputError
 from jaxbeta.files import atomic, require_folder
-from jaxbeta.studies.design import Batch, fingerprint
+from jaxbeta.identity import release
+from jaxbeta.studies.design import Batch, fingerprint, restated
 
 FORMAT_VERSION = 1
-RESULTS = "results.parquet"
+RESULTS, MANIFEST = "results.parquet", "study.json"
 
+_FIRST_RELEASE = "0.1.0"  # Its batches do not name it.
 _NUMBERS = ("truth", "mean", "sd", "lower", "upper", "rank", "ess_bulk", "ess_tail", "r_hat", "mcse")
 SCHEMA = pa.schema(
     {"scenario": pa.string(), "replicate": pa.int64(), "parameter": pa.string()}
@@ -29,20 +31,16 @@ class Folder:
     """The folder of one design. Any number of processes may work in it at once."""
 
     def __init__(self, path: Path, description: dict[str, Any]) -> None:
-        self.path, self.description, self.fingerprint = path, description, fingerprint(description)
-        self._manifest = path / "study.json"
+        self.path, self.description = path, description
+        self._manifest, self._fingerprints = path / MANIFEST, _fingerprints(description)
+        self.releases: dict[str, str] = {}
+        """The release that ran each batch that has been read, by the batch's name."""
 
     def claim(self) -> None:
         """Record the design here, or refuse a folder that holds another."""
         require_folder(self.path)
         if self._manifest.exists():
-            try:
-                held = json.loads(self._manifest.read_bytes())
-                held, version = held["design"], held["format_version"]
-            except (OSError, ValueError, LookupError, TypeError) as error:
-                raise InputError(f"{self._manifest} is not a study's design. Choose another folder.") from error
-            _require_version(self._manifest, version)
-            self._require_same(held)
+            self._require_same(_read_manifest(self._manifest))
             return
         if (self.path / RESULTS).exists():
             self._require_same(read_results(self.path)[1])
@@ -58,11 +56,13 @@ class Folder:
                 self._manifest.unlink()
 
     def _require_same(self, held: Any) -> None:
-        if fingerprint(held) != self.fingerprint:
+        now = restated(held)
+        if fingerprint(self.description) not in (fingerprint(held), fingerprint(now)):
             raise InputError(
-                f"{self.path} holds a different study: {_difference(held, self.description, '')}. Choose another "
+                f"{self.path} holds a different study: {_difference(now, self.description, '')}. Choose another "
                 "folder, or restore the config."
             )
+        self._fingerprints = _fingerprints(held) + self._fingerprints  # New batches go by the design as it is held.
 
     def _file(self, batch: Batch) -> Path:
         return self.path / "batches" / f"{batch.name}.parquet"
@@ -80,18 +80,56 @@ class Folder:
                 table = file.read(use_threads=False)
         except (OSError, ValueError):
             return None
-        if (table.schema.metadata or {}).get(b"fingerprint") != self.fingerprint.encode():
+        metadata = table.schema.metadata or {}
+        if metadata.get(b"fingerprint", b"").decode() not in self._fingerprints:
             raise InputError(f"{path} belongs to a different study. Choose another folder, or delete it.")
+        self.releases[path.stem] = metadata.get(b"release", _FIRST_RELEASE.encode()).decode()
         return table.replace_schema_metadata()
+
+    def finished(self) -> list[pa.Table]:
+        """The results of every whole batch, in order."""
+        return [table for path in sorted(self._batch_files()) if (table := self._read(path)) is not None]
+
+    @property
+    def design(self) -> dict[str, Any]:
+        """The description, and the batches of each release if another has run some."""
+        batches: dict[str, list[str]] = {}
+        for name, origin in sorted(self.releases.items()):
+            batches.setdefault(origin, []).append(name)
+        return self.description | ({"releases": batches} if set(batches) - {self.description["jaxbeta"]} else {})
 
     def write(self, batch: Batch, table: pa.Table) -> None:
         """Keep a finished batch."""
-        _write(self._file(batch), table, fingerprint=self.fingerprint)
+        _write(self._file(batch), table, fingerprint=self._fingerprints[0], release=release())
 
     def write_results(self, results: pd.DataFrame) -> None:
         """Write `results.parquet`, which carries the design and so stands alone."""
         table = pa.Table.from_pandas(results, SCHEMA, preserve_index=False)
-        _write(self.path / RESULTS, table, design=json.dumps(self.description))
+        _write(self.path / RESULTS, table, design=json.dumps(self.design))
+
+
+def _fingerprints(description: dict[str, Any]) -> list[str]:
+    """What marks the batches of a design: a hash that is the same in any release, and that of the first release."""
+    return [fingerprint(description | {"jaxbeta": origin}) for origin in (None, _FIRST_RELEASE)]
+
+
+def _read_manifest(path: Path) -> dict[str, Any]:
+    try:
+        held = json.loads(path.read_bytes())
+        design, version = dict(held["design"]), held["format_version"]
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{path} is not a study's design. Choose another folder.") from error
+    _require_version(path, version)
+    return design
+
+
+def read(path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The results and the design of a study, or of the batches that an unfinished one has so far."""
+    if (path / MANIFEST).is_file() and not (path / RESULTS).exists():
+        folder = Folder(path, _read_manifest(path / MANIFEST))
+        if tables := folder.finished():
+            return joined(tables), folder.design
+    return read_results(path)
 
 
 def joined(tables: Sequence[pa.Table]) -> pd.DataFrame:

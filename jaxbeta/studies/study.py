@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from jaxbeta.errors import ConvergenceWarning, InputError, between, count, listed, note
 from jaxbeta.files import atomic, write_csv
+from jaxbeta.identity import release
 from jaxbeta.inference.model import Model
 from jaxbeta.inference.sampling.progress import watched
 from jaxbeta.studies import cluster, storage
@@ -89,6 +90,11 @@ def _in_folder(design: Design, mine: list[Batch], folder: storage.Folder, schedu
     pending = [batch for batch in mine if folder.read(batch) is None]
     if progress and len(pending) < len(mine):
         note(f"Skipping {len(mine) - len(pending):,} of {len(mine):,} batches, which are already in {folder.path}.")
+    if others := sorted(set(folder.releases.values()) - {release()}):
+        note(
+            f"Keeping the finished batches from jaxbeta {', '.join(others)}. This is {release()}, whose samplers and "
+            "defaults may differ: for a study by one release, choose another folder."
+        )
     try:
         for batch, table in _finished(pending, scheduler, progress):
             folder.write(batch, table)
@@ -97,7 +103,7 @@ def _in_folder(design: Design, mine: list[Batch], folder: storage.Folder, schedu
         raise
 
     found = [table for batch in design.batches if (table := folder.read(batch)) is not None]
-    result = Study(storage.joined(found), design.description)
+    result = Study(storage.joined(found), folder.design)
     if len(found) == len(design.batches):
         folder.write_results(result.results)
         write_csv(result.summary().reset_index(), folder.path / "summary.csv")

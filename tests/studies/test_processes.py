@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -29,6 +30,7 @@ study = { replicates = 24, batch = 2 }
 COMMAND = ["-c", "import sys, tests.studies.conjugate, jaxbeta.cli; sys.exit(jaxbeta.cli.main(sys.argv[1:]))"]
 # As installed: it sets XLA's flags before JAX loads, and Dask's workers must take them over.
 INSTALLED = ["-c", "import sys, jaxbeta.cli; sys.exit(jaxbeta.cli.main())"]
+MANY_CORES = "import dask.system, dask.cli; dask.system.CPU_COUNT = 100_000; dask.cli.run_cli()"
 IMPATIENT = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "5s"}
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -53,7 +55,8 @@ def start(tmp_path):
     processes = []
 
     def start(*arguments, **variables):
-        variables |= {"PYTHONPATH": ROOT, "XDG_CACHE_HOME": tmp_path, "DASK_TEMPORARY_DIRECTORY": tmp_path}
+        source = os.pathsep.join(map(str, [ROOT, ROOT / "kernels"]))
+        variables |= {"PYTHONPATH": source, "XDG_CACHE_HOME": tmp_path, "DASK_TEMPORARY_DIRECTORY": tmp_path}
         environment = os.environ | {name: str(value) for name, value in variables.items()}
         processes.append(subprocess.Popen([sys.executable, *map(str, arguments)], env=environment, cwd=tmp_path))
         return processes[-1]
@@ -79,8 +82,10 @@ def start_scheduler(start, folder):
     return process, json.loads(file.read_text())["address"]
 
 
-def start_worker(start, address, **variables):
-    return start("-m", "dask", "worker", address, *LOCAL, "--nthreads", 1, "--no-nanny", **variables)
+def start_worker(start, address, *extra, **variables):
+    """As the manual says, with its nanny, on a machine of so many cores that one's share of the memory is tiny."""
+    (flags,) = set(re.findall(r"dask worker \S+ ([^`&]+?) ?[`&]", (ROOT / "docs" / "studies.md").read_text("utf-8")))
+    return start("-c", MANY_CORES, "worker", address, *LOCAL, *flags.split(), *extra, **variables)
 
 
 def batches(out):
@@ -124,6 +129,18 @@ def test_dask_with_a_worker_killed_in_a_batch(config, uninterrupted, start, tmp_
     doomed.kill()
     assert study.wait(600) == 0
     assert_same(out, uninterrupted)
+
+
+@pytest.mark.slow
+def test_a_worker_with_a_small_share_of_the_memory_is_pointed_out(config, start, tmp_path, capfd):
+    from distributed import Client
+
+    _, address = start_scheduler(start, tmp_path)
+    start_worker(start, address, "--memory-limit", "1.5GB")
+    with Client(address, set_as_default=False) as client:
+        client.wait_for_workers(1, timeout=600)
+    assert start(*COMMAND, "study", config, "--out", tmp_path / "out", "--scheduler", address).wait(600) == 0
+    assert "takes 1.5 GB, which a batch may. Start the workers with --memory-limit 0" in capfd.readouterr().err
 
 
 def test_a_scheduler_that_does_not_answer_is_an_input_error(config, tmp_path, capsys):
