@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import gc
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -72,7 +73,12 @@ def _collect_seldom() -> None:
 @contextlib.contextmanager
 def _plain_warnings() -> Iterator[None]:
     def show(message: Any, *_: Any, **__: Any) -> None:
-        print(f"Warning: {message}", file=sys.stderr)
+        if entry := re.match(r"Error \w+ persistent compilation cache entry for '([^']+)'", str(message)):
+            from jaxbeta.inference.sampling.cache import heal
+
+            heal(entry[1])  # JAX goes on to compile the program, and keeps it if no file is in the way.
+        else:
+            print(f"Warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", ConvergenceWarning)

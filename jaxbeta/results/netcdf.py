@@ -1,6 +1,7 @@
 """Writing groups as netCDF-4: in little memory, in no more bytes than the numbers need, and surviving a full disk."""
 
 import io
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -12,17 +13,17 @@ import xarray as xr
 from jaxbeta.files import atomic
 from jaxbeta.inference.model import Groups
 
-_SLAB = 2**20  # Numbers at a time.
+_SLAB = 2**18  # Numbers at a time.
 
 
-def write(path: str | Path, attributes: dict[str, Any], groups: Groups) -> None:
-    """Save the groups under a root with these attributes."""
+def write(path: str | Path, attributes: dict[str, Any], groups: Groups, rounded: Collection[str] = ()) -> None:
+    """Save the groups under a root with these attributes. The draws of the `rounded` ones keep float32's digits."""
     # An exception from the file leaves HDF5 in a broken state, and Ctrl-C raises one in the main thread alone.
     with atomic(path) as scratch, _Forgiving(scratch) as file, ThreadPoolExecutor(1) as thread:
-        thread.submit(_write, file, attributes, groups).result()
+        thread.submit(_write, file, attributes, groups, rounded).result()
 
 
-def _write(file: "_Forgiving", attributes: dict[str, Any], groups: Groups) -> None:
+def _write(file: "_Forgiving", attributes: dict[str, Any], groups: Groups, rounded: Collection[str]) -> None:
     draws = {name: group for name, group in groups.items() if _holds_plain_draws(group)}
     rest = groups | {name: group.drop_vars(list(group.data_vars)) for name, group in draws.items()}
     xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **rest}).to_netcdf(file, engine="h5netcdf")
@@ -30,7 +31,7 @@ def _write(file: "_Forgiving", attributes: dict[str, Any], groups: Groups) -> No
     with h5netcdf.File(file, "r+") as root:
         for name, group in draws.items():
             for label in group.data_vars:
-                _add(file, root[name], str(label), group.variables[label])
+                _add(file, root[name], str(label), group.variables[label], name in rounded)
     file.check()
 
 
@@ -38,14 +39,14 @@ def _holds_plain_draws(group: xr.Dataset) -> bool:
     return all(v.dims[:2] == ("chain", "draw") and v.dtype.kind in "fiu" and v.size for v in group.data_vars.values())
 
 
-def _add(file: "_Forgiving", group: h5netcdf.Group, name: str, variable: xr.Variable) -> None:
+def _add(file: "_Forgiving", group: h5netcdf.Group, name: str, variable: xr.Variable, rounded: bool) -> None:
     """Write one variable a slab at a time, where xarray would convert a whole group first."""
     values = variable.to_numpy()
     step = max(_SLAB // values[0, 0].size, 1)
     slabs = [(c, slice(d, d + step)) for c in range(len(values)) for d in range(0, values.shape[1], step)]
     with np.errstate(over="ignore"):
         narrow = values.dtype == np.float64 and all(
-            np.array_equal(values[slab], values[slab].astype(np.float32), equal_nan=True) for slab in slabs
+            rounded or np.array_equal(values[slab], values[slab].astype(np.float32), equal_nan=True) for slab in slabs
         )
     for dim, size in variable.sizes.items():
         if dim not in group.dimensions:

@@ -16,7 +16,7 @@ from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.identity import release
 from jaxbeta.inference.model import Groups, Model
-from jaxbeta.inference.sampling.outcome import grid
+from jaxbeta.inference.sampling.outcome import ends, grid
 from jaxbeta.inference.settings import Settings
 from jaxbeta.results import netcdf
 from jaxbeta.results.tables import model_from_table, model_to_table
@@ -27,6 +27,7 @@ FORMAT_VERSION = 2
 _GRIDS = ("exact_logits", "trials")
 _ARRAYS = ("values", "index", "names", "covariates", *_GRIDS)
 _DATES = xr.coders.CFDatetimeCoder(time_unit="us")  # Nanoseconds would end in 2262.
+_LARGE_BYTES = 2**21
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -45,9 +46,13 @@ def write(path: str | Path, model: Model, rates: Rates, settings: Settings, grou
         "versions": json.dumps(versions),
     }
     groups = groups | _data_groups(rates)
+    rounded = []
     if "log_likelihood" in groups:
         groups["log_likelihood"] = _packed(groups["log_likelihood"])
-    netcdf.write(path, root, groups)
+        # If the run did not record it, it is only a copy of what the draws give.
+        if groups["log_likelihood"].nbytes > _LARGE_BYTES and "log_likelihood" not in (ends(groups).stored or ()):
+            rounded.append("log_likelihood")
+    netcdf.write(path, root, groups, rounded)
 
 
 def read(path: str | Path) -> tuple[Model, Rates, Settings, Groups]:
@@ -101,7 +106,7 @@ def _opened(path: str | Path) -> Iterator[dict[Any, Any]]:
 
 
 def _data_groups(rates: Rates) -> Groups:
-    grids = {name: getattr(rates, name, None) for name in _GRIDS}
+    grids = {name: getattr(rates, name) for name in _GRIDS}
     constants: dict[str, Any] = {name: (("time", "series"), a) for name, a in grids.items() if a is not None}
     if rates.covariates is not None:
         constants["covariate_time"] = rates.covariates.index.rename("covariate_time")

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from numpyro.infer.mcmc import MCMCKernel
 
-from jaxbeta_kernels.sampler import Sampler
+from jaxbeta_kernels.sampler import Sampler, standard_statistics, statistics_of
 
 
 class KernelState(NamedTuple):
@@ -21,13 +21,36 @@ class KernelState(NamedTuple):
     warmup: Int[Array, ""]
     rng_key: PRNGKeyArray
 
+    @property
+    def acceptance_rate(self) -> Float[Array, "*chain"]:
+        return self._statistics()["acceptance_rate"]
+
+    @property
+    def n_steps(self) -> Float[Array, "*chain"]:
+        return self._statistics()["n_steps"]
+
+    @property
+    def diverging(self) -> Bool[Array, "*chain"]:
+        return self._statistics()["diverging"]
+
+    def _statistics(self) -> dict[str, Array]:
+        def of_one(info: PyTree, _: Array) -> dict[str, Array]:
+            found = statistics_of(info)
+            standard = standard_statistics(found) | {"diverging": found.get("diverging", 0) > 0}
+            return jax.tree.map(jnp.asarray, standard)
+
+        return (jax.vmap(of_one) if self.i.ndim else of_one)(self.info, self.i)
+
 
 class SamplerKernel(MCMCKernel):
     """`MCMC(SamplerKernel(sampler), …).run(key, problem)`, with sequential, parallel or vectorized chains.
 
     The sampler adapts for `num_warmup` sweeps. The samples are its records, `init_params` may be one of its states,
-    and `extra_fields=["info"]` collects its statistics.
+    and `extra_fields=["info"]` collects its statistics. `arviz.from_numpyro` takes the result.
     """
+
+    model = None
+    """ArviZ asks a kernel for its NumPyro model."""
 
     def __init__(self, sampler: Sampler) -> None:
         self.sampler = sampler
@@ -35,6 +58,10 @@ class SamplerKernel(MCMCKernel):
     @property
     def sample_field(self) -> str:
         return "z"
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        return "z", "acceptance_rate", "n_steps", "diverging"
 
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any

@@ -1,10 +1,12 @@
 """The shape that every MCMC sampler has, and the BlackJAX algorithm that follows from it."""
 
 import abc
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
@@ -48,7 +50,7 @@ class Sampler(eqx.Module):
 
         def sweep(iteration: Int[Array, ""], carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             state, info = self.step(jax.random.fold_in(key, iteration), carry[0], problem, carry[1])
-            return state, self.adapt(carry[1], state, info, problem, iteration, jax.numpy.asarray(sweeps))
+            return state, self.adapt(carry[1], state, info, problem, iteration, jnp.asarray(sweeps))
 
         return jax.lax.fori_loop(0, sweeps, sweep, self.init(init_key, problem))
 
@@ -62,3 +64,25 @@ class Sampler(eqx.Module):
             return self.step(rng_key, state, problem, tuning)
 
         return SamplingAlgorithm(init, step)
+
+
+def statistics_of(info: PyTree) -> dict[str, Array]:
+    """Each leaf of a sweep's information as one number, named by its path."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="_"): jnp.mean(jnp.asarray(leaf, float))
+        for path, leaf in jax.tree.leaves_with_path(info)
+        if jnp.size(leaf)
+    }
+
+
+def standard_statistics(statistics: Mapping[str, Any]) -> dict[str, Any]:
+    """A sampler's statistics under the two names that ArviZ knows, for NumPy or JAX arrays.
+
+    `acceptance_rate` is the statistic `acceptance`, or the mean of all with "accept" in their names, or 1 if no move
+    can be refused. `n_steps` is the statistic `n_steps` or `steps`, or 1 for a sweep that integrates no path.
+    """
+    rates = [value for name, value in statistics.items() if "accept" in name] or [1.0]
+    return {
+        "acceptance_rate": statistics.get("acceptance_rate", statistics.get("acceptance", sum(rates) / len(rates))),
+        "n_steps": statistics.get("n_steps", statistics.get("steps", 1.0)),
+    }

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -11,12 +12,15 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.special import expit, logit
 
 import jaxbeta as jb
-from jaxbeta.inference.sampling import checkpoint, lanes, runner
-from jaxbeta.inference.sampling.plan import plan
-from jaxbeta.inference.sampling.run import Job, Run
+from jaxbeta.inference.diagnostics.convergence import Judge, Worst
+from jaxbeta.inference.sampling import archive, checkpoint, lanes, runner
+from jaxbeta.inference.sampling.plan import plan, to_single
+from jaxbeta.inference.sampling.progress import Outlook
 from jaxbeta.inference.settings import Settings
+from jaxbeta_kernels.sampler import standard_statistics
 from tests.toy import SPREAD, Toy, table
 
 LAX = {"target_ess": 1, "target_r_hat": 100}
@@ -72,26 +76,6 @@ def test_500_draws_resumed_for_500_more_equal_1000(tmp_path):
     xr.testing.assert_equal(resumed.log_likelihood, whole.log_likelihood)
 
 
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        (lambda state: state.assign_attrs(release="0.0.1"), r"from jaxbeta 0\.0\.1.*Install that release"),
-        (lambda state: state.drop_vars("leaf_2"), "other arrays"),
-        (lambda state: state.rename(leaf_0="leaf_1", leaf_1="leaf_0"), "other arrays"),
-    ],
-)
-def test_the_fit_of_another_sampler_opens_whole_and_refuses_only_to_go_on(change, message, tmp_path):
-    fit = quick()
-    other = dataclasses.replace(fit, groups=fit.groups | {"chain_state": change(fit.groups["chain_state"])})
-    other.save(tmp_path / "fit.nc")
-    jb.load(tmp_path / "fit.nc").save(tmp_path / "again.nc")
-    loaded = jb.load(tmp_path / "again.nc")
-    xr.testing.assert_identical(loaded.groups["chain_state"], other.groups["chain_state"])
-    assert loaded.forecast(2).equals(fit.forecast(2))
-    with pytest.raises(jb.InputError, match=message):
-        loaded.resume(5)
-
-
 def test_an_open_ended_run_stops_at_the_targets_and_thins_exactly():
     fit = jb.fit(Toy(0.97), RATES)
     summary, thin = fit.summary(), fit.posterior.attrs["thin"]
@@ -110,6 +94,43 @@ def test_the_cap_ends_a_run_with_a_remedy(cap):
     assert caught[0].filename == __file__
     assert not fit.converged
     assert fit.posterior["final_sweep"].max() == 50 + cap
+
+
+def test_a_hopeless_run_says_so_early_and_once(caplog):
+    jb.fit(Toy(0.97), RATES)
+    assert not caplog.text
+    with pytest.warns(jb.ConvergenceWarning):
+        jb.fit(Toy(0.9999), RATES)
+    (text,) = caplog.messages
+    found = re.search(r"within its 20,000 sweeps: after ([\d,]+), (level|mu)\[.*prior.*max_draws", text)
+    assert int(found[1].replace(",", "")) <= 2000
+
+
+def test_the_time_left_follows_from_the_speed_and_the_effective_sample_size():
+    outlook, judge = Outlook(), Judge(1.01, 400)
+    outlook.timed(100, 1.0)
+    assert outlook.remark(0, 200, 300, last=False) == "At least 5 s left"
+    assert outlook.remark(0, 200, 300, last=True) == "About 5 s left"
+    judge.worst = Worst("level", 25, 1.2)
+    outlook.judged(judge, 2000, 100_000)
+    assert outlook.remark(2000, 0, 200, last=False) == "R-hat 1.200, ESS 25; about 5 min left"
+
+
+def test_arviz_finds_its_names_among_the_statistics():
+    statistics = quick().groups["sample_stats"]
+    assert (statistics["acceptance_rate"] == 1).all()
+    assert (statistics["n_steps"] == 1).all()
+    found = standard_statistics({"acceptance_path": 0.5, "acceptance_noise": 1.0, "n_steps": 7})
+    assert found == {"acceptance_rate": 0.75, "n_steps": 7}
+    found = standard_statistics({"acceptance": 0.3, "jump_acceptance": 0.1, "steps": 5})
+    assert found == {"acceptance_rate": 0.3, "n_steps": 5}
+
+
+def test_rounding_spares_what_float32_would_harm():
+    spared = np.array([1 - 1e-9, 0.99 + 1e-12, 1e-50, 1.1e-44, 1e200, np.nan, -np.inf, 0.0])
+    np.testing.assert_array_equal(to_single(spared, perhaps_rates=True), spared)
+    rates = expit(np.random.default_rng(0).uniform(-80, 30, 10_000))
+    assert np.abs(logit(to_single(rates, perhaps_rates=True)) - logit(rates)).max() < 2e-6
 
 
 def test_draws_that_are_not_finite_are_a_fault_and_end_the_run():
@@ -244,7 +265,7 @@ def test_ctrl_c_saves_and_the_same_call_resumes(after, tmp_path, monkeypatch, ca
 
 def test_a_crash_resumes_from_the_last_save_and_a_bad_file_is_refused(tmp_path, monkeypatch):
     def write_at_every_leg(self, run):
-        checkpoint.write(self.path, run)
+        self.write(run)
 
     monkeypatch.setattr(checkpoint.Checkpoint, "offer", write_at_every_leg)
     interrupt(monkeypatch, 300, lambda: 1 / 0)
@@ -262,22 +283,29 @@ def test_a_crash_resumes_from_the_last_save_and_a_bad_file_is_refused(tmp_path, 
     same(quick(draws=2000, checkpoint=tmp_path), quick(draws=2000))
 
 
-def test_another_release_or_sampler_starts_afresh_and_leaves_the_checkpoint(tmp_path, monkeypatch, caplog):
-    interrupt(monkeypatch, 0, lambda: signal.raise_signal(signal.SIGINT))
-    with pytest.raises(KeyboardInterrupt):
-        quick(checkpoint=tmp_path)
-    empty = lanes.Lanes.empty
-    with monkeypatch.context() as patch:
-        patch.setattr(runner, "release", lambda: "99.0")
-        quick(checkpoint=tmp_path)
-    with monkeypatch.context() as patch:
-        patch.setattr(lanes.Lanes, "empty", lambda self: [*empty(self), np.zeros(8)])
-        patch.setattr(runner, "_begin", lambda *_: 1 / 0)
-        with pytest.raises(ZeroDivisionError):
-            quick(checkpoint=tmp_path)
-    assert "Resuming" not in caplog.text
-    same(quick(checkpoint=tmp_path), quick())
-    assert "Resuming" in caplog.text
+@pytest.mark.parametrize("ends", [False, True])
+def test_a_users_own_handler_of_sigterm_decides_and_no_stop_is_claimed(ends, tmp_path, monkeypatch, caplog):
+    saved = []
+
+    def handler(*_):
+        saved.append(len(list(tmp_path.iterdir())))
+        if ends:
+            sys.exit(3)
+        if len(saved) == 1:
+            interrupt(monkeypatch, 0, lambda: signal.raise_signal(signal.SIGTERM))
+
+    before = signal.signal(signal.SIGTERM, handler)
+    interrupt(monkeypatch, 0, lambda: signal.raise_signal(signal.SIGTERM))
+    try:
+        if ends:
+            with pytest.raises(SystemExit):
+                quick(checkpoint=tmp_path)
+        same(quick(checkpoint=tmp_path), quick())
+    finally:
+        assert signal.signal(signal.SIGTERM, before) is handler
+    assert saved == [1] * (1 if ends else 2)
+    assert caplog.text.count("unless your handler") == len(saved)
+    assert "Stopped" not in caplog.text
 
 
 @pytest.mark.parametrize("model", [jb.HierarchicalBeta(), jb.BetaAutoregression(), jb.BetaRegression()])
@@ -288,14 +316,11 @@ def test_what_names_a_checkpoint_holds_no_address_that_another_process_would_lac
 
 
 def test_a_checkpoint_of_format_1_still_reads():
-    job = Job.empty({"level": np.zeros(())}, ["acceptance"], lanes=2, capacity=5, thin=1)
-    run = Run([job], [np.zeros(2)], goal=0)
-    checkpoint.read(Path(__file__).parent / "saved" / "checkpoint_1.npz", run)
-    assert (run.goal, job.thin, job.stored, job.sweeps, job.done) == (5, 2, 3, 56, False)
+    run = archive.read(Path(__file__).parent / "saved" / "checkpoint_1.npz")
+    (job,) = run.jobs
+    assert (run.goal, run.restarts, job.thin, job.stored, job.sweeps, job.done) == (5, 0, 2, 3, 56, False)
     assert job.draws(chains=2)[0]["level"].tolist() == [[0, 1, 2], [5, 6, 7]]
-    assert run.leaves[0].tolist() == [2, 7]
-    with pytest.raises(jb.InputError, match="other arrays"):
-        checkpoint.read(Path(__file__).parent / "saved" / "checkpoint_1.npz", Run([job], [np.zeros((3, 2))], goal=0))
+    assert run.leaves["0"].tolist() == [2, 7]
 
 
 SHARDED = """

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import warnings
 
 import jax
 import numpy as np
@@ -115,3 +116,13 @@ def test_numpyro_starts_from_a_given_state():
     mcmc = numpyro_run("toy", jax.random.key(0), "vectorized", init_params=states)
     assert mcmc.get_extra_fields(group_by_chain=True)["info"].sweeps[:, 0].tolist() == [131, 231]
     assert set(mcmc.get_samples()) == {"level", "mu", "fixed"}  # And not what only forecasts need.
+
+
+@pytest.mark.parametrize("method", ["sequential", "vectorized"])
+def test_arviz_takes_numpyros_run(method):
+    mcmc = numpyro_run("toy", jax.random.key(0), method, 50)
+    with warnings.catch_warnings(action="ignore"):
+        data = pytest.importorskip("arviz").from_numpyro(mcmc)
+    np.testing.assert_array_equal(data.posterior["level"], mcmc.get_samples(group_by_chain=True)["level"])
+    assert data.sample_stats["diverging"].to_numpy().tolist() == [[sweep == 77 for sweep in range(31, 81)]] * 2
+    assert data.sample_stats["acceptance_rate"].shape == data.sample_stats["n_steps"].shape == (2, 50)

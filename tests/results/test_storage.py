@@ -1,4 +1,5 @@
 import dataclasses
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -7,8 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.special import logit
 
 import jaxbeta as jb
+from jaxbeta.results import storage
 from tests.toy import Toy, table
 
 
@@ -100,5 +103,33 @@ def test_a_file_of_format_1_still_loads():
     assert np.isfinite(fit.forecast(2).iloc[:, 2:]).all(axis=None)
     assert np.isfinite(fit.dic()).all()
     assert {"posterior", "sample_stats", "chain_state"} <= set(fit.groups)
-    with pytest.raises(jb.InputError, match="another release"):
-        fit.resume(10)
+
+
+def test_a_large_fit_takes_a_quarter_of_the_space_and_loses_nothing_by_being_saved(tmp_path):
+    rates = jb.read(np.random.default_rng(0).uniform(0.2, 0.4, (300, 2)))
+    fit = jb.fit(Toy(0.97), rates)
+    assert fit.converged
+    fit.save(tmp_path / "fit.nc")
+    tracemalloc.start()
+    storage.write(tmp_path / "again.nc", fit.model, fit.data, fit.settings, fit.groups)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < fit.posterior.nbytes / 2
+    assert (tmp_path / "fit.nc").stat().st_size < 0.26 * 2 * (4 * 2000 * 600 * 8)
+    loaded = jb.load(tmp_path / "fit.nc")
+    xr.testing.assert_identical(loaded.posterior, fit.posterior)
+    assert loaded.posterior["mu"].dtype == loaded.log_likelihood.dtype == np.float64
+    xr.testing.assert_allclose(loaded.log_likelihood, fit.log_likelihood, rtol=1e-7)
+    draws, thin = fit.posterior.sizes["draw"], fit.posterior.attrs["thin"]
+    xr.testing.assert_equal(loaded.resume(9).posterior, jb.fit(Toy(0.97), rates, draws=draws + 9, thin=thin).posterior)
+
+
+def test_trials_and_values_on_the_bounds_survive(fit, tmp_path):
+    values = fit.data.values.copy()
+    values[:2, 0] = 0, 1
+    trials = np.where(np.isnan(values), np.nan, 1e9 + np.arange(48.0).reshape(24, 2))
+    rates = dataclasses.replace(fit.data, values=values, exact_logits=logit(values), trials=trials, boundary="keep")
+    storage.write(tmp_path / "fit.nc", fit.model, rates, fit.settings, fit.groups)
+    loaded = jb.load(tmp_path / "fit.nc").data
+    for name in "values", "exact_logits", "trials", "boundary":
+        np.testing.assert_array_equal(getattr(loaded, name), getattr(rates, name))

@@ -9,6 +9,8 @@ from jaxtyping import Float
 from jaxbeta.inference.diagnostics.mixing import mixing
 from jaxbeta.inference.diagnostics.summary import summarised
 
+_BLOCK = 64  # Rows at a time.
+
 
 def non_finite(posterior: xr.Dataset) -> list[str]:
     """The variables with a draw that is not finite. Padding is no fault, unless it is a whole variable or series."""
@@ -57,13 +59,25 @@ class Verdict(NamedTuple):
         return found
 
 
-class Judge:
-    """Decides whether a growing run may stop. The rows that failed last time go first: they mostly fail again."""
+class Worst(NamedTuple):
+    """The row with the least effective sample size, and the largest R-hat of any."""
 
-    def __init__(self, target_r_hat: float, target_ess: float) -> None:
-        self.targets = target_r_hat, target_ess
+    label: str
+    ess: float
+    r_hat: float
+
+
+class Judge:
+    """Decides whether a growing run may stop. The rows that failed last time go first: they mostly fail again.
+
+    A `thorough` judge looks at every row in its first check and in every fourth, so that its `worst` is a fair guide.
+    """
+
+    def __init__(self, target_r_hat: float, target_ess: float, thorough: bool = False) -> None:
+        self.targets, self.thorough = (target_r_hat, target_ess), thorough
         self.suspects: set[str] = set()
-        self.status = ""
+        self.worst: Worst | None = None
+        self.checks = 0
 
     def settled(self, posterior: xr.Dataset) -> bool:
         """Whether every row meets the targets, or a draw is not finite, which more draws cannot mend."""
@@ -72,12 +86,15 @@ class Judge:
             return True
         suspected = len(self.suspects.intersection(labels))
         order = np.argsort([label not in self.suspects for label in labels], kind="stable")
-        moved = False
-        for block in filter(len, np.split(order, range(suspected, len(order), 64))):
+        cuts = [] if self.thorough and self.checks % 4 == 0 else list(range(suspected, len(order), _BLOCK))
+        moved, self.checks = False, self.checks + 1
+        for block in filter(len, np.split(order, cuts)):
             r_hat, ess = mixing(draws[block])
             moved |= np.isfinite(ess).any()
             if (failed := (r_hat > self.targets[0]) | (ess < self.targets[1])).any():
-                self.suspects = {labels[row] for row in block[failed]}
-                self.status = f"R-hat {np.nanmax(r_hat):.3f}, ESS {np.nanmin(ess):.0f}"
+                slowest = np.flatnonzero(failed)[np.argsort(ess[failed])][:_BLOCK]
+                self.suspects = {labels[row] for row in block[slowest]}
+                if np.isfinite(ess[slowest[0]]):
+                    self.worst = Worst(labels[block[slowest[0]]], ess[slowest[0]], np.fmax.reduce(r_hat))
                 return False
         return moved

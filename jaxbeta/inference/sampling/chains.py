@@ -11,11 +11,13 @@ import xarray as xr
 from jaxtyping import PyTree
 
 from jaxbeta.data.rates import Rates
+from jaxbeta.identity import release
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.sampling import outcome
 from jaxbeta.inference.sampling.plan import matches
 from jaxbeta.inference.sampling.run import Draws, Ends
-from jaxbeta.inference.sampling.runner import Task, sample
+from jaxbeta.inference.sampling.runner import sample
+from jaxbeta.inference.sampling.task import Task
 from jaxbeta.inference.settings import Settings, alike
 from jaxbeta_kernels.sampler import Sampler
 
@@ -60,6 +62,14 @@ class ChainModel(Model):
         """The variables that must converge."""
         return self.shown(posterior)
 
+    def upgraded(self, draws: Draws, rates: Rates) -> Draws:
+        """An earlier release's draws, with whatever the present sampler records in their place.
+
+        They are a posterior's variables or a checkpoint's records. A run that goes on from them keeps only what both
+        samplers have, so a model whose forecasts now need other variables computes those here.
+        """
+        return draws
+
     @classmethod
     def infer(cls, jobs: Sequence[tuple[Self, Rates]], settings: Settings) -> list[Groups]:
         problems = [model.problems(rates) for model, rates in jobs]
@@ -73,13 +83,12 @@ class ChainModel(Model):
         return [found[number] for number in range(len(jobs))]
 
     def resume(self, groups: Groups, rates: Rates, settings: Settings, draws: int) -> Groups:
-        """The fit with `draws` more in each chain, as if the chains had never stopped."""
+        """The fit with `draws` more in each chain, as if they had never stopped if this release ran them."""
         attrs, ends = groups["posterior"].attrs, outcome.ends(groups)
-        more = dataclasses.replace(
-            settings, draws=draws, thin=int(attrs["thin"]), warmup=int(attrs["warmup"]), keep=ends.stored
-        )
+        warmup = int(attrs["warmup"]) if ends.release == release() else settings.warmup
+        more = dataclasses.replace(settings, draws=draws, thin=int(attrs["thin"]), warmup=warmup)
         (later,) = self._sample([(self, rates)], [self.problems(rates)], more, ends)
-        return outcome.joined(groups, later)
+        return outcome.joined(groups, later, lambda earlier: self.upgraded(earlier, rates))
 
     @classmethod
     def _sample(
@@ -90,12 +99,15 @@ class ChainModel(Model):
 
         first = jobs[0][0]
         task = Task(
+            jobs=jobs,
             sampler=first.sampler(settings.sampler),
             problems=problems,
             warmup=first.warmup if settings.warmup is None else settings.warmup,
             least_draws=first.draws,
-            essential=(*first.essential, *first.hidden),
+            essential=first.essential,
+            hidden=first.hidden,
             judged=lambda number, draws: jobs[number][0].judged(labelled(number, draws)),
+            upgraded=lambda number, draws: jobs[number][0].upgraded(draws, jobs[number][1]),
             resumed=resumed,
         )
         run, storage = sample(task, settings)

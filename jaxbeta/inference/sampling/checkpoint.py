@@ -2,27 +2,23 @@
 
 import contextlib
 import contextvars
-import hashlib
-import json
 import signal
 import threading
 import time
-import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxbeta.errors import InputError, note
-from jaxbeta.files import atomic
+from jaxbeta.identity import release
+from jaxbeta.inference.sampling import archive
 from jaxbeta.inference.sampling.run import Run
+from jaxbeta.inference.sampling.takeover import Saved
+from jaxbeta.inference.sampling.task import Identity
 
-FORMAT_VERSION = 1
 INTERVAL = 10.0
 """The least seconds between saves. A run that is slow to write waits twenty times as long as the writing took."""
 
-_COUNTERS = ("thin", "stored", "sweeps", "seconds", "done")
 _FINISHED: contextvars.ContextVar[list[Path]] = contextvars.ContextVar("finished")
 
 
@@ -41,73 +37,53 @@ def held() -> Iterator[list[Path]]:
         path.unlink(missing_ok=True)
 
 
-def fingerprint(description: str, arrays: Iterable[np.ndarray]) -> str:
-    """A name for all that decides a run's draws."""
-    digest = hashlib.sha256(description.encode())
-    for array in arrays:
-        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()[:24]
-
-
-def write(path: Path, run: Run) -> None:
-    """Save `run` as NumPy arrays and a JSON header."""
-    jobs = [{name: getattr(job, name) for name in _COUNTERS} for job in run.jobs]
-    arrays: dict[str, Any] = {"header": json.dumps({"format_version": FORMAT_VERSION, "goal": run.goal, "jobs": jobs})}
-    arrays |= {f"leaf/{number}": leaf for number, leaf in enumerate(run.leaves)}
-    for number, job in enumerate(run.jobs):
-        for part in ("records", "statistics"):
-            arrays |= {
-                f"{part}/{number}/{name}": values[:, : job.stored] for name, values in getattr(job, part).items()
-            }
-    with atomic(path) as scratch:
-        np.savez(scratch, allow_pickle=False, **arrays)
-
-
-def read(path: Path, run: Run) -> None:
-    """Fill an empty `run` from the file."""
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            header = json.loads(arrays["header"].item())
-            if header["format_version"] != FORMAT_VERSION:
-                raise ValueError(f"it has format {header['format_version']}, and this jaxbeta reads {FORMAT_VERSION}")
-            run.goal = header["goal"]
-            run.restore([arrays[f"leaf/{k}"] for k in range(sum(name.startswith("leaf/") for name in arrays))])
-            for number, (job, counters) in enumerate(zip(run.jobs, header["jobs"], strict=True)):
-                for name in _COUNTERS:
-                    setattr(job, name, counters[name])
-                for part in ("records", "statistics"):
-                    for name, values in getattr(job, part).items():
-                        values[:, : job.stored] = arrays[f"{part}/{number}/{name}"]
-                if job.done:
-                    job.finish()
-    except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
-        raise InputError(f"Cannot resume from {path}: {error}. Delete it to start afresh.") from error
-
-
 class Checkpoint:
-    """One run's file in a folder. It is named by the run's fingerprint, so a changed run never resumes from it."""
+    """One run's file in a folder. It is named by the run's identity, so a changed run never resumes from it."""
 
-    def __init__(self, folder: str, name: str) -> None:
-        self.path = Path(folder) / f"run-{name}.npz"
+    def __init__(self, folder: str, identity: Identity) -> None:
+        self.path, self.identity = Path(folder) / f"run-{identity.name}.npz", identity
         self.due = time.monotonic() + INTERVAL
         self.caught: int | None = None
         self.handlers: dict[int, Any] = {}
 
-    def restore(self, run: Run) -> bool:
-        """Fill `run` from the file, if there is one."""
+    def read(self) -> Saved | None:
+        """What this run saved earlier, in any release."""
         if not self.path.exists():
-            return False
-        read(self.path, run)
-        note(f"Resuming from sweep {max(job.sweeps for job in run.jobs):,}, saved in {self.path.parent}.")
-        return True
+            self._adopt_format_1()
+        if not self.path.exists():
+            return None
+        header, ours = archive.read_header(self.path), self.identity
+        changed = any(ours.fields.get(place, text) != text for place, text in header["fields"].items())
+        if changed or (header["release"] == release() and header["fingerprint"] != ours.fingerprint):
+            note(f"Starting afresh: the checkpoint in {self.path.parent} is of a model with other defaults.")
+            return None
+        return Saved(archive.read(self.path), header["release"], str(self.path.parent))
+
+    def _adopt_format_1(self) -> None:
+        """Rename this run's file of format 1. Only its name says what it was a run of."""
+        unknown = []
+        for path in sorted(self.path.parent.glob("run-*.npz")):
+            with contextlib.suppress(InputError, OSError):
+                if archive.read_header(path)["format_version"] == 1:
+                    if path.stem == f"run-{self.identity.name_in_format_1(archive.read(path))}":
+                        path.replace(self.path)
+                        return
+                    unknown.append(path)
+        for path in unknown:
+            note(
+                f"Leaving {path}, which jaxbeta 0.1.0 saved for a run that may not be this one. If its model, data "
+                f"and settings were the same, rename it to {self.path.name} and run again to keep its draws."
+            )
+
+    def write(self, run: Run) -> None:
+        """Save `run` now."""
+        origin = {"release": release(), "fields": self.identity.fields, "fingerprint": self.identity.fingerprint}
+        archive.write(self.path, run, origin)
 
     @contextlib.contextmanager
     def guard(self) -> Iterator[None]:
         """Hold Ctrl-C and SIGTERM back until `offer` has saved a whole leg. A second signal acts at once."""
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                if signal.getsignal(number) not in (None, signal.SIG_IGN):
-                    self.handlers[number] = signal.signal(number, self._catch)
+        self._hold()
         try:
             yield
         finally:
@@ -116,6 +92,12 @@ class Checkpoint:
             signal.raise_signal(self.caught)
         with held() as finished:
             finished.append(self.path)
+
+    def _hold(self) -> None:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if signal.getsignal(number) not in (None, signal.SIG_IGN):
+                    self.handlers[number] = signal.signal(number, self._catch)
 
     def _catch(self, number: int, _: Any) -> None:
         self.caught = number
@@ -129,9 +111,14 @@ class Checkpoint:
         """Save `run` if that is due or a signal came, and then let the signal act."""
         began, caught = time.monotonic(), self.caught
         if caught is not None or began >= self.due:
-            write(self.path, run)
+            self.write(run)
             self.due = time.monotonic() + max(INTERVAL, 20 * (time.monotonic() - began))
-        if caught is not None:
-            self.caught = None
+        if caught is None:
+            return
+        self.caught = None
+        if signal.getsignal(caught) in (signal.SIG_DFL, signal.default_int_handler):
             note(f"Stopped, and saved in {self.path.parent}. Run the same again to resume.")
-            signal.raise_signal(caught)
+        else:
+            note(f"Saved in {self.path.parent}. The run goes on unless your handler of the signal ends it.")
+        signal.raise_signal(caught)
+        self._hold()

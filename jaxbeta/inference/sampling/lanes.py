@@ -14,6 +14,7 @@ from jaxtyping import Int, PyTree, UInt32
 from jaxbeta.arithmetic import arithmetic
 from jaxbeta.inference.sampling.compilation import program
 from jaxbeta.inference.sampling.program import Layout, Leg, advance_function, start_function
+from jaxbeta.inference.sampling.run import Leaves
 from jaxbeta_kernels.sampler import Sampler
 
 _MOST_LANES = 4096  # On one device in one call.
@@ -83,6 +84,11 @@ class Lanes:
         """Drop the calls that have not begun."""
         self.pool.shutdown(wait=False, cancel_futures=True)
 
+    def reseed(self, words: UInt32[np.ndarray, "lane 2"]) -> None:
+        """Give every lane another key."""
+        self.words = words
+        self.select(np.arange(len(words)))
+
     def select(self, lanes: Int[np.ndarray, " lane"]) -> None:
         """Run only these lanes from now on."""
         width = max(self.layout.width, 1)
@@ -105,25 +111,28 @@ class Lanes:
         inputs = self.tiles[0].words, self.tiles[0].problem
         pending = self._submit(lambda: self._start.executable)
         options = self.sampler, self.layout, names, self.slots
-        self._advance = program(advance_function, options, (*inputs, self._start.shapes[0], np.zeros(4, np.int32)))
+        self._advance = program(
+            advance_function, options, (*inputs, jax.tree.leaves(self._start.shapes[0]), np.zeros(4, np.int32))
+        )
         self.statistics = list(self._advance.shapes[2])
         for future in (pending, self._submit(lambda: self._advance.executable)):
             future.result()
 
-    def empty(self) -> list[np.ndarray]:
+    def empty(self) -> Leaves:
         """Room for the leaves of every lane's state and tuning."""
         skipped = 1 if self.layout.width else 0
-        return [np.zeros((len(self.words), *leaf.shape[skipped:]), leaf.dtype) for leaf in self._start.shapes[0]]
+        entries = (item for entry in self._start.shapes[0] for item in entry.items())
+        return {name: np.zeros((len(self.words), *leaf.shape[skipped:]), leaf.dtype) for name, leaf in entries}
 
-    def start(self, leaves: Sequence[np.ndarray]) -> None:
+    def start(self, leaves: Leaves) -> None:
         """Fill `leaves` with each lane's first state and tuning."""
         self._each(lambda tile: _write(leaves, tile, self._fetch(tile, self._start(tile.words, tile.problem)[0])))
 
-    def advance(self, leaves: Sequence[np.ndarray], leg: Leg, store: Store | None) -> None:
+    def advance(self, leaves: Leaves, leg: Leg, store: Store | None) -> None:
         """Move `leaves` along a leg in place, and hand its records and statistics to `store`."""
 
         def call(tile: Tile) -> None:
-            held = [leaf[tile.rows] for leaf in leaves]
+            held = [leaf[tile.rows] for leaf in leaves.values()]
             moved, *found = self._advance(tile.words, tile.problem, held, np.array(leg, np.int32))
             _write(leaves, tile, self._fetch(tile, moved))
             if store:
@@ -153,6 +162,6 @@ class Lanes:
         self.map(work, self.tiles)
 
 
-def _write(leaves: Sequence[np.ndarray], tile: Tile, values: Sequence[np.ndarray]) -> None:
-    for leaf, value in zip(leaves, values, strict=True):
+def _write(leaves: Leaves, tile: Tile, values: PyTree) -> None:
+    for leaf, value in zip(leaves.values(), jax.tree.leaves(values), strict=True):
         leaf[tile.lanes] = value

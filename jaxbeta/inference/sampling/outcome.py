@@ -1,5 +1,6 @@
 """From a finished run to the groups of a fit, and back to where its chains stopped."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import InputError
-from jaxbeta.files import release
+from jaxbeta.errors import note
+from jaxbeta.identity import release
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.sampling.plan import Plan
-from jaxbeta.inference.sampling.run import Ends, Run
+from jaxbeta.inference.sampling.run import Draws, Ends, Run
 from jaxbeta.inference.settings import Settings
+from jaxbeta_kernels.sampler import standard_statistics
 
 CHAIN_STATE = "chain_state"
-"""The group that holds where each chain stopped. Its leaves have no names, so only their own release can read them."""
+"""The group that holds where each chain stopped."""
 
 
 def grid(rates: Rates) -> dict[str, Any]:
@@ -27,7 +29,7 @@ def groups(
     posterior: xr.Dataset, rates: Rates, run: Run, number: int, storage: Plan, warmup: int, settings: Settings
 ) -> Groups:
     """The groups of job `number`, whose labelled draws are `posterior`."""
-    job, notes = run.jobs[number], list(storage.notes)
+    job, notes = run.jobs[number], [*storage.notes, *run.notes]
     if job.thin > (settings.thin or 1):
         notes.append(f"Kept one sweep in {job.thin}, since the chains needed more sweeps than a run stores.")
     coords = xr.Coordinates({"chain": np.arange(settings.chains), "draw": np.arange(job.stored)})
@@ -44,30 +46,38 @@ def groups(
         found["log_likelihood"] = _log_likelihood(posterior["log_likelihood"], rates)
 
     by_problem = {name: values.reshape(-1, settings.chains, job.stored) for name, values in job.statistics.items()}
-    means = {
-        name: values.any(axis=0) if name == "diverging" else values.mean(axis=0) for name, values in by_problem.items()
+    means: dict[str, Any] = {
+        name: (values > 0).any(axis=0) if name == "diverging" else values.mean(axis=0)
+        for name, values in by_problem.items()
     }
-    found["sample_stats"] = xr.Dataset({name: (("chain", "draw"), values) for name, values in means.items()}, coords)
+    found["sample_stats"] = _statistics(means, coords)
 
-    leaves = [leaf[number * run.width : (number + 1) * run.width].flatten() for leaf in run.leaves]
+    leaves = {name: leaf[number * run.width : (number + 1) * run.width].flatten() for name, leaf in run.leaves.items()}
     found[CHAIN_STATE] = xr.Dataset(
-        {f"leaf_{k}": (f"size_{leaf.size}", leaf) for k, leaf in enumerate(leaves)},
-        attrs={"sweeps": job.sweeps, "stored": "\n".join(storage.names), "release": release()},
+        {name: (f"size_{leaf.size}", leaf) for name, leaf in leaves.items()},
+        attrs={
+            "sweeps": job.sweeps,
+            "restarts": run.restarts,
+            "stored": "\n".join(storage.names),
+            "release": release(),
+        },
     )
     return found
 
 
+def _statistics(values: Draws, coords: xr.Coordinates) -> xr.Dataset:
+    """A sampler's own statistics, and then those that ArviZ knows."""
+    shape = coords.sizes["chain"], coords.sizes["draw"]
+    values = values | {name: np.full(shape, found, float) for name, found in standard_statistics(values).items()}
+    return xr.Dataset({name: (("chain", "draw"), array) for name, array in values.items()}, coords)
+
+
 def ends(groups: Groups) -> Ends:
-    """Where the chains of a fit stopped, if this release of jaxbeta can go on from there."""
+    """Where the chains of a fit stopped, as far as it says."""
     state = groups.get(CHAIN_STATE, xr.Dataset())
-    if (theirs := state.attrs.get("release")) != release():
-        origin = f"jaxbeta {theirs}" if theirs else "another release of jaxbeta"
-        raise InputError(
-            f"These chains come from {origin}, which alone can continue them; this is {release()}. Install that "
-            "release, or fit again with more draws. Everything else works on this fit as it is."
-        )
-    leaves = [state[f"leaf_{number}"].to_numpy() for number in range(len(state.data_vars))]
-    return Ends(leaves, int(state.attrs["sweeps"]), tuple(state.attrs["stored"].split("\n")))
+    attrs, leaves = state.attrs, {str(name): leaf.to_numpy() for name, leaf in state.items()}
+    stored = tuple(attrs["stored"].split("\n")) if "stored" in attrs else None
+    return Ends(leaves, int(attrs.get("sweeps", 0)), int(attrs.get("restarts", 0)), stored, attrs.get("release"))
 
 
 def _log_likelihood(recorded: xr.DataArray, rates: Rates) -> xr.Dataset:
@@ -82,14 +92,53 @@ def _log_likelihood(recorded: xr.DataArray, rates: Rates) -> xr.Dataset:
     return recorded.to_dataset(name="y")
 
 
-def joined(earlier: Groups, later: Groups) -> Groups:
+def joined(earlier: Groups, later: Groups, upgraded: Callable[[Draws], Draws]) -> Groups:
     """The groups of a run and of its continuation, as one. What was computed from the earlier draws alone goes."""
-    found = {name: group for name, group in earlier.items() if "draw" not in group.dims} | later
-    for name, group in later.items():
-        if "draw" in group.dims:
-            parts = [earlier[name], group.assign_coords(draw=group["draw"] + earlier[name].sizes["draw"])]
-            found[name] = xr.concat(
-                parts, "draw", data_vars="minimal", coords="minimal", compat="override", join="exact"
-            )
-    seconds = sum(part["posterior"].attrs["sampling_seconds"] for part in (earlier, later))
-    return found | {"posterior": found["posterior"].assign_attrs(earlier["posterior"].attrs, sampling_seconds=seconds)}
+    before, after = earlier["posterior"], later["posterior"]
+    restarted = ends(later).restarts > ends(earlier).restarts
+    found = {name: group for name, group in earlier.items() if "draw" not in group.dims}
+    found |= {name: group for name, group in later.items() if name != "log_likelihood"}
+    if "log_likelihood" in earlier and "log_likelihood" in later:
+        found["log_likelihood"] = _continued(_draws(earlier["log_likelihood"]), later["log_likelihood"])
+
+    posterior = _continued(upgraded(_draws(before)) if restarted else _draws(before), after)
+    notes = [*before.attrs.get("notes", "").splitlines(), *(after.attrs["notes"].splitlines() if restarted else ())]
+    if restarted and (lost := [name for name in _draws(before) | _draws(after) if name not in posterior]):
+        notes.append(f"Not storing {', '.join(lost)}, which only some of the draws have.")
+        note(notes[-1])
+    found["posterior"] = posterior.assign_attrs(
+        before.attrs,
+        sampling_seconds=before.attrs["sampling_seconds"] + after.attrs["sampling_seconds"],
+        warmup=after.attrs["warmup"],
+        notes="\n".join(dict.fromkeys(notes)),
+    )
+    # A statistic that one sampler lacks is NaN in its draws.
+    statistics = earlier["sample_stats"]
+    parts = _statistics(_draws(statistics), statistics.coords), later["sample_stats"]
+    blank = {name: np.nan if v.dtype.kind == "f" else False for part in parts for name, v in _draws(part).items()}
+    first, second = (
+        {name: np.full((part.sizes["chain"], part.sizes["draw"]), fill) for name, fill in blank.items()} | _draws(part)
+        for part in parts
+    )
+    return found | {"sample_stats": _continued(first, _statistics(second, parts[1].coords))}
+
+
+def _draws(group: xr.Dataset) -> Draws:
+    return {str(name): v.transpose("chain", "draw", ...).to_numpy() for name, v in group.items() if "draw" in v.dims}
+
+
+def _continued(earlier: Draws, later: xr.Dataset) -> xr.Dataset:
+    """`later`, with the `earlier` draws in front, less the variables that those lack or have in another shape."""
+    variables, length = {}, 0
+    for name in later.data_vars:
+        variable = later.variables[name]
+        if "draw" not in variable.dims:
+            variables[name] = variable
+        elif name in earlier:
+            ordered = variable.transpose("chain", "draw", ...)
+            if (old := earlier[str(name)]).shape[2:] == ordered.shape[2:]:
+                values = np.concatenate([old, ordered.to_numpy()], axis=1)
+                variables[name] = xr.Variable(ordered.dims, values, variable.attrs).transpose(*variable.dims)
+                length = values.shape[1]
+    coords = later.drop_dims("draw").assign_coords(draw=np.arange(length)).coords
+    return xr.Dataset(variables, coords, later.attrs)

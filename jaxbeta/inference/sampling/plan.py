@@ -5,10 +5,14 @@ import math
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 
+import numpy as np
+
 from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.settings import Settings
 
 _GROWTH = 1.08
+_LARGE_DRAW, _LONG_ARRAY = 4096, 512  # Bytes.
+_NEAR_ONE = 1 - 2**-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +25,7 @@ class Plan:
         capacity: The draws that a chain stores. An open-ended run that reaches it keeps every other one.
         first_check: The draws a chain has when convergence is first judged.
         gigabytes: The size of the job's draws at capacity.
+        rounded: The long arrays of a large draw, which keep only float32's digits and so take half the space in a file.
     """
 
     names: tuple[str, ...]
@@ -29,6 +34,11 @@ class Plan:
     first_check: int
     gigabytes: float
     notes: tuple[str, ...] = ()
+    rounded: tuple[str, ...] = ()
+
+    def with_room_for(self, draws: int) -> "Plan":
+        """The plan for a run that has come this far under another one."""
+        return self if draws <= self.capacity else dataclasses.replace(self, capacity=draws + draws % 2)
 
     def next_check(self, stored: int) -> int:
         """The draws at the next check. A check that fails is cheap beside the sweeps that a wider step would waste."""
@@ -40,12 +50,29 @@ def matches(name: str, patterns: Iterable[str]) -> bool:
     return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
 
 
-def plan(sizes: Mapping[str, int], essential: Iterable[str], problems: int, fewest: int, settings: Settings) -> Plan:
+def to_single(values: np.ndarray, perhaps_rates: bool) -> np.ndarray:
+    """Doubles rounded to float32's digits, but for those out of its range and for rates that are too near 1 for it."""
+    if values.dtype != np.float64:
+        return values
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = values.astype(np.float32)
+        harmless = np.abs(single - values) <= 2**-24 * np.abs(values)
+    return np.where(harmless & ~((values > _NEAR_ONE) & (values < 1)) if perhaps_rates else harmless, single, values)
+
+
+def plan(
+    sizes: Mapping[str, int],
+    essential: Iterable[str],
+    problems: int,
+    fewest: int,
+    settings: Settings,
+    hidden: Iterable[str] = (),
+) -> Plan:
     """Fit the draws of a job, with `sizes` bytes for each quantity, into the memory that the settings allow."""
     for pattern in settings.keep or ():
         if not any(matches(name, [pattern]) for name in [*sizes, "log_likelihood"]):
             raise unknown("variable in keep", pattern, sizes)
-    required = [name for name in sizes if matches(name, [*essential, *(settings.keep or ())])]
+    required = [name for name in sizes if matches(name, [*essential, *hidden, *(settings.keep or ())])]
     names = list(sizes) if settings.keep is None else required
 
     def gigabytes(draws: int, stored: Iterable[str]) -> float:
@@ -69,13 +96,15 @@ def plan(sizes: Mapping[str, int], essential: Iterable[str], problems: int, fewe
         f"{settings.memory:g} GB. Raise memory, or choose with keep."
     ] * bool(dropped)
 
+    large = problems * sum(sizes.values()) >= _LARGE_DRAW
+    rounded = tuple(name for name in names if large and sizes[name] >= _LONG_ARRAY and not matches(name, hidden))
     capacity = first_check = least
     if settings.draws is None:
         room = int(settings.memory / max(gigabytes(1, names), 1e-12))
-        capacity = max(least, min(max(4 * least, 2 * fewest), room, settings.max_draws) // 2 * 2)
+        capacity = max(least, min(max((2 if large else 4) * least, 2 * fewest), room, settings.max_draws) // 2 * 2)
         first_check = min(capacity, _round_up(max(2.5 * settings.target_ess / settings.chains, fewest)))
     draw_bytes = sum(sizes[name] for name in names)
-    return Plan(tuple(names), draw_bytes, capacity, first_check, gigabytes(capacity, names), tuple(notes))
+    return Plan(tuple(names), draw_bytes, capacity, first_check, gigabytes(capacity, names), tuple(notes), rounded)
 
 
 def _round_up(draws: float) -> int:

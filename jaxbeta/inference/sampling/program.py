@@ -11,7 +11,10 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree, UInt32
 
 from jaxbeta.streams import as_key
-from jaxbeta_kernels.sampler import Sampler
+from jaxbeta_kernels.sampler import Sampler, statistics_of
+
+Named = list[dict[str, Array]]
+"""Arrays as a list of one name each, because a pytree's dict would lose their order."""
 
 
 class Leg(NamedTuple):
@@ -37,8 +40,7 @@ def _init(sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree) -> tuple
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _record(sampler: Sampler, state: PyTree, problem: PyTree) -> list[dict[str, Array]]:
-    """A draw as a list of one name each, because a pytree's dict would lose the sampler's order."""
+def _record(sampler: Sampler, state: PyTree, problem: PyTree) -> Named:
     draw = sampler.record(state, problem) | sampler.carried(state, problem)
     return [{name: value} for name, value in draw.items()]
 
@@ -47,10 +49,14 @@ def _zeros(shapes: PyTree, *axes: int) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), shapes)
 
 
-def start(sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree) -> tuple[list[Array], list[dict[str, Array]]]:
+def start(sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree) -> tuple[Named, Named]:
     """The leaves of a chain's first state and tuning, and arrays of no draws that show what a draw holds."""
     state, tuning = _init(sampler, words, problem)
-    return jax.tree.leaves((state, tuning)), _zeros(_record.eval_shape(sampler, state, problem), 0)
+    leaves = [
+        {jax.tree_util.keystr(path, simple=True, separator=".").replace("/", "."): leaf}
+        for path, leaf in jax.tree.leaves_with_path({"state": state, "tuning": tuning})
+    ]
+    return leaves, _zeros(_record.eval_shape(sampler, state, problem), 0)
 
 
 def advance(
@@ -71,7 +77,7 @@ def advance(
     def sweep(iteration: Array, state: PyTree, tuning: PyTree) -> tuple[tuple[PyTree, PyTree], dict[str, Array]]:
         state, info = sampler.step(jax.random.fold_in(key, iteration), state, problem, tuning)
         adapt = lambda: sampler.adapt(tuning, state, info, problem, iteration, warmup)  # noqa: E731
-        return (state, jax.lax.cond(iteration < warmup, adapt, lambda: tuning)), _statistics(info)
+        return (state, jax.lax.cond(iteration < warmup, adapt, lambda: tuning)), statistics_of(info)
 
     def record(state: PyTree) -> dict[str, Array]:
         found = _record(sampler, state, problem)
@@ -92,15 +98,6 @@ def advance(
     empty = _zeros((jax.eval_shape(record, carry[0]), statistics), slots)
     carry, found = jax.lax.fori_loop(0, draws, draw, (carry, empty))
     return jax.tree.leaves(carry), found[0], found[1]
-
-
-def _statistics(info: PyTree) -> dict[str, Array]:
-    """Each leaf of a sweep's information as one number."""
-    return {
-        jax.tree_util.keystr(path, simple=True, separator="_"): jnp.mean(jnp.asarray(leaf, float))
-        for path, leaf in jax.tree.leaves_with_path(info)
-        if np.size(leaf)
-    }
 
 
 def _batched(function: Callable[..., Any], layout: Layout, axes: tuple[int | None, ...]) -> Callable[..., Any]:

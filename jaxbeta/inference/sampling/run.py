@@ -12,13 +12,18 @@ Draws = dict[str, Float[np.ndarray, "chain draw ..."]]
 
 Arrays = dict[str, Float[np.ndarray, "lane draw ..."]]
 
+Leaves = dict[str, np.ndarray]
+"""The arrays of chains' states and tunings, by their paths, such as `tuning.step_size`."""
+
 
 class Ends(NamedTuple):
-    """Where a job's chains stopped: the flat leaves of their states and tunings, and the names that they stored."""
+    """Where a job's chains stopped: their flat leaves, the names that they stored, and the release that ran them."""
 
-    leaves: list[np.ndarray]
+    leaves: Leaves
     sweeps: int
-    stored: tuple[str, ...]
+    restarts: int
+    stored: tuple[str, ...] | None
+    release: str | None
 
 
 @dataclasses.dataclass
@@ -70,14 +75,22 @@ class Run:
     """The jobs, and the leaves of every lane's state and tuning. The unfinished jobs move in step."""
 
     jobs: list[Job]
-    leaves: list[np.ndarray]
+    leaves: Leaves
     goal: int
     """The stored draws at which the unfinished jobs are next judged."""
+    restarts: int = 0
+    """How often the chains have started anew, each time under another release."""
+    notes: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def width(self) -> int:
         """The lanes of one job."""
-        return len(self.leaves[0]) // len(self.jobs)
+        return len(next(iter(self.leaves.values()))) // len(self.jobs)
+
+    @property
+    def layout(self) -> dict[str, tuple[int, np.dtype]]:
+        """The size and type of each leaf."""
+        return _layout(self.leaves)
 
     @property
     def active(self) -> list[int]:
@@ -88,12 +101,13 @@ class Run:
         """The lanes of the unfinished jobs."""
         return (np.array(self.active, int)[:, None] * self.width + np.arange(self.width)).ravel()
 
-    def restore(self, leaves: list[np.ndarray]) -> None:
-        """Put saved leaves in place. They are known by position alone, so each must be of the size and type there."""
-        if [(leaf.size, leaf.dtype) for leaf in leaves] != [(leaf.size, leaf.dtype) for leaf in self.leaves]:
-            raise ValueError("its chains come from a sampler with other arrays")
-        for leaf, values in zip(self.leaves, leaves, strict=True):
-            leaf[:] = values.reshape(leaf.shape)
+    def restore(self, leaves: Leaves) -> bool:
+        """Put saved leaves in place, if they have the names, sizes and types of those there."""
+        if _layout(leaves) != self.layout:
+            return False
+        for name, leaf in self.leaves.items():
+            leaf[:] = leaves[name].reshape(leaf.shape)
+        return True
 
     def store(self, lanes: Int[np.ndarray, " lane"], records: Arrays, statistics: Arrays) -> None:
         """Write new draws of some lanes after the stored ones."""
@@ -102,5 +116,9 @@ class Run:
             job, rows = self.jobs[number], np.flatnonzero(numbers == number)
             own = slice(rows[0], rows[-1] + 1)
             for arrays, found in ((job.records, records), (job.statistics, statistics)):
-                for name, values in found.items():
-                    arrays[name][places[own], job.stored : job.stored + values.shape[1]] = values[own]
+                for name, values in arrays.items():
+                    values[places[own], job.stored : job.stored + found[name].shape[1]] = found[name][own]
+
+
+def _layout(leaves: Leaves) -> dict[str, tuple[int, np.dtype]]:
+    return {name: (leaf.size, leaf.dtype) for name, leaf in leaves.items()}

@@ -8,54 +8,31 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import numpy as np
-import xarray as xr
-from jaxtyping import PyTree
+from jaxtyping import Int, UInt32
 
 from jaxbeta import streams
 from jaxbeta.errors import InputError, note
-from jaxbeta.files import release, require_folder
+from jaxbeta.files import require_folder
 from jaxbeta.inference.diagnostics.convergence import Judge
-from jaxbeta.inference.sampling.checkpoint import Checkpoint, fingerprint
-from jaxbeta.inference.sampling.compilation import advise
+from jaxbeta.inference.sampling import takeover
+from jaxbeta.inference.sampling.checkpoint import Checkpoint
 from jaxbeta.inference.sampling.lanes import Lanes
-from jaxbeta.inference.sampling.plan import Plan, plan
+from jaxbeta.inference.sampling.plan import Plan, matches, plan, to_single
 from jaxbeta.inference.sampling.program import Leg
-from jaxbeta.inference.sampling.progress import Report, progress, watched
-from jaxbeta.inference.sampling.run import Draws, Ends, Job, Run
+from jaxbeta.inference.sampling.progress import Outlook, Report, progress
+from jaxbeta.inference.sampling.run import Arrays, Job, Run
+from jaxbeta.inference.sampling.task import Identity, Task
 from jaxbeta.inference.settings import Settings
-from jaxbeta_kernels.sampler import Sampler
 
 CALL_SECONDS, LEG_SECONDS = 0.25, 3.0
 """A call should be long enough to hide its overhead, and a leg of many calls short enough to answer Ctrl-C."""
 
 _LARGE_GIGABYTES = 0.5
 _MOST_CHAINS = 2**20
-
-
-class Task(NamedTuple):
-    """What to sample.
-
-    Attributes:
-        problems: Those of each job, all of one structure and shape.
-        least_draws: The fewest draws of a chain in an open-ended run.
-        essential: Patterns of the recorded names that are always stored.
-        judged: What must converge, from a job's number and its draws.
-        resumed: Where the chains stopped, if they are to go on from there.
-    """
-
-    sampler: Sampler
-    problems: Sequence[Sequence[PyTree]]
-    warmup: int
-    least_draws: int
-    essential: tuple[str, ...]
-    judged: Callable[[int, list[Draws]], xr.Dataset]
-    resumed: Ends | None = None
 
 
 def sample(task: Task, settings: Settings) -> tuple[Run, Plan]:
@@ -66,26 +43,32 @@ def sample(task: Task, settings: Settings) -> tuple[Run, Plan]:
         raise InputError(f"One call can run {_MOST_CHAINS:,} chains in all. Lower chains, or fit fewer series at once.")
     paths = [(stream, k, chain) for stream in numbers for k in range(per_job) for chain in range(settings.chains)]
 
-    if watched(settings.progress):
-        advise()
+    def words(restarts: int) -> UInt32[np.ndarray, "lane 2"]:
+        again = [restarts] * bool(restarts)
+        return np.array([streams.key_data(settings.seed, streams.CHAINS, *path, *again) for path in paths])
+
     with progress(settings.progress) as report, contextlib.ExitStack() as stack:
-        words = np.array([streams.key_data(settings.seed, streams.CHAINS, *path) for path in paths])
+        first_words, checkpoint, saved = words(0), None, None
         if settings.checkpoint is not None:
             require_folder(Path(settings.checkpoint))
-        lanes = Lanes(task.sampler, problems, words, settings.dtype, batch=settings.streams is not None)
+            checkpoint = Checkpoint(settings.checkpoint, Identity(task, settings, first_words, problems))
+            saved = checkpoint.read()
+        lanes = Lanes(task.sampler, problems, first_words, settings.dtype, batch=settings.streams is not None)
         stack.callback(lanes.close)
-        shapes = lanes.recorded
-        sizes = {name: math.prod(shape.shape) * shape.dtype.itemsize for name, shape in shapes.items()}
-        storage = plan(sizes, task.essential, per_job, task.least_draws, settings)
-        _announce(storage, len(task.problems))
+        storage = _plan(task, settings, lanes)
+        if saved:
+            storage = storage.with_room_for(max(saved.run.goal, *(job.stored for job in saved.run.jobs)))
 
         lanes.compile(storage.names, storage.draw_bytes)
-        stored = {name: shapes[name] for name in storage.names}
+        stored = {name: lanes.recorded[name] for name in storage.names}
         room = lanes.statistics, per_job * settings.chains, storage.capacity, settings.thin or 1
         run = Run([Job.empty(stored, *room) for _ in task.problems], lanes.empty(), storage.first_check)
-        checkpoint = _checkpoint(task, settings, (words, problems), run)
-        if not (checkpoint and checkpoint.restore(run)):
-            _begin(run, lanes, task)
+        if not (saved and takeover.from_checkpoint(run, saved, task)) and task.resumed:
+            takeover.from_ends(run, task.resumed)
+        if run.restarts:
+            lanes.reseed(words(run.restarts))
+        if not any(job.sweeps for job in run.jobs):
+            lanes.start(run.leaves)
         if checkpoint:
             stack.enter_context(checkpoint.guard())
         _Driver(task, settings, storage, lanes, run, checkpoint, report).finish()
@@ -97,33 +80,17 @@ def _stack(*leaves: object) -> np.ndarray:
     return stacked.astype(jax.dtypes.canonicalize_dtype(float if stacked.dtype.kind == "f" else stacked.dtype))
 
 
-def _announce(storage: Plan, jobs: int) -> None:
+def _plan(task: Task, settings: Settings, lanes: Lanes) -> Plan:
+    """What to store, which the user is told if it is much or not all."""
+    sizes = {name: math.prod(shape.shape) * shape.dtype.itemsize for name, shape in lanes.recorded.items()}
+    if task.resumed and task.resumed.stored:
+        settings = dataclasses.replace(settings, keep=tuple(name for name in task.resumed.stored if name in sizes))
+    storage = plan(sizes, task.essential, len(task.problems[0]), task.least_draws, settings, task.hidden)
     for text in storage.notes:
         note(text)
-    if jobs * storage.gigabytes > _LARGE_GIGABYTES:
-        note(f"The draws will take up to {jobs * storage.gigabytes:.2g} GB. For less, set keep, or draws with thin.")
-
-
-def _checkpoint(task: Task, settings: Settings, inputs: PyTree, run: Run) -> Checkpoint | None:
-    if settings.checkpoint is None:
-        return None
-    deciding = dataclasses.replace(settings, checkpoint=None, progress=None)
-    arrays, structure = jax.tree.flatten((inputs, task.resumed.leaves if task.resumed else []))
-    layout = [(leaf.shape, leaf.dtype.name) for leaf in run.leaves], [*run.jobs[0].records, *run.jobs[0].statistics]
-    description = f"{release()} {jax.tree.structure(task.sampler)} {structure} {layout} {task.warmup} {deciding}"
-    return Checkpoint(settings.checkpoint, fingerprint(description, arrays))
-
-
-def _begin(run: Run, lanes: Lanes, task: Task) -> None:
-    if task.resumed is None:
-        lanes.start(run.leaves)
-        return
-    try:
-        run.restore(task.resumed.leaves)
-    except ValueError as error:
-        raise InputError(f"Cannot resume this fit: {error}. Fit again with more draws.") from error
-    for job in run.jobs:
-        job.sweeps = task.resumed.sweeps
+    if (gigabytes := len(task.jobs) * storage.gigabytes) > _LARGE_GIGABYTES:
+        note(f"The draws will take up to {gigabytes:.2g} GB. For less, set keep, or draws with thin.")
+    return storage
 
 
 @dataclasses.dataclass
@@ -137,10 +104,11 @@ class _Driver:
     report: Report
     pace: int = 4
     """The sweeps of the next leg."""
-    remark: str = ""
+    outlook: Outlook = dataclasses.field(default_factory=Outlook)
 
     def finish(self) -> None:
-        judges = [Judge(self.settings.target_r_hat, self.settings.target_ess) for _ in self.run.jobs]
+        targets = self.settings.target_r_hat, self.settings.target_ess
+        judges = [Judge(*targets, thorough=len(self.run.jobs) == 1) for _ in self.run.jobs]
         self.lanes.select(self.run.lanes())
         while active := [self.run.jobs[number] for number in self.run.active]:
             if active[0].stored < self.run.goal:
@@ -153,23 +121,32 @@ class _Driver:
     def _move(self, active: list[Job]) -> None:
         """One leg of every unfinished chain. A leg of warm-up is one long stride whose draw is thrown away."""
         now, warmup = active[0], self.task.warmup
+        to_check = (self.run.goal - now.stored) * now.thin
+        remark = self.outlook.remark(
+            now.stored * now.thin, max(warmup - now.sweeps, 0), to_check, self.settings.draws is not None
+        )
         if warming := now.sweeps < warmup:
             leg = Leg(now.sweeps, 1, min(self.pace, warmup - now.sweeps), warmup)
-            self.report("Warm-up", now.sweeps, warmup, "")
+            self.report("Warm-up", now.sweeps, warmup, remark)
         else:
             draws = min(max(self.pace // now.thin, 1), self.lanes.slots, self.run.goal - now.stored)
             leg = Leg(now.sweeps, draws, now.thin, warmup)
             done = now.sweeps - warmup
-            self.report("Sampling", done, done + (self.run.goal - now.stored) * now.thin, self.remark)
+            self.report("Sampling", done, done + to_check, remark)
         began = time.perf_counter()
-        self.lanes.advance(self.run.leaves, leg, None if warming else self.run.store)
+        self.lanes.advance(self.run.leaves, leg, None if warming else self._store)
         seconds, sweeps = time.perf_counter() - began, leg.draws * leg.stride
         for job in active:
             job.sweeps += sweeps
             job.stored += 0 if warming else leg.draws
             job.seconds += 0 if warming else seconds / len(active)
+        self.outlook.timed(sweeps, seconds)
         wanted = min(CALL_SECONDS * math.ceil(len(self.lanes.tiles) / self.lanes.workers), LEG_SECONDS)
         self.pace = max(1, min(int(sweeps * wanted / seconds), 16 * self.pace))
+
+    def _store(self, lanes: Int[np.ndarray, " lane"], records: Arrays, statistics: Arrays) -> None:
+        rounded = {name: to_single(records[name], matches(name, self.task.essential)) for name in self.storage.rounded}
+        self.run.store(lanes, records | rounded, statistics)
 
     def _review(self, active: list[Job], judges: list[Judge]) -> None:
         """Finish the jobs that have converged or reached the cap, and set the next goal for the rest."""
@@ -191,4 +168,7 @@ class _Driver:
         run.goal = min(self.storage.next_check(base[0]), cap)
         if run.active != numbers:
             self.lanes.select(run.lanes())
-        self.remark = judges[0].status if len(judges) == 1 else f"{len(run.active)} of {len(judges)} fits to go"
+        if len(judges) > 1:
+            self.outlook.status = f"{len(run.active)} of {len(judges)} fits to go"
+        elif run.active:
+            self.outlook.judged(judges[0], stored * thin, settings.max_draws * (settings.thin or 1))

@@ -1,0 +1,96 @@
+"""What 0.1.0 saved opens whole, forecasts as it did, and goes on."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+import xarray as xr
+
+import jaxbeta as jb
+from jaxbeta.identity import release
+from tests.released.save import MODELS, STOPPED, STOPPED_RUN, STUDY, rates
+
+SAVED = Path(__file__).parent / "0.1.0"
+pytestmark = pytest.mark.filterwarnings("ignore::jaxbeta.errors.ConvergenceWarning")
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_fit_opens_whole_and_stays_so_when_saved_again(kind, tmp_path):
+    fit = jb.load(SAVED / f"{kind}.nc")
+    fit.save(tmp_path / "again.nc")
+    with xr.open_datatree(SAVED / f"{kind}.nc", engine="h5netcdf") as tree:
+        groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    observed = groups.pop("observed_data")["y"]
+    if "observation" in groups.get("log_likelihood", xr.Dataset()).dims:  # The file holds the scored ones alone.
+        groups["log_likelihood"], packed = fit.groups["log_likelihood"], groups["log_likelihood"]["y"]
+        values = groups["log_likelihood"]["y"].to_numpy().reshape(*packed.shape[:2], -1)
+        np.testing.assert_array_equal(values[..., packed["observation"]], packed)
+    for loaded in fit, jb.load(tmp_path / "again.nc"):
+        np.testing.assert_array_equal(loaded.data.values, observed)
+        assert set(loaded.groups) == set(groups)
+        for name, group in groups.items():
+            xr.testing.assert_identical(loaded.groups[name], group)
+    assert np.isfinite(fit.summary()["mean"]).all()
+    assert np.isfinite(fit.fitted()["mean"].iloc[-2:]).all()
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_fit_forecasts_as_it_did(kind):
+    expected = pd.read_csv(SAVED / f"{kind}_forecast.csv", parse_dates=["time"])
+    forecast = jb.load(SAVED / f"{kind}.nc").forecast(3)
+    pd.testing.assert_frame_equal(forecast[list(expected)], expected, check_dtype=False, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=pytest.mark.slow) for kind, model in MODELS.items() if not model.sequential]
+)
+def test_a_fit_resumes_with_its_draws(kind, caplog):
+    old = jb.load(SAVED / f"{kind}.nc")
+    new = old.resume(10)
+    assert "warm up anew" in caplog.text
+    assert new.posterior.sizes["draw"] == 20
+    shown = old.model.shown(old.posterior)
+    xr.testing.assert_equal(new.model.shown(new.posterior)[list(shown)].isel(draw=slice(10)), shown)
+    assert np.isfinite(new.groups["sample_stats"][["acceptance_rate", "n_steps"]].to_dataarray()).all()
+    assert np.isfinite(new.forecast(3).iloc[:, 2:]).all(axis=None)
+
+
+def test_the_checkpoint_gives_its_draws_to_the_same_call_alone(tmp_path, caplog):
+    folder = shutil.copytree(SAVED / "checkpoint", tmp_path / "checkpoint")
+    (path,) = folder.iterdir()
+    with np.load(path) as arrays:
+        draws = arrays["records/0/precision"]
+    jb.fit(STOPPED, rates(["construction"]), checkpoint=folder, **STOPPED_RUN)
+    assert "Keeping" not in caplog.text
+    assert f"Leaving {path}" in caplog.text
+
+    fit = jb.fit(STOPPED, rates(["finance"]), checkpoint=folder, **STOPPED_RUN)
+    found, kept = fit.posterior["precision"].to_numpy()[..., 0], draws.shape[1]
+    assert 0 < kept < found.shape[1] == 3000
+    np.testing.assert_array_equal(found[:, :kept], draws)
+    assert not np.isin(found[:, kept + 20 :], draws).any()
+    assert f"checkpoint's {kept:,} draws from jaxbeta 0.1.0." in fit.notes[-1]
+    assert "warm up anew" in caplog.text
+    assert not list(folder.iterdir())
+
+
+def test_the_unfinished_study_opens_with_its_batch_and_finishes(tmp_path, caplog):
+    folder = shutil.copytree(SAVED / "study", tmp_path / "study")
+    (path,) = (folder / "batches").iterdir()
+    batch, content = pq.read_table(path).to_pandas(), path.read_bytes()
+    opened = jb.Study.load(folder)
+    pd.testing.assert_frame_equal(opened.results, batch, check_dtype=False)
+    assert opened.counts()["pending"].tolist() == [2]
+    with pytest.raises(jb.InputError, match="replicates was 4 and is now 6"):
+        jb.study(STOPPED, out=folder, **STUDY | {"replicates": 6})
+
+    finished = jb.study(STOPPED, out=folder, **STUDY)
+    assert finished.complete
+    assert path.read_bytes() == content
+    assert "Keeping the finished batches from jaxbeta 0.1.0." in caplog.text
+    assert jb.Study.load(folder).design["releases"] == {"0.1.0": ["0000-0000002"], release(): ["0000-0000000"]}
+    assert json.loads((folder / "study.json").read_text())["design"]["jaxbeta"] == "0.1.0"
