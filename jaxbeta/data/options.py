@@ -6,6 +6,7 @@ import json
 import math
 import numbers
 import shlex
+import zoneinfo
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,8 @@ class Reading:
     encoding: str | None = None
     missing: tuple[str, ...] = ()
     trials: Any = None
+    fiscal_start: str | None = None
+    timezone: str | None = None
 
     notes: list[str] = dataclasses.field(default_factory=list, init=False)
     percent_format: bool = dataclasses.field(default=False, init=False)
@@ -54,7 +57,7 @@ class Reading:
         if not isinstance(self.where or {}, Mapping):
             raise InputError(f'where must map a column to the labels to keep, as {{"sex": "F"}}, not {self.where!r}.')
         self.where = {str(column): _texts(labels) for column, labels in (self.where or {}).items()}
-        for name in ("time", "value", "sheet", "frequency", "separator", "encoding"):
+        for name in ("time", "value", "sheet", "frequency", "separator", "encoding", "fiscal_start", "timezone"):
             if getattr(self, name) is not None:
                 setattr(self, name, str(getattr(self, name)))
         for name, choices in CHOICES.items():
@@ -64,6 +67,11 @@ class Reading:
             self.trials, self.boundary = trials_source(self.trials), "keep"
             if self.support == "real":
                 raise InputError('Trials go with rates, but support="real" reads any numbers. Leave one of them out.')
+        try:
+            if self.timezone and self.timezone != "UTC":
+                zoneinfo.ZoneInfo(self.timezone)
+        except (KeyError, ValueError, OSError) as error:
+            raise unknown("timezone", self.timezone, sorted(zoneinfo.available_timezones())) from error
         if self.separator is not None:
             self.separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(self.separator, self.separator)
             if len(self.separator) != 1 or self.separator in '"\r\n':

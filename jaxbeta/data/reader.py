@@ -31,6 +31,8 @@ def read(
     encoding: str | None = None,
     missing: str | Sequence[str] = (),
     trials: Any = None,
+    fiscal_start: str | None = None,
+    timezone: str | None = None,
 ) -> "Rates":
     """Read rates from a CSV, TSV, workbook or Parquet file, a DataFrame, a Series, an array or other `Rates`.
 
@@ -60,6 +62,8 @@ def read(
         missing: Further marks for no value, such as -999.
         trials: What the values are counts out of: a number, a column's name, or a file or table of the same shape.
             Values with % signs, with bounds, or that are mostly fractions are rates with these sample sizes.
+        fiscal_start: The month in which the table's first fiscal, water or school year begins, such as 2016-04.
+        timezone: The zone whose days are meant by times in UTC, such as Europe/Berlin. UTC keeps their dates.
     """
     options = {name: given for name, given in locals().items() if name != "data"}
     from jaxbeta.data import steps  # Not above, so that --help need not import pandas.

@@ -14,6 +14,8 @@ from jaxbeta.data.parsing.text import counted, quoted
 from jaxbeta.data.rates import Rates, Support
 from jaxbeta.errors import InputError
 
+_FOR_TABLES = ("time", "where", "value", "sheet", "frequency", "decimal", "separator", "encoding", "missing")
+
 
 def run(data: Any, reading: Reading) -> Rates:
     """The `Rates` in `data`. An error names the file, if there is one."""
@@ -27,8 +29,6 @@ def run(data: Any, reading: Reading) -> Rates:
 
 
 def _read(data: Any, reading: Reading) -> Rates:
-    if isinstance(data, pd.DataFrame | pd.Series) and reading.time is None:
-        reading.frequency = reading.frequency or timeline.declared(data.index)
     table = across.lengthen(sources.load(data, reading), reading)
     offered = gather(times.attach(table, reading), reading)
     chosen = selection.series(offered, reading)
@@ -46,8 +46,7 @@ def _read(data: Any, reading: Reading) -> Rates:
         values = (values - bounds[0]) / (bounds[1] - bounds[0])
     elif not are_counts:
         if reading.bounds is None:
-            around = panel.numbers.values((offered if panel.long else whole).cells)
-            bounds = scale.guess_bounds(panel, values, around, reading)
+            bounds = scale.guess_bounds(panel, values, selection.of_a_kind(offered, chosen, reading), reading)
         values = scale.proportions(panel, values, bounds, reading)
     if covariates is not None:
         covariates = covariates.iloc[rows.start :: rows.step]
@@ -83,7 +82,7 @@ def _times_to_keep(panel: Panel, has_covariates: bool, reading: Reading) -> tupl
 
 def _narrow(rates: Rates, reading: Reading) -> Rates:
     """Data that were read or simulated before, cut to `columns`, `start` and `end`."""
-    for name in ("time", "where", "value", "sheet", "frequency", "decimal", "separator", "encoding", "missing"):
+    for name in (*_FOR_TABLES, "fiscal_start", "timezone"):
         if getattr(reading, name):
             raise InputError(f"These data were read before, so {name} cannot apply. Give it with the file or table.")
     rescaled = reading.bounds not in (None, rates.bounds) or (reading.support, rates.support) == ("unit", "real")

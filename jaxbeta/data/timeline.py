@@ -6,6 +6,7 @@ from jaxtyping import Int
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
+from jaxbeta.data import clock
 from jaxbeta.errors import InputError, unknown
 
 WORDS = {
@@ -55,10 +56,21 @@ def unit_of(frequency: str | None) -> str | None:
     return "half" if step == offsets.MonthBegin(6) else _UNIT_OF_OFFSET[type(step)]
 
 
-def declared(index: pd.Index) -> str | None:
-    """The frequency that an index carries, if its dates are already the first days of their periods."""
-    step = index.freq if isinstance(index, pd.DatetimeIndex) else None
-    return index.freqstr if step is not None and type(step) in _UNIT_OF_OFFSET and step.n > 0 else None
+def declared(times: pd.Index | pd.Series) -> str | None:
+    """The frequency that times carry, where it tells the first days of their periods."""
+    if isinstance(times.dtype, pd.PeriodDtype) and isinstance(times.dtype.freq, offsets.QuarterEnd):
+        return every(3, times.dtype.freq.startingMonth + 1) if times.dtype.freq.n == 1 else None
+    step = times.freq if isinstance(times, pd.DatetimeIndex) and times.is_normalized else None
+    return step.freqstr if step is not None and type(step) in _UNIT_OF_OFFSET and step.n > 0 else None
+
+
+def every(months: int, first: int) -> str:
+    """The pandas frequency for steps of so many `months` from the month `first`."""
+    if months % 12 == 0:
+        return offsets.YearBegin(months // 12, month=first).freqstr
+    if months == 3:
+        return offsets.QuarterBegin(startingMonth=(first - 1) % 3 + 1).freqstr
+    return offsets.MonthBegin(months).freqstr
 
 
 def describe(frequency: str) -> str:
@@ -151,7 +163,8 @@ def align(table: pd.DataFrame, times: pd.Index, frequency: str | None) -> pd.Dat
     if isinstance(table.index, pd.PeriodIndex):
         table = table.to_timestamp()
     if isinstance(table.index, pd.DatetimeIndex) and frequency is not None:
-        table = table.set_axis(period_starts(table.index.tz_localize(None), frequency))
+        days = clock.local_days(table.index.tz_localize(None), utc=str(table.index.tz) == "UTC")
+        table = table.set_axis(period_starts(days, frequency))
         if table.index.has_duplicates:
             raise InputError("The future values have two rows for one period. Give one row a period.")
         table = table.reindex(times)

@@ -119,7 +119,7 @@ def test_a_series_may_start_long_after_its_dates(read_text):
 
 def test_two_digit_years_run_across_the_century(read_text):
     months = pd.date_range("1948-01", "2024-06", freq="MS")
-    assert read_text("m,r\n" + "".join(f"{month:%b-%y},0.1\n" for month in months)).index.equals(months)
+    assert list(read_text("m,r\n" + "".join(f"{month:%b-%y},0.1\n" for month in months)).index) == list(months)
 
 
 def test_weekdays_have_a_cycle_of_five(read_text):

@@ -1,7 +1,7 @@
 """Tables whose time runs across the columns, turned into a row for each cell."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,8 @@ def find_dates_row(top: np.ndarray, is_date: np.ndarray, is_number: np.ndarray) 
         rows = is_number[row + 1 :].any(axis=1)
         for column in range(columns[0] + 1):
             down = top[row + 1 :, column][rows & is_date[row + 1 :, column]]
-            if len(down) > 0.6 * rows.sum() and len(set(down)) > 1 and not words.mentions_publication(top[row, column]):
+            several = len(set(down)) > 1 or (row and is_date[row - 1 : row + 1, column].all())
+            if len(down) > 0.6 * rows.sum() and several and not words.mentions_publication(top[row, column]):
                 return None
         return int(row)
     return None
@@ -35,16 +36,16 @@ def from_sheet(sheet: Sheet, row: int, title: str, reading: Reading) -> Table:
     start = next(column for column, head in enumerate(heads) if stamps.parse(head))
     first = row + 1 + int(numbers.are_numbers(sheet.cells[row + 1 : row + 400, start:]).any(axis=1).argmax())
     under = texts(sheet.cells[row + 1])
-    dates, groups = list(heads[start:]), None
-    if first > row + 1 and "text" in numbers.kinds(under[start:]):
-        # A second row of header: the months of each year, or the groups of each date.
+    dates, beside = list(heads[start:]), list(range(row + 1, first))
+    if beside and "text" in numbers.kinds(under[start:]):
+        # More rows of header: the months of each year, or the groups of each date.
         title += "\n" + " ".join(dict.fromkeys(under[start:]))
         if sum(map(stamps.is_part_of_year, under[start:])) >= 2:
             dates = [f"{year} {part}" if part else "" for year, part in zip(filled(dates), under[start:], strict=True)]
+            beside.pop(0)
         elif len(set(under[start:]) - {""}) > 1:
-            dates, groups = filled(dates), list(under[start:])
-    elif row and len(set(filter(None, dates))) < len(list(filter(None, dates))):
-        groups = filled(texts(sheet.cells[row - 1, start:]))
+            dates = filled(dates)
+    groups = _groups(dates, texts(sheet.cells[[*beside, *range(row - 1, -1, -1)], start:]))
     names = [
         under[column] if first > row + 1 and words.is_time(head) else head for column, head in enumerate(heads[:start])
     ]
@@ -53,6 +54,21 @@ def from_sheet(sheet: Sheet, row: int, title: str, reading: Reading) -> Table:
     labels = Table(body.iloc[:, :start].set_axis(names, axis=1), sheet.row_word, True, title)
     reading.note(f"Time runs across the columns, with the dates in {sheet.row_word} {sheet.lines[row]}.")
     return _melt(labels, body.iloc[:, start:], dates, groups, reading)
+
+
+def _groups(dates: list[str], rows: np.ndarray) -> list[str] | None:
+    """What tells repeated dates apart: the labels in as many `rows` of the header as it takes, the nearest first."""
+    groups = [""] * len(dates)
+
+    def distinct_columns(labels: list[str]) -> int:
+        return len({pair for pair in zip(dates, labels, strict=True) if pair[0]})
+
+    for row in rows:
+        more = ["/".join(filter(None, pair)) for pair in zip(filled(row), groups, strict=True)]
+        # A label that does not stand over the first of its columns leaves open where they begin.
+        if row[0] and distinct_columns(more) > distinct_columns(groups):
+            groups = more
+    return groups if any(groups) else None
 
 
 def lengthen(table: Table, reading: Reading) -> Table:
@@ -72,7 +88,7 @@ def lengthen(table: Table, reading: Reading) -> Table:
         parts = [name for name in names if name.isdigit()]
     if len(parts) < 2:
         return table
-    years = next((name for name in names if _share_of_dates(table.cells[name], "year") > 0.5), None)
+    years = next((name for name in names if _share_of_dates(table.cells[name], stamps.is_year) > 0.5), None)
     return table if years is None else _years_by_months(table, years, parts, reading)
 
 
@@ -81,7 +97,8 @@ def _years_by_months(table: Table, years: str, parts: list[str], reading: Readin
     found = pd.DataFrame([stamps.parse(f"2000 {suffix}") for suffix in suffixes.values()], index=parts)
     parts = list(found.index[found["kind"] == found["kind"].mode()[0]])
     # AGO and MAR are also Angola and Morocco, but months come in a run.
-    if set(np.diff(np.sort(found["number"][parts]))) not in ({1}, {3}):
+    steps = np.diff(np.sort(found["number"][parts]))
+    if set(steps) not in ({1}, {3}) and not (len(parts) > 2 and set(np.diff(found["number"][parts]) % 12) == {1}):
         return table
     others = [name for name in table.cells if name not in (years, *parts)]
     summaries = [name for name in others if name in found.index or words.mentions_total(name)]
@@ -94,12 +111,12 @@ def _years_by_months(table: Table, years: str, parts: list[str], reading: Readin
         np.array([f" {suffixes[part]}" for part in parts], object), len(labels)
     )
     cells["value"] = table.cells[parts].to_numpy().ravel()
-    return dataclasses.replace(table, cells=cells, index=None, melted=True)
+    return dataclasses.replace(table, cells=cells, headings={"time": (years,)}, index=None, melted=True)
 
 
-def _share_of_dates(column: pd.Series, kind: str | None = None) -> float:
+def _share_of_dates(column: pd.Series, fits: Callable[[stamps.Stamp], bool] = bool) -> float:
     found = [stamps.parse(cell) for cell in texts(column.iloc[:40]) if cell]
-    return sum(stamp is not None and kind in (None, stamp.kind) for stamp in found) / max(len(found), 1)
+    return sum(stamp is not None and fits(stamp) for stamp in found) / max(len(found), 1)
 
 
 def _is_row_of_dates(heads: Sequence[str] | np.ndarray) -> bool:
@@ -136,7 +153,7 @@ def _melt(labels: Table, values: pd.DataFrame, dates: list[str], groups: list[st
         long["group"] = np.tile(np.array(groups, object)[is_date], len(frame))
     long["time"] = np.tile(np.array(dates, object)[is_date], len(frame))
     long["value"] = cells[rows][:, is_date].ravel()
-    return dataclasses.replace(labels, cells=long, index=None, melted=True)
+    return dataclasses.replace(labels, cells=long, headings={}, index=None, melted=True)
 
 
 def _row_labels(labels: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxbeta.data import timeline
+from jaxbeta.data import clock, timeline
 from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing import spacing, stamps, words
 from jaxbeta.data.parsing.stamps import Stamp
@@ -32,7 +32,6 @@ def parse(cells: np.ndarray, reading: Reading, *, heading: str = "", context: st
     """The dates in `cells`. The column's `heading` and any other text of the table serve as hints."""
     codes, distinct = pd.factorize(cells)
     column = {text: stamp for text in distinct if (stamp := stamps.parse(text))}
-    column = _settle_midnights(column, reading)
     column = _settle_spans(_settle_fractions(column, reading), reading)
     column = _settle_numbered(column, reading, heading)
     mixed = list(_of_kind(column, "day")) and list(_of_kind(column, "triple"))
@@ -43,22 +42,31 @@ def parse(cells: np.ndarray, reading: Reading, *, heading: str = "", context: st
     if mixed:
         _check_sorted(days, mixed[0])
     units = [column[text].kind if day else "" for text, day in zip(distinct, days, strict=True)]
-    return Dates(pd.DatetimeIndex(np.array(days, "datetime64[us]")[codes]), np.array(units, object)[codes])
+    local = _settle_clocks(pd.DatetimeIndex(np.array(days, "datetime64[us]")), distinct, reading)
+    return Dates(local[codes], np.array(units, object)[codes])
 
 
 def _of_kind(column: Column, kind: str) -> Column:
     return {text: stamp for text, stamp in column.items() if stamp.kind == kind}
 
 
-def _settle_midnights(column: Column, reading: Reading) -> Column:
-    """East of Greenwich, midnight on the first of a month is written in UTC as the last evening of the one before."""
-    evening = r"\d{4}-\d\d-\d\d[T ](1[1-9]|2[0-3]):[03]0(:00(\.0+)?)? ?(Z|UTC|\+00(:?00)?)"
-    days = {text: _first_day(stamp) if re.fullmatch(evening, text) else None for text, stamp in column.items()}
-    following = {text: day + datetime.timedelta(days=1) for text, day in days.items() if day}
-    if not column or len(following) < len(column) or any(day.day != 1 for day in following.values()):
-        return column
-    reading.note(f"Read times such as {next(iter(column))} as local midnight on the first of the next month.")
-    return {text: Stamp("day", day.year, day.month) for text, day in following.items()}
+def _settle_clocks(days: pd.DatetimeIndex, texts: np.ndarray, reading: Reading) -> pd.DatetimeIndex:
+    """The day that each date stands for, where it comes with a time of day."""
+    hours, offsets = np.array([stamps.clock(text) for text in texts]).reshape(-1, 2).T
+    dated = ~days.isna()
+    timed = dated & (hours > 0) & (hours < 24)
+    if not timed.any():
+        return days
+    moments = days + pd.to_timedelta(np.round(np.where(timed, hours, 0) * 3600), unit="s").as_unit("s")
+    local = days.to_numpy().copy()
+    if reading.timezone is None:
+        local[dated] = clock.local_days(moments[dated], utc=bool((offsets[timed] == 0).all()))
+    else:
+        in_utc = (moments - pd.to_timedelta(np.nan_to_num(offsets) * 60, unit="min").as_unit("s")).tz_localize("UTC")
+        local[timed] = in_utc.tz_convert(reading.timezone).tz_localize(None).normalize()[timed]
+    at = int(np.argmax(timed & (local != days)) if (timed & (local != days)).any() else np.argmax(timed))
+    reading.note(f"Read times such as {texts[at]} as the day {str(local[at])[:10]}; --timezone changes that.")
+    return pd.DatetimeIndex(local)
 
 
 def _settle_fractions(column: Column, reading: Reading) -> Column:
@@ -91,7 +99,7 @@ def _settle_fractions(column: Column, reading: Reading) -> Column:
 def _settle_spans(column: Column, reading: Reading) -> Column:
     """Periods named by their two ends: 2011/12, 2011-2012, Jan-Mar 2012."""
     spans, numbered, rolling = (_of_kind(column, kind) for kind in ("span", "numbered", "rolling"))
-    if len(numbered) > 1 and all((stamp.year + 1) % 100 == stamp.number for stamp in numbered.values()):
+    if len(numbered) > 1 and all(map(stamps.is_year, numbered.values())):
         spans |= numbered
     if spans:
         reading.note(f"Dated years such as {next(iter(spans))} by the first of the two.")

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta.data.options import Reading
-from jaxbeta.data.parsing import across, numbers, stamps, words
-from jaxbeta.data.parsing.table import Sheet, Table, distinct
+from jaxbeta.data.parsing import across, numbers, sections, stamps, words
+from jaxbeta.data.parsing.table import Sheet, Table, distinct, shifted
 from jaxbeta.data.parsing.text import counted, filled, fold, matching, quoted, texts
 from jaxbeta.errors import InputError
 
@@ -28,6 +28,9 @@ def find_table(sheet: Sheet, reading: Reading) -> Table:
         return across.from_sheet(sheet, dates_row, _title(top[:dates_row]), reading)
 
     first, time_column = _first_row(top, is_date, is_number) if has_numbers else (1, None)
+    divided = sections.find(sheet.cells, first) if time_column is not None else None
+    heads = np.zeros(len(sheet.cells), bool) if divided is None else divided[1]
+    top[heads[:_ROWS_SEARCHED]] = ""
     used = (sheet.cells[first:] != "").any(axis=0)
     names, row = _names(top[:first], is_number[first:].sum(axis=0) > 0, time_column)
     if row is None:
@@ -35,6 +38,7 @@ def find_table(sheet: Sheet, reading: Reading) -> Table:
     else:
         _check_above(sheet, is_number, min(row, first - 1), first, time_column)
         _check_widths(sheet, first, sheet.widths[row:first].max(), reading)
+        _check_overhang(sheet, first, max((at + 1 for at, name in enumerate(names) if name), default=0))
     blanks = np.cumsum([not name and column != time_column and used[column] for column, name in enumerate(names)])
     names = [
         name or ("time" if column == time_column else f"series_{blanks[column]}") for column, name in enumerate(names)
@@ -50,6 +54,9 @@ def find_table(sheet: Sheet, reading: Reading) -> Table:
     headings = {
         label: tuple(filter(None, top[row or 0 : first, column])) for label, column in zip(labels, kept, strict=True)
     }
+    if divided is not None and sections.COLUMN not in cells:
+        cells = cells.assign(**{sections.COLUMN: pd.Series(divided[0][first:], cells.index, object)})[~heads[first:]]
+        reading.note(f"Took rows with only a label, such as {divided[0][heads][-1]!r}, as the heads of sections.")
     return Table(cells, sheet.row_word, True, _title(top[: row or 0]), headings)
 
 
@@ -136,9 +143,23 @@ def _check_above(sheet: Sheet, is_number: np.ndarray, row: int, first: int, time
         cells = texts(sheet.cells[above])
         label = cells[time_column]
         measured = numbers.has_fraction(numbers.values(cells[is_number[above]])).any()
+        place = f"{sheet.row_word.capitalize()} {sheet.lines[above]}"
+        # A row of data stands next to the others, where a title with a date and a number does not.
+        below = numbers.has_fraction(numbers.values(sheet.cells[above:first])).any(axis=1).all()
+        if measured and below and (dates := cells[stamps.are_dates(cells)]).size:
+            raise shifted(place, f"the date {dates[0]!r}")
         if measured and not words.is_time(label) and (re.search(r"\d", label) or (not label and above)):
-            place = f"{sheet.row_word.capitalize()} {sheet.lines[above]}"
             raise InputError(f"{place} has numbers, but {label!r} is not a date. Correct it.")
+
+
+def _check_overhang(sheet: Sheet, first: int, named: int) -> None:
+    """A number past the last of the `named` columns, in a row that lacks the number that the others have there."""
+    if not 0 < named < sheet.cells.shape[1] or not (sheet.cells[first:, named:] != "").any():
+        return
+    is_number = numbers.are_numbers(sheet.cells[first:, named - 1 :])
+    inside, beyond = is_number[:, 0], is_number[:, 1:].any(axis=1)
+    if inside.any() and beyond.any() and not (inside & beyond).any():
+        raise shifted(f"{sheet.row_word} {sheet.lines[first + beyond.argmax()]}", "its value")
 
 
 def _check_widths(sheet: Sheet, first: int, width: int, reading: Reading) -> None:

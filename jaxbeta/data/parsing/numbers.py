@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta.data.options import Reading, option
-from jaxbeta.data.parsing.text import each, plain, quoted
+from jaxbeta.data.parsing.text import each, plain, quoted, sample
 from jaxbeta.errors import InputError
 
 # The letters are those of Eurostat, the OECD and Statistics Canada. Not k or m, which may be multipliers, or months.
@@ -74,6 +74,11 @@ def kinds(cells: Any) -> np.ndarray:
 def are_numbers(cells: Any) -> np.ndarray:
     """Which cells hold a number."""
     return ~np.isnan(values(cells))
+
+
+def has_words(column: pd.Series) -> bool:
+    """Whether some of a column's first cells are text."""
+    return column.dtype.kind != "f" and "text" in kinds(sample(column))
 
 
 def has_fraction(values: np.ndarray) -> np.ndarray:

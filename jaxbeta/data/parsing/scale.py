@@ -1,12 +1,14 @@
 """From a panel's cells to proportions: bad cells, percent, the range, and values on the bounds."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxbeta.data import BoundaryError
 from jaxbeta.data.options import Reading, option
-from jaxbeta.data.parsing import words
+from jaxbeta.data.parsing import roles, words
 from jaxbeta.data.parsing.panel import Panel
 from jaxbeta.data.parsing.text import counted, quoted
 from jaxbeta.errors import InputError
@@ -17,7 +19,15 @@ PROPORTION, PERCENT = (0.0, 1.0), (0.0, 100.0)
 _LEAST_SHARE_ABOVE_ONE = 0.25
 _JUMP_OF_SCALE = 20
 _LARGEST_NUDGE = 0.005
+_NOT_RATES = f"Read levels with {option('support', 'real')}, and counts with their --trials"
 _EITHER = f"Give {option('bounds', PERCENT)} for percent, or {option('bounds', PROPORTION)} for proportions"
+
+
+class Kindred(NamedTuple):
+    """The values of one kind with those selected, themselves included, and whether their rows add up to 100."""
+
+    values: np.ndarray
+    are_shares: bool
 
 
 def numbers_of(panel: Panel, reading: Reading) -> Values:
@@ -38,8 +48,14 @@ def numbers_of(panel: Panel, reading: Reading) -> Values:
     return values
 
 
-def guess_bounds(panel: Panel, values: Values, around: np.ndarray, reading: Reading) -> tuple[float, float]:
-    """Percent or proportions. `around` holds the values of the same kind that were not selected too."""
+def guess_bounds(panel: Panel, values: Values, kindred: Kindred, reading: Reading) -> tuple[float, float]:
+    """Percent or proportions, as the whole table suggests."""
+    columns = panel.columns(list(range(len(panel.names))))
+    if roles.named_otherwise(columns).all() and not ((values > 100).any() or words.spells_percent(panel.table.title)):
+        raise InputError(
+            f"By its name, {quoted(panel.names, 1)} holds counts, ranks or levels, and not rates. {_NOT_RATES}; "
+            f"or give {option('bounds', PERCENT)} if they are percent."
+        )
     has_sign = panel.numbers.kinds(panel.cells) == "percent"
     signed = has_sign.any(axis=0)
     seen = np.isfinite(values).any(axis=0)
@@ -48,7 +64,10 @@ def guess_bounds(panel: Panel, values: Values, around: np.ndarray, reading: Read
     if signed.any() and has_sign[np.isfinite(values)].all():
         reading.note("Read the values as percent, by their % signs.")
         return PERCENT
-    hinted, surrounded = bool(seen.any() and said[seen].all()), _look_like_percent(around)
+    if kindred.are_shares:
+        reading.note("Read the values as percent, since their rows add up to 100.")
+        return PERCENT
+    hinted, surrounded = bool(seen.any() and said[seen].all()), _look_like_percent(kindred.values)
     if not above.any():
         if not (hinted or surrounded or signed.any()):
             return PROPORTION
@@ -103,10 +122,17 @@ def proportions(panel: Panel, values: Values, bounds: tuple[float, float], readi
     low, high = bounds
     outside = (values < low) | (values > high)
     if outside.any():
+        if outside.sum() > np.isfinite(values).sum() / 2:
+            raise InputError(
+                f"{counted(outside.sum(), 'value')} outside {low:g} to {high:g}, first {values[outside][0]:.15g} in "
+                f"{panel.first(outside)}: these seem to be levels or counts, not rates. {_NOT_RATES}; or choose the "
+                "rates with --columns, or give their scale with --bounds LOW HIGH."
+            )
         raise InputError(
             f"{counted(outside.sum(), 'value')} outside {low:g} to {high:g}, first {values[outside][0]:g} in "
             f"{panel.first(outside)}. Choose the series of rates with --columns, give their scale with --bounds "
-            f"LOW HIGH, or name a code for no value, as in {option('missing', f'{values[outside][0]:g}')}."
+            f"LOW HIGH, or name a code for no value, as in {option('missing', f'{values[outside][0]:.15g}')}. "
+            f"{_NOT_RATES}."
         )
     scaled = (values - low) / (high - low)
     if bounds != PROPORTION:

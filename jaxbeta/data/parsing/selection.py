@@ -2,7 +2,8 @@
 
 import datetime
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ import pandas as pd
 
 from jaxbeta.data import timeline
 from jaxbeta.data.options import Reading, option
-from jaxbeta.data.parsing import dates, words
-from jaxbeta.data.parsing.numbers import Numbers, has_fraction
+from jaxbeta.data.parsing import dates, roles, scale, words
+from jaxbeta.data.parsing.numbers import Numbers
 from jaxbeta.data.parsing.panel import Panel
 from jaxbeta.data.parsing.text import as_text, counted, fold, quoted, texts
 from jaxbeta.errors import InputError, unknown
@@ -43,23 +44,49 @@ def series(panel: Panel, reading: Reading) -> list[int]:
     """The positions of the series that were asked for or, without `columns`, of those that can be rates."""
     if reading.columns:
         return named(reading.columns, panel.names, panel.labels)
-    reserved = {at for name in reading.reserved for at in columns_for(panel, name)}
+    chosen = _candidates(panel, reading, reading.note)
+    if reading.support != "real" and reading.bounds is None and reading.trials is None:
+        large = panel.columns(chosen).large
+        if large.any() and not large.all():
+            names = np.array(panel.names, object)[chosen]
+            raise InputError(
+                f"{quoted(names[large], 3)} run above 100, unlike {quoted(names[~large][:1])}. Choose the rates, as in "
+                f"{option('columns', names[~large][0])}; give the scale of all, as in {option('bounds', (0, 1000))}; "
+                f"or read levels with {option('support', 'real')}."
+            )
+    return chosen
+
+
+def _candidates(panel: Panel, reading: Reading, note: Callable[[str], None]) -> list[int]:
+    """The series that can be rates, or counts if there are trials."""
+    reserved = {at for name in (*reading.reserved, *reading.where) for at in columns_for(panel, name)}
     chosen = [at for at in range(len(panel.names)) if at not in reserved] or sorted(reserved)
     values = panel.numbers.values(panel.cells)
 
-    def leave_out(positions: list[int], reason: str) -> None:
+    def leave_out(marks: Any, reason: str) -> None:
+        positions = list(itertools.compress(chosen, marks))
         if 0 < len(positions) < len(chosen):
             noun = counted(len(positions), "series" if panel.long else "column")
-            reading.note(f"Left out {noun} {reason}: {quoted((panel.names[at] for at in positions), 4)}.")
+            note(f"Left out {noun} {reason}: {quoted((panel.names[at] for at in positions), 4)}.")
             chosen[:] = sorted(set(chosen) - set(positions))
 
     if not panel.long:
-        leave_out([at for at in chosen if panel.numbers.is_text(panel.cells[:, at])], "of text")
-        leave_out([at for at in chosen if _counts_rows(values[:, at])], "of row numbers")
+        leave_out([panel.numbers.is_text(panel.cells[:, at]) for at in chosen], "of text")
+        leave_out([_counts_rows(values[:, at]) for at in chosen], "of row numbers")
     if panel.table.from_file:
-        leave_out([at for at in chosen if np.isnan(values[:, at]).all()], "without values")
-    if reading.support != "real" and reading.bounds is None and reading.trials is None:
-        leave_out(_not_rates(panel, values, chosen), "that cannot be rates (--columns overrides this)")
+        leave_out(np.isnan(values[:, chosen]).all(axis=0), "without values")
+    if reading.support == "real":
+        return chosen
+    reason = "that cannot be rates (--columns overrides this)"
+    if reading.bounds is not None or reading.trials is not None:
+        leave_out(roles.labels(panel.columns(chosen)), reason)
+        return chosen
+    units = {label for at in chosen for name, label in panel.labels[at].items() if words.is_unit_of_measure(name)}
+    if len(units) > 1 and not all(map(words.mentions_percent, units)):
+        columns = panel.columns(chosen)
+        percent = columns.saying(words.mentions_percent)
+        leave_out(~(percent if percent.any() else columns.saying(words.mentions_rate)), reason)
+    leave_out(roles.not_rates(panel.columns(chosen), panel.table.title), reason)
     return chosen
 
 
@@ -68,25 +95,24 @@ def _counts_rows(values: np.ndarray) -> bool:
     return len(values) > 2 and values.min() in (0, 1) and set(np.diff(values)) in ({1}, {-1})
 
 
-def _not_rates(panel: Panel, values: np.ndarray, chosen: list[int]) -> list[int]:
-    """Counts and levels that stand beside the rates, where the table shows which are which."""
-    large = [at for at in chosen if (values[:, at] > 100).sum() > np.isfinite(values[:, at]).sum() / 2]
-    units = {label for at in chosen for name, label in panel.labels[at].items() if words.is_unit_of_measure(name)}
-    if large or (len(units) > 1 and not all(map(words.mentions_percent, units))):
-        for marks in (words.mentions_percent, words.mentions_rate):
-            marked = {at for at in chosen if marks(panel.about(at))}
-            if marked and not marked & set(large):
-                return [at for at in chosen if at not in marked]
-    whole = {at for at in chosen if not has_fraction(values[:, at]).any()}
-    if not panel.long and whole == set(large):
-        return large
-    if large and len(large) < len(chosen):
-        example = next(panel.names[at] for at in chosen if at not in large)
-        raise InputError(
-            f"{quoted((panel.names[at] for at in large), 3)} run above 100, unlike {quoted([example])}. Choose the "
-            f"rates, as in {option('columns', example)}, or give the scale of all, as in {option('bounds', (0, 1000))}."
-        )
-    return []
+def of_a_kind(panel: Panel, chosen: list[int], reading: Reading) -> scale.Kindred:
+    """The values in the table that should be on one scale with the `chosen` series."""
+    values = panel.numbers.values(panel.cells)
+    others = [at for at in _candidates(panel, reading, lambda _: None) if at not in chosen] if reading.columns else []
+    shares = roles.are_shares(values[:, chosen + others]) or roles.are_shares(values[:, chosen])
+    if others and not (panel.long or shares):
+        columns = panel.columns(others)
+        said = columns.in_percent.any()
+        # Beside covariates, beside levels, or in a table without times, each column has its own unit.
+        mixed = reading.covariates or ((columns.values < 0) | (columns.values > 100)).any()
+        untimed = panel.index.equals(pd.RangeIndex(len(panel.index)))
+        if panel.columns(chosen).saying(words.mentions_proportion).all() or ((mixed or untimed) and not said):
+            others = []
+    around = values[:, chosen + others].ravel()
+    if panel.unselected is not None:
+        same = panel.unselected if panel.long else panel.unselected[[panel.names[at] for at in chosen]]
+        around = np.r_[around, panel.numbers.values(same.to_numpy()).ravel()]
+    return scale.Kindred(around[around <= 100], shares)
 
 
 def columns_for(panel: Panel, name: str) -> list[int]:
@@ -149,7 +175,7 @@ def _side(index: pd.Index, name: str, limit: Any, reading: Reading) -> np.ndarra
     """Which times are on the inner side of a limit."""
     text = as_text(limit)
     if isinstance(index, pd.DatetimeIndex):
-        alone = Reading(date_order=reading.date_order, weeks=reading.weeks)
+        alone = Reading(date_order=reading.date_order, weeks=reading.weeks, timezone=reading.timezone)
         try:
             days, units = dates.parse(np.array([text], object), alone)
         except InputError:

@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -12,20 +13,56 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxbeta.data import timeline
 from jaxbeta.data.options import Reading, option
 from jaxbeta.data.parsing import delimited, header, limits, workbook
 from jaxbeta.data.parsing.table import Table, from_frame
 from jaxbeta.data.parsing.text import find, quoted
 from jaxbeta.errors import InputError
 
-_FOREIGN = {b"%PDF": "a PDF document", b"\x89HDF": "an HDF5 file, such as a saved fit", b"\x89PNG": "an image"}
+_FOREIGN = {
+    rb"%PDF": "a PDF document",
+    rb"\x89HDF|CDF[\x01\x02\x05]": "an HDF5 or netCDF file, such as a saved fit",
+    rb"\x89PNG|\xff\xd8\xff": "an image",
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": "a Stata file, which pandas.read_stata opens",
+    rb"\$FL[23]|.{0,60}ASCII SPSS PORT FILE": "an SPSS file, which pandas.read_spss or pyreadstat opens",
+    rb"\0{12}\xc2\xea\x81[\x60\x63]|HEADER RECORD\*{7}": "a SAS file, which pandas.read_sas opens",
+    rb"RD[ABX][23]\n|X\n\0\0\0": "an R data file",
+    rb"MATLAB \d\.\d MAT": "a MATLAB file",
+    rb"ARROW1|FEA1": "a Feather file, which pandas.read_feather opens",
+    rb"SQLite format": "an SQLite database",
+    rb"\x93NUMPY": "a NumPy file, which numpy.load opens",
+    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": "packed by something other than zip or gzip",
+}
+"""How the files begin that are not read."""
 
 
 def load(data: Any, reading: Reading) -> Table:
     """The table in a file, a DataFrame, a Series or an array."""
     if isinstance(data, str | os.PathLike | io.IOBase):
         return _from_bytes(_content(data), reading)
-    return from_frame(as_frame(data))
+    return _from_frame(as_frame(data), reading)
+
+
+def _from_frame(frame: pd.DataFrame, reading: Reading) -> Table:
+    """The table of a DataFrame, whose types may tell the frequency."""
+    levels = [axis.get_level_values(at) for axis in frame.axes for at in range(axis.nlevels)]
+    periods = [times for times in (*levels, *(column for _, column in frame.items())) if _is_period(times)]
+    own = timeline.declared(frame.index) if reading.time is None else None
+    dated = [level for level in levels if isinstance(level, pd.DatetimeIndex)] or any(
+        t.kind == "M" for t in frame.dtypes
+    )
+    own = own or (timeline.declared(periods[0]) if len(periods) == 1 and not dated else None)
+    if own and (reading.frequency is None or reading.frequency == timeline.describe(own)):
+        reading.frequency = own
+    headings = levels[frame.index.nlevels :]
+    if len(headings) > 1 and any(level.dtype.kind == "M" or _is_period(level) for level in headings):
+        frame = frame.stack(list(range(len(headings))), future_stack=True).to_frame("value")  # Groups above dates.
+    return from_frame(frame)
+
+
+def _is_period(times: pd.Index | pd.Series) -> bool:
+    return isinstance(times.dtype, pd.PeriodDtype)
 
 
 def is_path(data: Any) -> bool:
@@ -71,10 +108,11 @@ def _from_bytes(content: bytes, reading: Reading, *, packed: bool = False) -> Ta
     limits.check_bytes(len(content))
     if not content.strip():
         raise InputError("The file is empty. Export or download it again.")
-    if kind := _FOREIGN.get(content[:4]):
-        raise InputError(f"This is {kind}. Give a CSV or TSV file, a workbook or a Parquet file.")
+    for start, kind in _FOREIGN.items():
+        if re.match(start, content[:200]):
+            raise InputError(f"This is {kind}. Give a CSV or TSV file, a workbook, a Parquet file or a DataFrame.")
     if content.startswith(b"PAR1"):
-        return from_frame(_parquet(content))
+        return _from_frame(_parquet(content), reading)
     if content.startswith((b"PK\x03\x04", b"\x1f\x8b")):
         try:
             inner = _unpack(content, reading)

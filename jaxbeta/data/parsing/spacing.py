@@ -75,7 +75,7 @@ def thinned(grid: pd.DatetimeIndex, observed: np.ndarray, reading: Reading) -> t
     step = int(np.gcd.reduce(np.diff(rows))) if len(rows) >= 8 else 1
     if grid.freqstr != "MS" or reading.frequency or step not in (3, 6, 12):
         return 1, grid.freqstr
-    frequency = _every(step, grid[rows[0]].month)
+    frequency = timeline.every(step, grid[rows[0]].month)
     reading.note(
         f"Only one month in {step} has a value, so the data are {describe(frequency)}; --frequency monthly keeps all."
     )
@@ -111,22 +111,14 @@ def _snap(days: pd.DatetimeIndex, unit: str, *, chosen: bool) -> tuple[pd.Dateti
     if not chosen:
         common = int(np.gcd.reduce(np.diff(months)))
         step = max(step, common if common in (3, 6, 12) and len(days) > 2 else _common_step(months))
-    # A quarter that is dated in its last month, or a year by its last day, is the calendar's.
-    at_end = months[0] % step == step - 1 and (step == 3 or (step in (6, 12) and days[0].day > 20))
-    if at_end or len(set(months % step)) > 1:
-        months = months - months % step
+    in_phase = len(set(months % step)) == 1
+    if in_phase and step in (3, 6, 12) and (days.days_in_month - days.day < 4).all():  # Periods dated by their ends.
+        months = months - step + 1
+    elif not in_phase or (months[0] % step == step - 1 and (step == 3 or (step in (6, 12) and days[0].day > 20))):
+        months = months - months % step  # A quarter that is dated in March, June and so on is the calendar's.
     starts = pd.DatetimeIndex(months.astype("datetime64[M]").astype("datetime64[us]"))
-    return starts, _every(step, starts[0].month)
+    return starts, timeline.every(step, starts[0].month)
 
 
 def _common_step(positions: np.ndarray) -> int:
     return max(int(np.gcd.reduce(np.diff(positions))), 1) if len(positions) > 3 else 1
-
-
-def _every(months: int, first: int) -> str:
-    """The pandas frequency for steps of so many `months` from the month `first`."""
-    if months % 12 == 0:
-        return offsets.YearBegin(months // 12, month=first).freqstr
-    if months == 3:
-        return offsets.QuarterBegin(startingMonth=(first - 1) % 3 + 1).freqstr
-    return offsets.MonthBegin(months).freqstr

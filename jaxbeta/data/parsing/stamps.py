@@ -1,12 +1,14 @@
 """What one cell says about a date. What it leaves open, `dates` settles from the whole column."""
 
 import functools
+import math
 import re
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxbeta.data.parsing.text import each, plain
+from jaxbeta.data.parsing.text import each, plain, sample
 
 # English, Portuguese, Spanish, French, German, Italian and Dutch.
 _MONTHS = (
@@ -31,7 +33,7 @@ _MONTH_OF = {
     if name[:length] != "jui"
 }
 _WORDS = {
-    "q": "q qtr quarter t tri trim trimestre quartal k kw",
+    "q": "q fq qtr quarter t tri trim trimestre quartal k kw kwartaal kvartal",
     "h": "h half s sem semester semestre",
     "w": "w wk week semana semaine",
     "m": "m mm month mes 月",
@@ -44,9 +46,16 @@ _UNITS = {"q": ("quarter", 4), "h": ("half", 2), "w": ("week", 53), "m": ("month
 # Remarks, times of day, footnote marks, ordinals, flags, and what R and others put before a year.
 _ASIDES = re.compile(
     r"\(.*?\)|\[.*?\]|(?<=\d)[ t]\d{1,2}:\d\d.*| \d\)$|\*|(?<=\d)(?:st|nd|rd|th|er|[oe])\b(?= )| ?(?<=[\d ])[pre]$"
-    r"|^(?:x|y|yr|fy) ?(?=\d{4})"
+    r"|^(?:x|y|yr) ?(?=\d{4})"
 )
 _SMALL_NUMBER = re.compile(r"\d{0,3}(?:[.,](?!\d{4}$)\d*)?")
+_FISCAL = re.compile(
+    r"(?P<mark>(?<![a-z])(?:fye?|wy|sy) ?'?)?(?P<first>(?(mark)\d\d(?:\d\d)?|(?<!\d)\d{4}))"
+    r"(?: ?[/–-] ?(?P<second>\d\d(?:\d\d)?))?(?!\d)"
+)
+_CLOCK = re.compile(
+    r"(?:^|(?<=\d)[ t])(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"
+)
 _YEARS = range(1600, 2200)
 
 
@@ -56,6 +65,7 @@ class Stamp(NamedTuple):
     `kind` is a unit ("year", "half", "quarter", "month", "week", "day"), or one of the open forms: "numbered" as in
     2012-03, "fraction" as in 2012.10, "triple" as in 01/02/2012 (`number`, `day` and `year` in written order),
     "span" as in 2011/2012, and "rolling" as in Jan-Mar 2012. `digits` is `number` as it was written.
+    `fiscal` is "span" for a part of a year such as 2011/12, and "named" for a part of FY2012.
     """
 
     kind: str
@@ -63,6 +73,7 @@ class Stamp(NamedTuple):
     number: int = 1
     day: int = 1
     digits: str = ""
+    fiscal: str = ""
 
 
 @functools.lru_cache(maxsize=2**16)
@@ -73,6 +84,8 @@ def parse(cell: str) -> Stamp | None:
     text = _ASIDES.sub(" ", plain(cell)).strip() if len(cell) < 80 else ""
     if not re.fullmatch(r"\w[\w ./,'’°–-]*", text):
         return None
+    if stamp := _in_fiscal_year(text):
+        return stamp
     if match := re.fullmatch(r"(\d{4})[.,](\d+)", text):
         return Stamp("fraction", int(match[1]), digits=match[2]) if int(match[1]) in _YEARS else None
     if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?(?:\.0)?", text):
@@ -80,6 +93,50 @@ def parse(cell: str) -> Stamp | None:
     tokens = [token for token in re.findall(r"[0-9]+|[^\W0-9_]+", text) if _SYMBOL_OF.get(token) != ""]
     shape = "".join(map(_symbol, tokens))
     return None if "?" in shape else _assemble(shape, tokens)
+
+
+def _in_fiscal_year(text: str) -> Stamp | None:
+    """Dates such as FY20, Q1 FY2020 and 2019/20 Oct."""
+    match = _FISCAL.search(text)
+    if match is None or not (match["mark"] or match["second"]):
+        return None
+    year = int(match["first"]) + (len(match["first"]) == 2) * (1900 if match["first"] >= "50" else 2000)
+    before, after = text[: match.start()].strip(" -/,"), text[match.end() :]
+    if year not in _YEARS:
+        return None
+    if match["second"] and int(match["second"]) not in (year + 1, (year + 1) % 100):
+        return None
+    if not before and not after:
+        return Stamp("span" if match["second"] else "year", year) if match["mark"] else None
+    if not (match["mark"] or re.search("[^\\W\\d]", before + after) or re.fullmatch(r" \d\d?", after)):
+        return None
+    part = parse(f"{year} {before} {after.strip(' -/,')}")
+    known = part is not None and part.kind not in ("year", "triple", "span", "fraction")
+    return part._replace(fiscal="span" if match["second"] else "named") if part and known else None
+
+
+def is_year(stamp: Stamp) -> bool:
+    """Whether this may be a whole year, as 2012, 2012.0, 2011/2012 and 2011-12 may."""
+    if stamp.kind == "numbered":
+        return not stamp.fiscal and len(stamp.digits) == 2 and stamp.number == (stamp.year + 1) % 100
+    return stamp.kind in ("year", "span") or (stamp.kind == "fraction" and not stamp.digits.strip("0"))
+
+
+def clock(cell: str) -> tuple[float, float]:
+    """The time of day in `cell` and its offset from UTC, in hours. Each is NaN if it is not written."""
+    match = _CLOCK.search(cell.lower()) if ":" in cell else None
+    if match is None:
+        return math.nan, math.nan
+    hour, minute, second, half, utc, sign, hours, minutes = match.groups()
+    hour = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    offset = float(f"{sign}1") * (int(hours) + int(minutes or 0) / 60) if sign else 0 if utc else math.nan
+    return hour + int(minute) / 60 + float(second or 0) / 3600, offset
+
+
+def are_clocks(column: pd.Series) -> bool:
+    """Whether a column holds times of day without dates."""
+    cells = sample(column.iloc[:5]) if column.dtype.kind != "f" else []
+    return len(cells) > 0 and all(re.match(r"\d\d?[:h]\d\d", cell) for cell in cells)
 
 
 def are_dates(cells: Any) -> np.ndarray:
@@ -137,4 +194,4 @@ def _assemble(shape: str, tokens: list[str]) -> Stamp | None:
         if sorted(map(len, digits)) != [1, 2] or unit not in ("quarter", "half"):
             return None
         small, years = ([small[0]], [small[1]]) if short_year else ([small[1]], [small[0]])
-    return Stamp(unit, years[0], small[0]) if 1 <= small[0] <= most else None
+    return Stamp(unit, years[0], small[0], digits=str(small[0])) if 1 <= small[0] <= most else None

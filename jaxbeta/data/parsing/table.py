@@ -11,6 +11,7 @@ import pandas as pd
 from jaxbeta.data.options import Reading
 from jaxbeta.data.parsing import limits
 from jaxbeta.data.parsing.text import as_text, clean, each, matching
+from jaxbeta.errors import InputError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +76,10 @@ class Table:
         wanted = matching(names, (*reading.reserved, *reading.where))
         return self.having(self.cells.drop(columns=[name for name in names if name not in wanted]))
 
+    def before(self, name: str) -> tuple[str, ...]:
+        """The columns to the left of this one."""
+        return tuple(self.cells.columns[: list(self.cells).index(name)])
+
     def place(self, position: int) -> str:
         """Where a row is in the file, such as "line 7"."""
         return f"{self.row_word} {self.cells.index[position]}"
@@ -89,19 +94,22 @@ class Records:
         times: First days of periods, other labels, or positions.
         units: The unit that each date was written in; None without dates.
         counted: Whether the times count steps, as a column t of 1, 2, 3 does, so that an absent one is a gap.
+        clocks: Each row's time of day, in any form; None if no row has one.
+        leading: The columns that stood before the times.
     """
 
     table: Table
     times: pd.Index
     units: np.ndarray | None = None
     counted: bool = False
+    clocks: np.ndarray | None = None
+    leading: tuple[str, ...] = ()
 
     def only(self, rows: np.ndarray) -> Self:
-        """The rows where `rows` is true."""
-        units = None if self.units is None else self.units[rows]
-        return dataclasses.replace(
-            self, table=self.table.having(self.table.cells[rows]), times=self.times[rows], units=units
-        )
+        """The rows that `rows` marks or lists."""
+        units, clocks = (None if column is None else column[rows] for column in (self.units, self.clocks))
+        table = self.table.having(self.table.cells.iloc[rows])
+        return dataclasses.replace(self, table=table, times=self.times[rows], units=units, clocks=clocks)
 
 
 def from_frame(frame: pd.DataFrame) -> Table:
@@ -116,6 +124,14 @@ def from_frame(frame: pd.DataFrame) -> Table:
     names = distinct(names)
     cells = pd.DataFrame({name: _column(column) for name, column in zip(names, columns, strict=True)})
     return Table(cells.set_axis(range(1, len(cells) + 1)), index=names[0] if levels == 1 else None)
+
+
+def shifted(place: str, what: str) -> InputError:
+    """The error for a row whose cells have moved sideways."""
+    return InputError(
+        f"{place.capitalize()} has {what} in another column than the other rows, so its cells seem shifted. "
+        "Put quotes around any name that holds the separator, and keep a separator for each empty cell."
+    )
 
 
 def distinct(names: Iterable[str]) -> list[str]:

@@ -45,9 +45,10 @@ def as_text(cell: Any) -> str:
         return ""
     if isinstance(cell, pd.Period):
         forms = {"Y-DEC": "%Y", "Q-DEC": "%Y Q%q", "M": "%Y M%m"}
-        return cell.strftime(forms[cell.freqstr]) if cell.freqstr in forms else cell.start_time.date().isoformat()
+        return cell.strftime(forms[cell.freqstr]) if cell.freqstr in forms else as_text(cell.start_time)
     if isinstance(cell, datetime.date):
-        return cell.isoformat()[:10]
+        timed = isinstance(cell, datetime.datetime) and cell.time() != datetime.time()
+        return cell.isoformat() if timed else cell.isoformat()[:10]
     return f"{cell:.15g}" if isinstance(cell, float | np.floating) else str(cell)
 
 

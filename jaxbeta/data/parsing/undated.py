@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta.data.options import Reading, option
-from jaxbeta.data.parsing import numbers, words
+from jaxbeta.data.parsing import numbers, stamps, words
 from jaxbeta.data.parsing.table import Records, Table
-from jaxbeta.data.parsing.text import counted, sample, texts
+from jaxbeta.data.parsing.text import counted, matching, sample, texts
 from jaxbeta.errors import InputError
 
 
-def label_column(table: Table) -> str | None:
+def label_column(table: Table, reading: Reading) -> str | None:
     """The column that orders a table without dates, if one does."""
     for name in table.cells:
         column = table.cells[name]
@@ -21,7 +21,7 @@ def label_column(table: Table) -> str | None:
         cells = sample(column)
         values = numbers.values(cells)
         if np.isnan(values).sum() > len(cells) / 2:
-            if words.is_time(name) or np.mean([bool(re.search(r"(19|20)\d\d", cell)) for cell in cells]) > 0.8:
+            if words.is_time(name) or (name not in reading.reserved and _look_like_times(cells)):
                 raise InputError(
                     f"The column {name!r} seems to hold times, but {cells[0]!r} is not a date with a year. Write dates "
                     f"as YYYY-MM-DD, or take the rows in order with {option('time', 'none')}."
@@ -32,7 +32,27 @@ def label_column(table: Table) -> str | None:
             and (not numbers.has_fraction(values).any() or (np.diff(values) >= 0).all())
         ):
             return name
-    return table.index
+    return _restarting_count(table, reading) or table.index
+
+
+def _look_like_times(cells: np.ndarray) -> bool:
+    """Whether most cells hold a year, a month's name or a time of day."""
+    months = [stamps.is_part_of_year(cell) and not re.fullmatch(r"[a-zA-Z]\W?\d+", cell) for cell in cells]
+    found = [bool(re.search(r"(19|20)\d\d|^\d\d?:\d\d|^\d\d/\d\d$", cell)) for cell in cells]
+    return bool(np.mean(np.logical_or(months, found)) > 0.8)
+
+
+def _restarting_count(table: Table, reading: Reading) -> str | None:
+    """A column that counts up anew for each label in another, whatever its name: the steps of a long table."""
+    free = [name for name in table.cells if not matching([name], (*reading.reserved, *reading.columns))]
+    ids = [name for name in free if words.is_identifier(name) or numbers.has_words(table.cells[name])]
+    for name in ids[:3] if not matching(table.cells, reading.columns) else ():
+        groups = pd.factorize(texts(table.cells[name]))[0]
+        for other in free if 1 < groups.max() + 1 <= len(groups) / 2 else ():
+            steps = pd.Series(numbers.values(table.cells[other]))
+            if steps.duplicated().any() and (steps.groupby(groups).diff().dropna() == 1).all() and steps.notna().all():
+                return other
+    return None
 
 
 def attach(table: Table, name: str | None, reading: Reading) -> Records:
@@ -53,7 +73,7 @@ def attach(table: Table, name: str | None, reading: Reading) -> Records:
     else:
         times = pd.Index(texts(column), name="time")
     counts = pd.api.types.is_integer_dtype(times) and words.is_step(name) and name != "index"
-    return Records(table.without([name], reading), times, counted=counts)
+    return Records(table.without([name], reading), times, counted=counts, leading=table.before(name))
 
 
 def _with_empty_rows(table: Table, reading: Reading) -> Table:

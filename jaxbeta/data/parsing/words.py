@@ -9,11 +9,15 @@ _YEAR = r"year|yr|ano|anio|annee|jahr|anno|jaar"
 _DATE = r"date|datetime|timestamp|data|fecha|datum|ds"
 _PERIOD = r"time|period[eo]?|perioden|month|quarter|week|day|mes|trimestre|semana|dia|mois|monat|zeit"
 _UNITS = {
-    "week": r"(?:epi|mmwr|iso|year)? ?week|wk|semana|semaine|woche",
-    "quarter": r"quarter|qtr|trimestre|quartal",
-    "half": r"half|semester|semestre",
-    "month": r"month|mes|mois|monat|mese|maand",
+    "week": r"(?:epi|mmwr|iso|year)? ?week|wk|semana|semaine|woche|settimana",
+    "quarter": r"quarter|qtr|trimestre|trim|quartal|kwartaal|kvartal",
+    "half": r"half|semester|semestre|halbjahr",
+    "month": r"month|mth|mes|mois|monat|mese|maand|manad|maned",
 }
+_LETTERS = {"q": "quarter", "fq": "quarter", "mo": "month", "mon": "month", "mm": "month"}
+_HOUR = r"hour|hr|hora|heure|stunde|uhrzeit|uur|ora|minute"
+_RUN_TOGETHER = re.compile(r"(?<=[a-z])(?=[A-Z])")
+_NUMBER = r"number|num|no|nr|numero|nummer"
 
 
 def _is(pattern: str) -> Callable[[str], bool]:
@@ -24,26 +28,60 @@ def _mentions(pattern: str) -> Callable[[str], bool]:
     return lambda text: re.search(rf"\b(?:{pattern})\b", fold(text)) is not None
 
 
+def _names(pattern: str) -> Callable[[str], bool]:
+    """As `_mentions`, for a name whose words may be run together, as in FormatID."""
+    return lambda name: _mentions(pattern)(_RUN_TOGETHER.sub(" ", name))
+
+
 is_day = _is(r"day|dia|jour|tag")
 is_time = _is(rf"(?:observation |obs |ref |reference |time |mmwr |iso )?(?:{_YEAR}|{_DATE}|{_PERIOD})s?")
-is_step = _is(r"t|time|step|period|index|day|week|month|quarter|year")
-mentions_time = _mentions(rf"{_YEAR}|{_DATE}|{_PERIOD}|epiweek|yearmonth|yyyymm")
+is_step = _is(r"t|ds|time|(?:time ?)?(?:step|index|idx)|period|day|week|month|quarter|year")
+is_season = _is(r"(?:\w+ )?(?:season|saison|period[eo]?)")
+is_hour = _is(rf"(?:\w+ )?(?:{_HOUR})(?: of day| ending| beginning)?|he|time of day|settlement ?period")
+mentions_fiscal = _names(
+    r"fiscal\w*|fisc|fy|fye|fq|wy|(?:financial|fin|water|hydrological|school|academic|crop|marketing|tax) ?(?:year|yr)"
+    r"|exercice|ejercicio|exercicio|esercizio|hidrologico|hydrologique|boekjaar|年度"
+    r"|(?:geschafts|wirtschafts|haushalts|schul|abfluss|wasser)jahr|hydrologisches"
+)
+mentions_time = _names(rf"{_YEAR}|{_DATE}|{_PERIOD}|epiweek|yearmonth|yyyymm|fy|wy|\w+jahr|boekjaar")
 mentions_date = _mentions(_DATE)
 mentions_publication = _mentions(r"update[ds]?|released?|realtime|vintage|published|extracted|base|as of")
+mentions_method = _mentions(r"source|method|methodology|quelle|fonte|fuente")
 mentions_mmwr = _mentions(r"mmwr|epi ?week|ili|cdc|epidemiologica")
 
 is_value = _is(r"(?:obs |observation |data )?(?:value|valor|valeur|wert|valore)")
 is_unit_of_measure = _is(r"units?|uom|unit (?:of )?measure|unidade(?: de medida)?")
+is_measure = _is(r"(?:\w+ )?(?:measure|indicator|variable|metric|statistics?|characteristics?|indic)(?: \w+)?")
+is_identifier = _is(r"(?:unique|series|item|ts|entity|group|unit)? ?id|series(?: name)?|serie|ticker")
+is_unnamed = _is(r"series \d+")
 mentions_flag = _mentions(r"flags?|status|footnotes?|notes?|symbol|comments?|decimals|terminated")
 mentions_code = _mentions(r"id|code|codigo|cod|key|dguid|vector|coordinate|fips")
 mentions_subject = _mentions(r"geo|country|region|state|area|location|entity|series|name|industry|title")
-mentions_rate = _mentions(r"rates?|share|proportion|ratio|taxa|tasa|taux|quote")
+mentions_rate = _names(r"rates?|share|proportion|fraction|ratio|taxa|tasa|taux|tasso|\w*quote|\w*anteil")
+mentions_proportion = _names(r"proportions?|prop|fraction|frac|probability|prob")
+mentions_id = _names(r"id|fips")
+mentions_rank = _names(r"rank|ranking|position|rang|rango|posicion|posicao|posizione|platz")
+mentions_serial = _names(r"id|code|codigo|cod|key|fips|flag|version")
+mentions_count = _names(
+    r"n|no of|num|number|numero|counts?|cases|deaths|visits|clicks|events|orders|respondents|sample size|anzahl"
+    r"|nombre|casos|falle"
+)
+mentions_level = _names(r"index|indice|cpi|price|preis|precio|prix|temperature|temperatur|temperatura")
 mentions_total = _mentions(r"totals?|sum|summe|soma|average|avg|mean|media|annual|anual|min|max|median")
+
+
+def counts_time(name: str) -> bool:
+    """Whether this names the numbers of months, weeks or the like, as "MonthNumber" does and "part time" does not."""
+    units = "|".join([_YEAR, _PERIOD, _HOUR, *_UNITS.values(), "season|weekday|dow|doy"])
+    pattern = rf"(?:(?:fiscal|fy|calendar|iso) )?(?:{units})(?: (?:{_NUMBER}|of \w+))?"
+    return _is(pattern)(_RUN_TOGETHER.sub(" ", name))
 
 
 def unit_named(name: str) -> str | None:
     """The part of a year that a column's name stands for, as "MMWR week" does."""
-    return next((unit for unit, pattern in _UNITS.items() if _is(rf"(?:\w+ )?(?:{pattern})")(name)), None)
+    name = _RUN_TOGETHER.sub(" ", name)
+    forms = {unit: rf"(?:\w+ )?(?:{pattern})(?: (?:{_NUMBER}|of year))?" for unit, pattern in _UNITS.items()}
+    return next((unit for unit, form in forms.items() if _is(form)(name)), _LETTERS.get(fold(name)))
 
 
 def unit_mentioned(text: str) -> str | None:
@@ -51,7 +89,12 @@ def unit_mentioned(text: str) -> str | None:
     return next((unit for unit, pattern in _UNITS.items() if _mentions(pattern)(text)), None)
 
 
+def spells_percent(text: str) -> bool:
+    """Whether `text` gives percent as its unit, which "95% interval" and "top 10 %" do not."""
+    spelled = r"(?<!\d)(?<!\b\d )(?<!\b\d\d )%|\b(?:per ?cent(?:ages?|ual)?|pct|porcent\w+|pourcent\w+|prozent)\b"
+    return bool(re.search(spelled, plain(text).replace("_", " ")))
+
+
 def mentions_percent(text: str) -> bool:
-    """Whether `text` says that values are in percent, as Eurostat's PC does and a 95% interval does not."""
-    spelled = r"(?<!\d)%|\b(?:per ?cent(?:ages?|ual)?|pct|porcent\w+|pourcent\w+|prozent)\b"
-    return bool(re.search(spelled, plain(text)) or re.search(r"\bPC(?:_[A-Z]+)*\b", text))
+    """Whether `text` says that values are in percent, in so many words or by Eurostat's code PC."""
+    return spells_percent(text) or bool(re.search(r"\bPC(?:_[A-Z]+)*\b", text))
