@@ -39,7 +39,7 @@ def _read(data: Any, reading: Reading) -> Rates:
 
     values, bounds = scale.numbers_of(panel, reading), reading.bounds or scale.PROPORTION
     trials = None if reading.trials is None else counts.trials_of(offered, chosen, reading)[rows]
-    are_counts = trials is not None and counts.are_counts(panel, values, reading)
+    are_counts = trials is not None and counts.are_counts(panel, values, trials, reading)
     if trials is not None:
         values = counts.checked(panel, values, trials, reading, counts=are_counts)
     if reading.support == "real":

@@ -70,6 +70,7 @@ def test_a_year_that_may_be_named_after_either_end_needs_its_start(read_text, he
         ("financial_year,fy_quarter", "{0}-{2},Q{3}"),
         ("Year,Quarter", "{0}/{2},{3}"),
         ("Quartal,Jahr", "{4},{0}/{1}"),
+        ("fyear,fqtr", "{1},{3}"),
         ("fy,q", "{1},{3}"),
         ("FiscalYear,FiscalQuarter", "{1},{3}"),
         ("Year,Period", "{0}-{2},{3}"),
@@ -96,6 +97,7 @@ def test_fiscal_quarters_are_one_series_once_their_start_is_given(read_text, hea
 def test_fiscal_quarters_across_the_columns(read_text):
     for text in (
         "Year,Q1,Q2,Q3,Q4\n2016/17,.2,.201,.202,.203\n2017/18,.204,.205,,\n",
+        "Year,I,II,III,IV\n2016/17,.2,.201,.202,.203\n2017/18,.204,.205,,\n",
         ",2016/17,,,,2017/18,\nArea,Q1,Q2,Q3,Q4,Q1,Q2\nNorth,.2,.201,.202,.203,.204,.205\n",
     ):
         with pytest.raises(jb.InputError, match="--fiscal-start"):
@@ -128,7 +130,7 @@ def test_series_that_start_in_different_months_make_no_fiscal_year(read_text):
     assert read_text(text).values.shape == (12, 2)
 
 
-@pytest.mark.parametrize(("name", "count"), [("season", 4), ("miesiąc", 12)])
+@pytest.mark.parametrize(("name", "count"), [("season", 4), ("step", 3), ("miesiąc", 12)])
 def test_parts_of_a_year_do_not_become_series(read_text, name, count):
     text = f"year,{name},y\n" + "".join(f"{2020 + at // count},{at % count + 1},0.2\n" for at in range(2 * count))
     with pytest.raises(jb.InputError, match=f"'{name}' seems to divide the years.*--time"):
@@ -204,6 +206,8 @@ BY_DAY = HOURLY.set_axis(HOURS.date).rename_axis("date")
         HOURLY.set_axis(pd.date_range("2021", periods=48, freq="15min", name="ds")),
         pd.concat([HOURLY.assign(unique_id="a"), HOURLY.assign(unique_id="b")]),
         BY_DAY.assign(hour=HOURS.hour),
+        BY_DAY.assign(godzina=HOURS.hour),
+        BY_DAY.assign(at=HOURS.hour + 1).pivot(columns="at", values="y"),
         BY_DAY.assign(Stunde=HOURS.hour + 1),
         BY_DAY.assign(at=HOURS.strftime("%H:%M")),
         BY_DAY.assign(at=HOURS.strftime("%H:%M")).pivot(columns="at", values="y"),

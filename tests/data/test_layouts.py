@@ -49,6 +49,24 @@ def test_ids_with_no_time_in_common_stay_apart(name, ids, times, value):
         np.testing.assert_array_equal(jb.read(data).values.T, [VALUES[:4] + [NAN] * 4, [NAN] * 4 + VALUES[4:]])
 
 
+@pytest.mark.parametrize(
+    "text", ["t,shop,y\n1,a,.1\n2,a,.2\n3,b,.3\n4,b,.4\n", "year,y\nEast\n2001,.1\n2002,.2\nWest\n2003,.3\n2004,.4\n"]
+)
+def test_blocks_and_sections_with_no_time_in_common(read_text, text):
+    np.testing.assert_array_equal(read_text(text).values.T, [[0.1, 0.2, NAN, NAN], [NAN, NAN, 0.3, 0.4]])
+
+
+@pytest.mark.parametrize("first", [1598, 5000])
+def test_large_steps_are_no_dates(first):
+    rates = jb.read(pd.DataFrame({"unique_id": "a", "ds": range(first, first + 8), "y": VALUES}))
+    assert list(rates.index) == list(range(first, first + 8))
+
+
+def test_ids_without_times_are_not_strung_together():
+    with pytest.raises(jb.InputError, match=r"'unique_id' names several series.*--time"):
+        jb.read(pd.DataFrame({"unique_id": np.repeat(["a", "b"], 4), "y": VALUES}))
+
+
 def test_ids_with_one_time_in_common():
     months = pd.date_range("2020", periods=15, freq="MS")
     frame = pd.DataFrame({"unique_id": np.repeat(["a", "b"], 8), "ds": [*months[:8], *months[7:]], "y": VALUES * 2})

@@ -121,6 +121,12 @@ def test_rates_with_sample_sizes_keep_their_scale(read_text, heading, cells, opt
 def test_whole_numbers_called_rates_are_in_doubt(read_text):
     with pytest.raises(jb.InputError, match="--bounds 0 100"):
         read_text("year,approval rate,n\n2000,45,900\n2001,47,950\n", trials="n")
+    with pytest.raises(jb.InputError, match=r"add up to 100.*--bounds 0 100"):
+        read_text("year,yes,no,n\n2000,45,55,900\n2001,47,53,950\n", trials="n")
+
+
+def test_counts_that_rise_by_one_are_no_row_numbers(read_text):
+    assert read_text("year,a,b\n2000,0,5\n2001,1,4\n2002,2,8\n", trials=10).names == ("a", "b")
 
 
 def test_every_method_carries_the_trials(rates):
@@ -172,5 +178,5 @@ def test_trials_as_a_flag_and_in_a_config(tmp_path, capsys):
     assert "2020-02-01,a,0.25" in capsys.readouterr().out
     (tmp_path / "model.toml").write_text('[data]\npath = "k.csv"\ntrials = "n.csv"')
     config = load_config(tmp_path / "model.toml")
-    assert_array_equal(config.rates().values, RATES)
+    assert_array_equal(jb.read(config.data["path"], trials=config.data["trials"]).values, RATES)
     assert config.inputs() == [tmp_path / "k.csv", tmp_path / "n.csv"]

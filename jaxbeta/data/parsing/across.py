@@ -86,6 +86,8 @@ def lengthen(table: Table, reading: Reading) -> Table:
     parts = [name for name in names if stamps.is_part_of_year(name)]
     if not parts and {str(month) for month in range(1, 13)} == {name.lstrip("0") for name in names if name.isdigit()}:
         parts = [name for name in names if name.isdigit()]
+    if not parts and set(stamps.ROMAN) <= set(names) and "V" not in names:
+        parts = [name for name in names if name in stamps.ROMAN]
     if len(parts) < 2:
         return table
     years = next((name for name in names if _share_of_dates(table.cells[name], stamps.is_year) > 0.5), None)
@@ -93,7 +95,8 @@ def lengthen(table: Table, reading: Reading) -> Table:
 
 
 def _years_by_months(table: Table, years: str, parts: list[str], reading: Reading) -> Table:
-    suffixes = {part: f"M{part}" if part.isdigit() else part for part in parts}
+    quarters = {roman: f"Q{number}" for roman, number in stamps.ROMAN.items()}
+    suffixes = {part: f"M{part}" if part.isdigit() else quarters.get(part, part) for part in parts}
     found = pd.DataFrame([stamps.parse(f"2000 {suffix}") for suffix in suffixes.values()], index=parts)
     parts = list(found.index[found["kind"] == found["kind"].mode()[0]])
     # AGO and MAR are also Angola and Morocco, but months come in a run.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta.data.options import Reading, option
-from jaxbeta.data.parsing import across, scale, selection, sources, times, words
+from jaxbeta.data.parsing import across, roles, scale, selection, sources, times, words
 from jaxbeta.data.parsing.numbers import has_fraction
 from jaxbeta.data.parsing.panel import Panel, gather
 from jaxbeta.data.parsing.scale import Values
@@ -108,7 +108,7 @@ def _by_time(other: Panel, offered: Panel, trials: Values) -> Values:
     return trials
 
 
-def are_counts(panel: Panel, values: Values, reading: Reading) -> bool:
+def are_counts(panel: Panel, values: Values, trials: Values, reading: Reading) -> bool:
     """Whether values with trials count events, or are rates with known sample sizes."""
     if reading.bounds is not None or (panel.numbers.kinds(panel.cells) == "percent").any():
         return False
@@ -126,10 +126,12 @@ def are_counts(panel: Panel, values: Values, reading: Reading) -> bool:
     about = [panel.about(at) for at in range(len(panel.names))]
     if all(map(words.mentions_percent, about)):
         return False
-    if words.mentions_percent("\n".join([panel.table.title, *about])) or all(map(words.mentions_rate, about)):
+    said = words.mentions_percent("\n".join([panel.table.title, *about])) or all(map(words.mentions_rate, about))
+    if said or (len(values) > 1 and roles.are_shares(values, groups=1) and (trials > 110).all()):
         raise InputError(
-            f"The values are whole numbers, but the table speaks of rates. Give {option('bounds', scale.PERCENT)} if "
-            "they are percent. If they are counts, choose them with --columns, or reword the headings."
+            f"The values are whole numbers, but {'the table speaks of rates' if said else 'their rows add up to 100'}. "
+            f"Give {option('bounds', scale.PERCENT)} if they are percent. If they are counts, choose them with "
+            "--columns, and keep words for rates out of their headings."
         )
     return True
 

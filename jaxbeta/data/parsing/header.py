@@ -56,8 +56,10 @@ def find_table(sheet: Sheet, reading: Reading) -> Table:
     }
     if divided is not None and sections.COLUMN not in cells:
         cells = cells.assign(**{sections.COLUMN: pd.Series(divided[0][first:], cells.index, object)})[~heads[first:]]
-        reading.note(f"Took rows with only a label, such as {divided[0][heads][-1]!r}, as the heads of sections.")
-    return Table(cells, sheet.row_word, True, _title(top[: row or 0]), headings)
+        reading.note(f"Took rows with only a label, such as {divided[0][heads][-1]!r}, as headings.")
+    return Table(
+        cells, sheet.row_word, True, _title(top[: row or 0]), headings, sectioned=bool(first and heads[first - 1])
+    )
 
 
 def _title(rows: np.ndarray) -> str:

@@ -1,6 +1,5 @@
 """The columns that tell the series of a long table apart."""
 
-import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from jaxbeta.data import timeline
 from jaxbeta.data.options import Reading, option
-from jaxbeta.data.parsing import numbers, stamps, words
+from jaxbeta.data.parsing import numbers, sections, words
 from jaxbeta.data.parsing.table import Records
 from jaxbeta.data.parsing.text import each, quoted, texts
 from jaxbeta.errors import InputError
@@ -39,25 +38,24 @@ def labels_of(cells: pd.DataFrame) -> pd.DataFrame:
 def identifiers(records: Records, candidates: Sequence[str]) -> list[str]:
     """The columns that name series even where no two of these share a time.
 
-    Such a column is called an id, or has its labels in blocks of rows and is called a place or stands before the times.
+    Such a column is called an id, or has its labels in blocks of rows and names places or stands where keys do:
+    before the times, or before the only other column.
     """
-    found = []
+    found, columns = [], list(records.table.cells)
     for name in candidates:
-        column, called = records.table.cells[name], words.is_identifier(name)
-        likely = words.mentions_id(name) or words.mentions_subject(name) or name in records.leading
+        column = records.table.cells[name]
+        called = words.is_identifier(name) or (name == sections.COLUMN and records.table.sectioned)
+        ahead = name in records.leading or (len(columns) == 2 and name == columns[0])
+        likely = ahead or words.mentions_id(name) or words.mentions_subject(name)
         if not (called or likely) or any(remark(name) for remark in _REMARKS):
             continue
-        labels = labels_of(column.to_frame())[name].to_numpy()
-        count, values = len(set(labels)), numbers.values(labels)
-        if np.isfinite(values).any() and not (called or words.mentions_id(name)):
+        is_text = numbers.has_words(column)
+        if not (is_text or called or words.mentions_id(name)) or numbers.has_fraction(numbers.values(column)).any():
             continue
+        labels = labels_of(column.to_frame())[name].to_numpy()
+        count = len(set(labels))
         in_blocks = (labels[1:] != labels[:-1]).sum() == count - 1
-        if (
-            1 < count <= len(labels) / 2
-            and all(labels)
-            and not numbers.has_fraction(values).any()
-            and (called or in_blocks)
-        ):
+        if 1 < count <= len(labels) / 2 and all(labels) and (in_blocks or (called and is_text)):
             found.append(name)
     return found
 
@@ -117,55 +115,3 @@ def repeated(records: Records, candidates: Sequence[str]) -> InputError:
         f"{records.table.place(second)}. Keep one row for each series and period, none finer than daily; or add "
         f"a column that names the series; or take the rows in order with {option('time', 'none')}."
     )
-
-
-def check_daily(records: Records, reading: Reading) -> None:
-    """Refuse several times of day in one day of one series, whether they run down the rows or across the columns."""
-    table, cells = records.table, records.table.cells
-    hours = [name for name in cells if re.fullmatch(r"(?i)\d\d?:\d\d.*|(?:h|he|hr|hour|hora) ?_?\d\d?|\d\d?h", name)]
-    found = ""
-    if len(hours) >= (3 if all(":" in name for name in hours) else 23) and not reading.columns:
-        found = f"The columns {quoted(hours, 3)} are times of day"
-    elif records.clocks is not None and records.times.has_duplicates and _day_by_day(records):
-        rows = pd.DataFrame({"time": records.times.to_numpy(), "clock": records.clocks})
-        for at, name in enumerate(cells):
-            if (words.mentions_id(name) or numbers.has_words(cells[name])) and not stamps.are_clocks(cells[name]):
-                rows[at] = texts(cells[name])
-        again = (rows.drop(columns="clock").duplicated() & ~rows.duplicated()).to_numpy()
-        if again.any():
-            day = timeline.label(records.times, int(again.argmax()))
-            found = f"{table.place(int(again.argmax())).capitalize()} has a second time of day on {day}"
-    if found:
-        raise InputError(
-            f"{found}, but data finer than daily cannot be dated. Average them by day, or give a row for each time "
-            f"and take the rows in order with {option('time', 'none')}."
-        )
-
-
-def _day_by_day(records: Records) -> bool:
-    """Hours beside monthly dates may well name series."""
-    gaps = np.diff(np.unique(records.times.to_numpy("datetime64[D]"))).astype(int)
-    return records.units is not None and records.units[0] == "day" and (not len(gaps) or gaps.min() < 7)
-
-
-def check_names(records: Records, naming: Sequence[str]) -> None:
-    """Refuse series that are really the months, quarters or seasons of a year."""
-    if records.table.melted or (records.units is not None and records.units[0] != "year"):
-        return
-    months = [name for name in records.table.cells if name.isalpha() and stamps.is_part_of_year(name)]
-    if len(months) > 4:
-        raise InputError(
-            f"The columns {quoted(months, 3)} are months, but their years cannot be read. Give a column of years, "
-            "written as 2020 or 2019/20. If the months are series, choose them with --columns."
-        )
-    for name in naming if records.units is not None else ():
-        labels = set(texts(records.table.cells[name]))
-        numbered = labels in [{str(number + 1) for number in range(count)} for count in (12, 52, 53)]
-        known = words.mentions_id(name) or words.mentions_code(name) or words.mentions_subject(name)
-        parts = len(labels) > 2 and all(map(stamps.is_part_of_year, labels))
-        if not known and (numbered or parts or words.is_season(name) or words.unit_named(name)):
-            raise InputError(
-                f"The column {name!r} seems to divide the years, but cannot be read as their months, quarters or "
-                "weeks. Head it month, quarter or week and number those, or name a column of steps with --time. "
-                "If it names series, choose them with --columns."
-            )

@@ -46,7 +46,7 @@ class Columns:
     @functools.cached_property
     def whole(self) -> Marks:
         """Those with no fraction."""
-        return ~has_fraction(self.values).any(axis=0)
+        return np.count_nonzero(has_fraction(self.values), axis=0) == 0
 
     @functools.cached_property
     def large(self) -> Marks:
@@ -108,9 +108,9 @@ def _are_counts(columns: Columns) -> Marks:
     for at in np.flatnonzero(candidates):
         candidates[at] = not any(isinstance(cell, str) and cell[-2:] in (".0", ",0") for cell in columns.cells[:, at])
     decimals = has_fraction(values[:, ~whole][inside[:, ~whole]])
-    whole_by_chance = max(1 - decimals.sum() / (decimals.size + 1), 0.1) if decimals.size else 1
+    whole_by_chance = max(1 - decimals.sum() / (decimals.size + 0.5), 0.1) if decimals.size else 1
     beside_proportions = decimals.size > 0 and np.nanmax(values[:, ~whole]) <= 1
-    unlike = (whole_by_chance ** inside.sum(axis=0) < _CHANCE) | (beside_proportions and len(values) > 2)
+    unlike = (whole_by_chance ** inside.sum(axis=0) < _CHANCE) | beside_proportions
     lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
     constant = (lowest == highest) & (np.isfinite(values).sum(axis=0) > 2)
     dummy = (highest == 1) & ~whole.all()

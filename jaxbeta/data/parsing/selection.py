@@ -72,7 +72,9 @@ def _candidates(panel: Panel, reading: Reading, note: Callable[[str], None]) -> 
 
     if not panel.long:
         leave_out([panel.numbers.is_text(panel.cells[:, at]) for at in chosen], "of text")
-        leave_out([_counts_rows(values[:, at]) for at in chosen], "of row numbers")
+        # A few counts may well run 0, 1, 2.
+        least = [3 if reading.trials is None or words.is_unnamed(name) else 6 for name in panel.names]
+        leave_out([_counts_rows(values[:, at], least[at]) for at in chosen], "of row numbers")
     if panel.table.from_file:
         leave_out(np.isnan(values[:, chosen]).all(axis=0), "without values")
     if reading.support == "real":
@@ -90,16 +92,16 @@ def _candidates(panel: Panel, reading: Reading, note: Callable[[str], None]) -> 
     return chosen
 
 
-def _counts_rows(values: np.ndarray) -> bool:
+def _counts_rows(values: np.ndarray, least: int) -> bool:
     values = values[np.isfinite(values)]
-    return len(values) > 2 and values.min() in (0, 1) and set(np.diff(values)) in ({1}, {-1})
+    return len(values) >= least and values.min() in (0, 1) and set(np.diff(values)) in ({1}, {-1})
 
 
 def of_a_kind(panel: Panel, chosen: list[int], reading: Reading) -> scale.Kindred:
     """The values in the table that should be on one scale with the `chosen` series."""
     values = panel.numbers.values(panel.cells)
     others = [at for at in _candidates(panel, reading, lambda _: None) if at not in chosen] if reading.columns else []
-    shares = roles.are_shares(values[:, chosen + others]) or roles.are_shares(values[:, chosen])
+    shares = any(map(roles.are_shares, (values[:, chosen], values[:, chosen + others], values)))
     if others and not (panel.long or shares):
         columns = panel.columns(others)
         said = columns.in_percent.any()

@@ -42,6 +42,7 @@ _WORDS = {
     "monday tuesday wednesday thursday friday saturday sunday",
 }
 _SYMBOL_OF = {word: symbol for symbol, words in _WORDS.items() for word in words.split()}
+ROMAN = {"I": "1", "II": "2", "III": "3", "IV": "4"}
 _UNITS = {"q": ("quarter", 4), "h": ("half", 2), "w": ("week", 53), "m": ("month", 12)}
 # Remarks, times of day, footnote marks, ordinals, flags, and what R and others put before a year.
 _ASIDES = re.compile(
@@ -135,7 +136,7 @@ def clock(cell: str) -> tuple[float, float]:
 
 def are_clocks(column: pd.Series) -> bool:
     """Whether a column holds times of day without dates."""
-    cells = sample(column.iloc[:5]) if column.dtype.kind != "f" else []
+    cells = list(sample(column.iloc[:5])) if column.dtype.kind != "f" else []
     return len(cells) > 0 and all(re.match(r"\d\d?[:h]\d\d", cell) for cell in cells)
 
 

@@ -57,6 +57,7 @@ class Table:
         headings: A column's other header cells, such as its unit or code.
         index: The column that was a DataFrame's index.
         melted: Whether time ran across the columns, so that the table now has a "time" and a "value" for each cell.
+        sectioned: Whether even its first rows stood under a label, so that such labels are no mere remarks.
     """
 
     cells: pd.DataFrame
@@ -66,6 +67,7 @@ class Table:
     headings: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     index: str | None = None
     melted: bool = False
+    sectioned: bool = False
 
     def having(self, cells: pd.DataFrame) -> Self:
         """This table with other cells."""

@@ -13,7 +13,6 @@ from jaxbeta.errors import InputError
 
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30")
 _SERIAL_DAYS = (3000, 80000)
-_ROMAN = {"I": "1", "II": "2", "III": "3", "IV": "4"}
 
 
 def attach(table: Table, reading: Reading) -> Records:
@@ -113,7 +112,8 @@ def _serial_days(name: str, table: Table) -> np.ndarray | None:
     if not len(known) or np.isfinite(days).mean() < 0.6 or known[0] < _SERIAL_DAYS[0] or known[-1] > _SERIAL_DAYS[1]:
         return None
     calendar_steps = np.isin(np.diff(known), [7, 28, 29, 30, 31, 90, 91, 92, 365, 366])
-    return days if words.mentions_date(name) or calendar_steps.sum() > 0.8 * max(len(known) - 1, 1) else None
+    called_dates = words.mentions_date(name) and not words.is_step(name)
+    return days if called_dates or calendar_steps.sum() > 0.8 * max(len(known) - 1, 1) else None
 
 
 def _holds_dates(name: str, table: Table) -> bool:
@@ -122,6 +122,8 @@ def _holds_dates(name: str, table: Table) -> bool:
     if not _mostly_dates(column):
         return _serial_days(name, table) is not None
     cells = sample(column)
+    if fold(name) == "ds" and numbers.are_numbers(cells).all() and not stamps.are_dates(texts(column)).all():
+        return False  # Steps, of which some pass for years.
     if words.mentions_time(name) or words.mentions_fiscal(name) or numbers.are_numbers(cells).mean() < 0.5:
         return not words.mentions_code(name) or words.mentions_time(name)
     years = np.unique([stamp.year for stamp in map(stamps.parse, cells) if stamp])
@@ -158,7 +160,7 @@ def _written_dates(name: str, table: Table, reading: Reading) -> tuple[np.ndarra
         return cells, [name]
     calendar = not words.mentions_fiscal(name)
     part = max(parts, key=lambda other: (calendar and not words.mentions_fiscal(other), table.cells[other].nunique()))
-    within = each(lambda cell: re.sub(r"^(\d+)\.0$", r"\1", _ROMAN.get(cell, cell)), texts(table.cells[part]))
+    within = each(lambda cell: re.sub(r"^(\d+)\.0$", r"\1", stamps.ROMAN.get(cell, cell)), texts(table.cells[part]))
     if parts[part] != "period":
         within = each(lambda cell: f"{parts[part]} {cell}" if cell.isdigit() else cell, within)
     years = each(lambda cell: cell.removesuffix(".0"), np.where(within != "", filled(cells), cells))
@@ -177,7 +179,7 @@ def _unit_within_year(name: str, table: Table) -> str | None:
     cells = sample(table.cells[name])
     if not len(cells):
         return None
-    counts = np.mean([bool(re.fullmatch(r"\d\d?(\.0)?", _ROMAN.get(cell, cell))) for cell in cells]) > 0.6
+    counts = np.mean([cell in stamps.ROMAN or bool(re.fullmatch(r"\d\d?(\.0)?", cell)) for cell in cells]) > 0.6
     if counts and (unit or fold(name).rpartition(" ")[2] in ("period", "periodo", "periode")):
         return unit or "period"
     return "period" if np.mean([stamps.is_part_of_year(cell) for cell in cells]) > 0.6 else None

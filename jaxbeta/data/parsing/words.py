@@ -10,7 +10,7 @@ _DATE = r"date|datetime|timestamp|data|fecha|datum|ds"
 _PERIOD = r"time|period[eo]?|perioden|month|quarter|week|day|mes|trimestre|semana|dia|mois|monat|zeit"
 _UNITS = {
     "week": r"(?:epi|mmwr|iso|year)? ?week|wk|semana|semaine|woche|settimana",
-    "quarter": r"quarter|qtr|trimestre|trim|quartal|kwartaal|kvartal",
+    "quarter": r"quarter|f?qtr|trimestre|trim|quartal|kwartaal|kvartal",
     "half": r"half|semester|semestre|halbjahr",
     "month": r"month|mth|mes|mois|monat|mese|maand|manad|maned",
 }
@@ -36,17 +36,19 @@ def _names(pattern: str) -> Callable[[str], bool]:
 is_day = _is(r"day|dia|jour|tag")
 is_time = _is(rf"(?:observation |obs |ref |reference |time |mmwr |iso )?(?:{_YEAR}|{_DATE}|{_PERIOD})s?")
 is_step = _is(r"t|ds|time|(?:time ?)?(?:step|index|idx)|period|day|week|month|quarter|year")
-is_season = _is(r"(?:\w+ )?(?:season|saison|period[eo]?)")
+is_season = _is(r"(?:\w+ )?(?:season|saison|term|period[eo]?)")
+is_season_name = _is(r"spring|summer|autumn|fall|winter")
 is_hour = _is(rf"(?:\w+ )?(?:{_HOUR})(?: of day| ending| beginning)?|he|time of day|settlement ?period")
 mentions_fiscal = _names(
-    r"fiscal\w*|fisc|fy|fye|fq|wy|(?:financial|fin|water|hydrological|school|academic|crop|marketing|tax) ?(?:year|yr)"
+    r"fiscal\w*|fisc|fy|fye|fyear|fq|fqtr|wy"
+    r"|(?:financial|fin|water|hydrological|school|academic|crop|marketing|tax) ?(?:year|yr)"
     r"|exercice|ejercicio|exercicio|esercizio|hidrologico|hydrologique|boekjaar|年度"
     r"|(?:geschafts|wirtschafts|haushalts|schul|abfluss|wasser)jahr|hydrologisches"
 )
 mentions_time = _names(rf"{_YEAR}|{_DATE}|{_PERIOD}|epiweek|yearmonth|yyyymm|fy|wy|\w+jahr|boekjaar")
 mentions_date = _mentions(_DATE)
 mentions_publication = _mentions(r"update[ds]?|released?|realtime|vintage|published|extracted|base|as of")
-mentions_method = _mentions(r"source|method|methodology|quelle|fonte|fuente")
+mentions_method = _mentions(r"source|method|methodology|regime|phase|era|quelle|fonte|fuente")
 mentions_mmwr = _mentions(r"mmwr|epi ?week|ili|cdc|epidemiologica")
 
 is_value = _is(r"(?:obs |observation |data )?(?:value|valor|valeur|wert|valore)")
