@@ -33,6 +33,13 @@ def has_lags(rates: Rates, depth: int) -> Bool[np.ndarray, "time series"]:
     return ~np.isnan(lagged(rates.values, depth)).any(axis=-1)
 
 
+def alone(rates: Rates, series: int) -> Rates:
+    """The values and trials of one series."""
+    arrays: dict[str, Any] = {name: getattr(rates, name) for name in ("values", "exact_logits", "trials")}
+    own = {name: array[:, [series]] for name, array in arrays.items() if array is not None}
+    return dataclasses.replace(rates, names=(rates.names[series],), **own)
+
+
 def require_terms(rates: Rates, depth: int, remedy: str) -> None:
     """Refuse a series that has observations, none of which has all its lags."""
     observed = ~np.isnan(rates.values)
@@ -82,7 +89,7 @@ def split(key: PRNGKeyArray, count: int) -> tuple[np.random.Generator, list[PRNG
     return rng, [stream(seed) for seed in rng.integers(2**63, size=count).tolist()]
 
 
-def last_steps(paths: Sequence[Paths], horizon: int) -> list[Float[np.ndarray, "sample time series"]]:
+def last_steps(paths: Sequence[Sequence[Any]], horizon: int) -> list[Float[np.ndarray, "sample time series"]]:
     """The fields of each series' paths at their last `horizon` times."""
     return [np.stack([np.asarray(x)[-horizon:].T for x in each], -1) for each in zip(*paths, strict=True)]
 

@@ -1,3 +1,4 @@
+import dataclasses
 import importlib
 import warnings
 
@@ -87,3 +88,28 @@ def test_too_few_or_constant_draws_are_never_called_reliable():
     for log_likelihood in np.zeros((2, 50, 3)), np.random.default_rng(0).normal(size=(1, 1, 3)):
         loo = psis_loo(log_likelihood)
         assert (loo.pareto_k > loo.limit).all()
+
+
+def _past(values, trials=None):
+    grid = jb.Rates.empty(len(values))
+    return dataclasses.replace(grid, values=np.array(values, float)[:, None], trials=trials)
+
+
+def test_the_baseline_of_counts_gives_them_probabilities_that_sum_to_one():
+    past = _past(np.array([3, 5, 2, 0, 4, 0]) / 12, np.full((6, 1), 12.0))
+    baseline, rates = (
+        baselines.forecast("last_value", past, 1, np.full((1, 1), 9.0)),
+        np.arange(10).reshape(-1, 1, 1) / 9,
+    )
+    masses = np.exp([baseline.log_density(rate) for rate in rates])
+    assert masses.sum() == pytest.approx(1)
+    np.testing.assert_allclose(masses.cumsum(axis=0), [baseline.cdf(rate) for rate in rates])
+    np.testing.assert_allclose(masses, [(baseline.draws == rate).mean(axis=0) for rate in rates], atol=1e-3)
+
+
+def test_the_baseline_repeats_a_zero_as_often_as_the_past_did():
+    baseline = baselines.forecast("last_value", _past([0.2, 0, 0, 0, 0.1, 0.3, 0, 0]), 1, None, (True, False))
+    assert np.exp(baseline.log_density(np.zeros((1, 1)))) == pytest.approx(3.5 / 5)
+    assert (baseline.draws == 0).mean() == pytest.approx(3.5 / 5, abs=1e-3)
+    between = integrate.quad(lambda y: np.exp(baseline.log_density(np.full((1, 1), y))).item(), 0, 1)[0]
+    assert between == pytest.approx(1.5 / 5)

@@ -155,3 +155,45 @@ def test_simulate_on_a_grid_or_like_data(fit):
 def test_simulated_values_that_round_to_a_bound_are_counted(caplog):
     jb.simulate(Toy(), length=7, parameters={"level": 60.0})
     assert "7 of the 7 simulated values round" in caplog.text
+
+
+@pytest.mark.parametrize("method", ["cdf", "log_density"])
+def test_a_value_in_percent_is_refused_with_its_conversion(fit, method):
+    for distribution in fit.predictive(1), fit.in_sample():
+        with pytest.raises(jb.InputError, match=r"divide by 100: give 0\.07 for 7"):
+            getattr(distribution, method)(7)
+    with pytest.raises(jb.InputError, match=r"an array of shape \(1, 2\)"):
+        getattr(fit.predictive(1), method)([0.1, 0.2, 0.3])
+
+
+def test_quantile_takes_probabilities_and_arrays_of_them(fit):
+    predictive = fit.predictive(3)
+    with pytest.raises(jb.InputError, match=r"For 95%, give 0\.95"):
+        predictive.quantile(95)
+    np.testing.assert_array_equal(predictive.quantile([0.1, 0.9]), [predictive.quantile(p) for p in (0.1, 0.9)])
+    assert predictive.quantile([0, 1])[:, 0, 0].tolist() == [0, 1]
+
+
+def test_a_constant_series_is_named_as_the_cause(caplog):
+    with pytest.warns(jb.ConvergenceWarning, match="'north' is constant at 5") as caught:
+        jb.fit(Toy(), table().assign(north=5.0), draws=20)
+    assert "longer" not in str(caught[0].message)
+    assert "is constant" in caplog.text
+
+
+def test_a_forecast_that_a_far_covariate_breaks_is_an_error():
+    rates = jb.read(table().assign(x=np.cos(np.arange(24))), columns="north", covariates="x")
+    fit = jb.fit(jb.DynamicBeta(jb.Trend(order=1) + jb.Regression("x"), precision=100), rates)
+    with pytest.raises(jb.InputError, match=r"is not finite.*'x' is 1e\+200"):
+        fit.forecast(1, covariates={"x": [1e200]})
+
+
+def test_replicated_data_are_saved_for_arviz_on_request(fit, tmp_path):
+    fit.save(tmp_path / "plain.nc")
+    fit.save(tmp_path / "checked.nc", posterior_predictive=True)
+    assert "posterior_predictive" not in jb.load(tmp_path / "plain.nc").groups
+    again = jb.load(tmp_path / "checked.nc").groups["posterior_predictive"]["y"]
+    assert again.shape == fit.posterior["mu"].shape
+    np.testing.assert_array_equal(again.isnull().all(["chain", "draw"]), np.isnan(fit.data.values))
+    scores = ((again - fit.posterior["mu"]) / np.sqrt(again * (1 - again) / (1 + np.exp(LOG_PRECISION)))).to_numpy()
+    assert np.nanstd(scores) == pytest.approx(1, abs=0.05)

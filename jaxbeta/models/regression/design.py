@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import expit
 
 from jaxbeta.components.base import Component
 from jaxbeta.components.evolution import Fixed, HalfNormal
+from jaxbeta.components.observations import Observation, OrderedBeta, links
 from jaxbeta.components.panel import Noise, Static
 from jaxbeta.components.spec import one_each
 from jaxbeta.components.states import Fourier, Regression
@@ -34,9 +34,11 @@ class Column(NamedTuple):
     mean: float
     sd: float
     source: Component
+    centre: float = 0.0
+    """The intercept's prior is that of the predictor where each regressor is at its centre."""
 
 
-def _values(part: Component, rates: Rates) -> dict[str, Float[np.ndarray, "#time #series"]]:
+def _values(part: Component, rates: Rates, observation: Observation) -> dict[str, Float[np.ndarray, "#time #series"]]:
     """The regressors of one component, by name."""
     match part:
         case Static():
@@ -55,7 +57,7 @@ def _values(part: Component, rates: Rates) -> dict[str, Float[np.ndarray, "#time
         case Factor():
             return {name: values[:, None] for name, values in part.indicators(rates).items()}
         case Lags():
-            lags = lagged(rates.logits if part.scale == "logit" else expit(rates.logits), max(part.steps))
+            lags = lagged(links(observation, rates) if part.scale == "logit" else rates.values, max(part.steps))
             return {f"{part.scale}_lag{step}": lags[..., step - 1] for step in part.steps}
     return {}
 
@@ -74,28 +76,43 @@ def check(component: Any, side: str) -> None:
         raise InputError(f"BetaRegression: {side} has Noise twice. Keep one.")
 
 
-def resolved(component: Component | None, rates: Rates) -> Component:
+def resolved(component: Component | None, rates: Rates, observation: Observation) -> Component:
     """The terms of one side, the intercept first, each with its prior.
 
     A coefficient's default prior is N(0, 10²). It is rescaled for covariates and for lags of y, which have units of
-    their own, and the intercept's is widened by as much as those can move it.
+    their own. The intercept's default holds at the covariates' means, so that no forecast depends on where their zeros
+    lie, and it is widened by as much as the other terms with units can move it.
     """
     parts: list[Any] = [] if component is None else list(component.parts)
     parts = [part.resolve(rates) if isinstance(part, Peaks | Factor) else part for part in parts]
     intercepts, reach = [part for part in parts if isinstance(part, Static)] or [Static()], _SD**2
+    centred = all(part.initial_mean is None and part.initial_sd is None for part in intercepts)
     terms: list[Any] = []
     for part in parts:
+        if isinstance(part, Lags) and part.scale == "logit" and isinstance(observation, OrderedBeta):
+            raise InputError(
+                'BetaRegression: an exact 0 or 1 has no logit to lag. With OrderedBeta, use Lags(scale="proportion").'
+            )
         if isinstance(part, Noise):
             terms.append(part.with_defaults(prior=HalfNormal(_NOISE_SCALE)))
         elif isinstance(part, Regression) or (isinstance(part, Lags) and part.scale == "proportion"):
-            centre, spread = np.array([_moments(values) for values in _values(part, rates).values()]).T
-            unit = spread if isinstance(part, Regression) else np.where(centre > 0, 4 * centre * (1 - centre), 1)
+            centre, spread = np.array([_moments(values) for values in _values(part, rates, observation).values()]).T
+            is_rate = isinstance(part, Lags) and rates.support == "unit"
+            unit = np.where((centre > 0) & (centre < 1), 4 * centre * (1 - centre), 1) if is_rate else spread
             terms.append(part.with_defaults(initial_mean=0.0, initial_sd=_SD / unit))
+            if isinstance(part, Regression) and centred:
+                terms[-1] = terms[-1].with_defaults(centre=centre)
+            centre = centre - _centres(terms[-1], len(unit))
             reach += np.sum((centre * one_each(terms[-1].initial_sd, len(unit), f"{part!r}: initial_sd")) ** 2)
         elif not isinstance(part, Static):
             terms.append(part.with_defaults(initial_mean=0.0, initial_sd=_SD))
     first = [part.with_defaults(initial_mean=0.0, initial_sd=np.sqrt(reach)) for part in intercepts]
     return functools.reduce(operator.add, first + terms)
+
+
+def _centres(part: Component, count: int) -> Float[np.ndarray, " column"]:
+    centre = getattr(part, "centre", None)
+    return one_each(0.0 if centre is None else centre, count, f"{type(part).__name__}: centre")
 
 
 def _moments(values: np.ndarray) -> tuple[float, float]:
@@ -104,20 +121,26 @@ def _moments(values: np.ndarray) -> tuple[float, float]:
     return (known.mean(), known.std() if np.ptp(known) else 1.0) if known.size else (0.0, 1.0)
 
 
-def columns(sides: Sequence[Any], rates: Rates) -> list[Column]:
+def columns(sides: Sequence[Any], rates: Rates, observation: Observation) -> list[Column]:
     """Every regressor of the resolved mean and precision."""
     found: dict[tuple[int, str], Column] = {}
     for side, component in enumerate(sides):
         for part in (part for part in component.parts if not isinstance(part, Noise)):
-            values, place = _values(part, rates), f"{SIDES[side]}: {type(part).__name__}"
+            values, place = _values(part, rates, observation), f"{SIDES[side]}: {type(part).__name__}"
             priors = (one_each(getattr(part, f), len(values), f"{place} {f}") for f in ("initial_mean", "initial_sd"))
-            for name, mean, sd in zip(values, *priors, strict=True):
+            for name, mean, sd, centre in zip(values, *priors, _centres(part, len(values)), strict=True):
                 if (side, name) in found:
                     raise InputError(f"BetaRegression: {SIDES[side]} has the term {name} twice. Keep one.")
                 found[side, name] = Column(
-                    side, name, np.broadcast_to(values[name], rates.values.shape), mean, sd, part
+                    side, name, np.broadcast_to(values[name], rates.values.shape), mean, sd, part, centre
                 )
     return list(found.values())
+
+
+def centring(found: Sequence[Column]) -> Float[np.ndarray, "column column"]:
+    """The map from the coefficients to the quantities that have the priors: it moves each intercept to the centres."""
+    moves = [[isinstance(row.source, Static) * (row.side == c.side) * c.centre for c in found] for row in found]
+    return np.eye(len(found)) + moves
 
 
 def matrix(found: Sequence[Column], series: int) -> Float[np.ndarray, "2 time column"]:

@@ -5,13 +5,24 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import PRNGKeyArray
 from scipy.special import expit
 
+from jaxbeta.arithmetic import arithmetic
 from jaxbeta.components.base import Component
+from jaxbeta.components.observations import (
+    Beta,
+    Observation,
+    decode,
+    encode,
+    resolve_observation,
+    true_unknowns,
+    unknown_names,
+)
 from jaxbeta.components.panel import Noise
 from jaxbeta.components.periodogram import periodogram
 from jaxbeta.components.states import Regression
@@ -29,6 +40,8 @@ from jaxbeta.models.regression import design, simulation
 from jaxbeta.models.regression.design import SIDES, Column
 from jaxbeta.models.regression.problem import maximum_likelihood, noise_prior, problem
 from jaxbeta.results.inputs import rates_for
+from jaxbeta.streams import stream
+from jaxbeta_kernels.observations import Given
 from jaxbeta_kernels.regression.noise import NoisePrior
 from jaxbeta_kernels.regression.posterior import Problem
 from jaxbeta_kernels.regression.sampler import NoUTurn
@@ -46,10 +59,12 @@ class BetaRegression(SampledModel):
     Attributes:
         mean: The terms of logit μ.
         precision: The terms of log ζ.
+        observation: `OrderedBeta`, `BetaBinomial`, `Beta` or your own. By default it follows from the data.
     """
 
     mean: Component | None = None
     precision: Component | None = None
+    observation: Observation | None = eqx.field(default=None, kw_only=True)
 
     warmup: ClassVar[int] = 300
     hidden: ClassVar[tuple[str, ...]] = ("mean_noise", "precision_noise")
@@ -78,15 +93,21 @@ class BetaRegression(SampledModel):
         return {side: noise_prior(part.prior, side) for side in SIDES for part in self._parts(Noise, [side])}
 
     def _columns(self, rates: Rates) -> list[Column]:
-        return design.columns((self.mean, self.precision), rates)
+        return design.columns((self.mean, self.precision), rates, self.observed_as)
 
-    def _counted(self, rates: Rates) -> np.ndarray:
-        return np.where(lagged.has_lags(rates, self._depth), rates.logits, np.nan)
+    def _counted(self, rates: Rates) -> Rates:
+        """The data without the values that serve only as lags."""
+        kept = np.where(lagged.has_lags(rates, self._depth), 1, np.nan)
+        logits = None if rates.exact_logits is None else kept * rates.exact_logits
+        return dataclasses.replace(rates, values=kept * rates.values, exact_logits=logits)
 
     def resolve(self, rates: Rates) -> Self:
         lagged.require_terms(rates, self._depth, "Use fewer Lags.")
-        model = dataclasses.replace(self, **{side: design.resolved(getattr(self, side), rates) for side in SIDES})
-        design.require_covariates(model._columns(rates), rates, ~np.isnan(model._counted(rates)))
+        observation = resolve_observation(self.observation, rates)
+        mean, precision = (design.resolved(getattr(self, side), rates, observation) for side in SIDES)
+        model = dataclasses.replace(self, mean=mean, precision=precision, observation=observation)
+        counted = lagged.has_lags(rates, self._depth) & ~np.isnan(rates.values)
+        design.require_covariates(model._columns(rates), rates, counted)
         return model
 
     def sampler(self, name: str | None) -> NoUTurn:
@@ -96,7 +117,9 @@ class BetaRegression(SampledModel):
 
     def problems(self, rates: Rates) -> list[Problem]:
         columns = self._columns(rates)
-        return [problem(columns, logits, i, self._noises) for i, logits in enumerate(self._counted(rates).T)]
+        return [
+            problem(columns, self.observed_as, self._counted(rates), i, self._noises) for i in range(len(rates.names))
+        ]
 
     def maximum_likelihood(self, data: Any, **options: Any) -> pd.DataFrame:
         """A row a coefficient: its estimate, its std_error, and the log_likelihood of its series. Priors play no part.
@@ -106,8 +129,10 @@ class BetaRegression(SampledModel):
         if self._parts(Noise):
             raise InputError("Maximum likelihood does not cover Noise. Leave it out, or use fit.")
         rates = rates_for(self, data, **options)
-        columns, logits = self.resolve(rates)._columns(rates), self._counted(rates)
-        return pd.concat([maximum_likelihood(columns, logits[:, i], i, name) for i, name in enumerate(rates.names)])
+        with arithmetic("float64"):
+            model, counted = self.resolve(rates), self._counted(rates)
+            columns, series = model._columns(rates), range(len(rates.names))
+            return pd.concat([maximum_likelihood(columns, model.observed_as, counted, i) for i in series])
 
     def faults(self, groups: Groups) -> list[str]:
         found, share = super().faults(groups), float(groups["sample_stats"]["diverging"].mean())
@@ -139,6 +164,7 @@ class BetaRegression(SampledModel):
             own = values["coefficients"][..., [column.side == side for column in free]]
             variables[f"{label}_coefficients"] = (*dims, "series", f"{label}_term"), own
             coords[f"{label}_term"] = [column.name for column in free if column.side == side]
+        variables |= {name: ((*dims, "series"), values[name]) for name in unknown_names(self.observed_as)}
         for name in (f"{side}_noise" for side in self._noises):
             variables[f"{name}_sd"] = (*dims, "series"), values[f"{name}_sd"]
             variables[name] = (*dims, "time", "series"), values[name].swapaxes(-1, -2)
@@ -158,43 +184,60 @@ class BetaRegression(SampledModel):
         return predictors[0], predictors[1]
 
     def components(self, groups: Groups, rates: Rates, level: float) -> dict[str, xr.DataArray]:
-        """The precision ζₜ, and the fitted variance μₜ(1 − μₜ) / (1 + ζₜ)."""
+        """The precision ζₜ, and for rates the variance of the beta, μₜ(1 − μₜ) / (1 + ζₜ)."""
         logit_mean, log_precision = self.conditional(groups, rates)
         variance = expit(logit_mean) * expit(-logit_mean) * expit(-log_precision)
         coords = {"band": list(BAND), **grid_of(rates)}
-        draws = {"precision": np.exp(log_precision), "variance": variance}
+        draws = {"precision": np.exp(log_precision)} | ({"variance": variance} if self.support == "unit" else {})
         return {name: xr.DataArray(band(values, level), coords, list(coords)) for name, values in draws.items()}
 
     def predict(self, key: PRNGKeyArray, groups: Groups, rates: Rates, extended: Rates) -> Predictive:
         columns, (rng, keys), paths = self._columns(extended), lagged.split(key, len(rates.names) + 1), []
-        coefficients = self._coefficients(groups, columns)
-        chosen = lagged.path_samples(len(coefficients))
-        starts = [lagged.last_start(rates, i, self._depth) for i in range(len(rates.names))]
-        design.require_covariates(columns, extended, np.arange(len(extended.index))[:, None] >= [s for s, _ in starts])
-        for i, (start, history) in enumerate(starts):
-            logits = extended.logits[start:, i]
+        coefficients, observation = self._coefficients(groups, columns), self.observed_as
+        chosen, names = lagged.path_samples(len(coefficients)), unknown_names(observation)
+        starts = [lagged.last_start(rates, i, self._depth)[0] for i in range(len(rates.names))]
+        design.require_covariates(columns, extended, np.arange(len(extended.index))[:, None] >= starts)
+        # With no lags to feed, the mixture's own draws serve, and nothing is compiled.
+        along_paths = self._depth or isinstance(observation, Beta)
+        for i, start in enumerate(starts):
+            steps, own = len(extended.index) - start, coefficients[chosen, i]
             sds = {side: self.flat(groups, f"{side}_noise_sd")[chosen, i] for side in self._noises}
-            noises = {side: sd * rng.normal(size=(len(logits), len(sd))) for side, sd in sds.items()}
-            paths.append(simulation.paths(keys[i], columns, i, coefficients[chosen, i], noises, history, logits))
-        return lagged.PathMixture(keys[-1], paths, len(extended.index) - len(rates.index))
+            noises = {side: sd * rng.normal(size=(steps, len(sd))) for side, sd in sds.items()}
+            predictor, log_precision = simulation.outside(columns, i, own, noises, steps)
+            given = Given(predictor, log_precision, None, {name: self.flat(groups, name)[chosen, i] for name in names})
+            alone = lagged.alone(extended, i)
+            paths.append(
+                simulation.paths(keys[i], columns, observation, alone, own, given) if along_paths else given[:2]
+            )
+        *values, predictor, log_precision = lagged.last_steps(paths, len(extended.index) - len(rates.index))
+        trials = None if extended.trials is None else extended.trials[len(rates.index) :]
+        mixture = self.mixture(keys[-1], groups, predictor, log_precision, trials, chosen)
+        if along_paths:
+            mixture.follow(*values)
+        return mixture
 
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
-        """The first values, which a fit takes as given, are those of `grid`, or else uniform from 0.25 to 0.75."""
-        ranges = {f"{side}_coefficients": "finite" for side in SIDES}
+        """The first values, which a fit takes as given, are uniform from 0.25 to 0.75, or drawn about such rates."""
+        observation = self.observed_as
+        ranges = dict.fromkeys([*(f"{side}_coefficients" for side in SIDES), *unknown_names(observation)], "finite")
         ranges |= {f"{side}_noise_sd": "0 or more" for side in self._noises}
         columns, length, (rng, keys) = self._columns(grid), len(grid.index), lagged.split(key, len(grid.names))
         start = max([self._depth, *(part.lag for part in self._parts(Regression))])
         if length <= start:
             raise InputError(f"A series with lags up to {start} must be longer than that, not {length}.")
         design.require_covariates(columns, grid, np.arange(length)[:, None] >= start)
-        logits, truths = np.full(grid.values.shape, np.nan), []
-        first = rng.uniform(0.25, 0.75, logits[:start].shape)
-        logits[:start] = np.where(np.isnan(grid.logits[:start]), np.log(first / (1 - first)), grid.logits[:start])
-        for i, given in enumerate(by_series(parameters, ranges, len(grid.names))):
-            truths.append(truth := simulation.true_values(rng, columns, self._noises, given, length))
+        values, truths = np.empty(grid.values.shape), []
+        first = rng.uniform(0.25, 0.75, values[:start].shape)
+        for i, fixed in enumerate(by_series(parameters, ranges, len(grid.names))):
+            unknowns = true_unknowns(observation, stream(int(rng.spawn(1)[0].integers(2**63))), fixed)
+            truths.append(truth := simulation.true_values(rng, columns, self._noises, fixed, length) | unknowns)
             coefficients = simulation.with_known(columns, truth["coefficients"][None])
             noises = {side: truth[f"{side}_noise"][start:, None] for side in self._noises}
-            history = logits[start - self._depth : start, i][::-1]
-            path = simulation.paths(keys[i], columns, i, coefficients, noises, history, logits[start:, i])
-            logits[start:, i] = np.asarray(path.logit)[:, 0]
-        return lagged.simulated(grid, logits), self._labelled(lagged.stacked(truths, 0), (), grid)
+            predictor, log_precision = simulation.outside(columns, i, coefficients, noises, length - start)
+            begun = simulation.first_values(rng, observation, unknowns, lagged.alone(grid, i), first[:, i])
+            if not np.isfinite(begun.values[start - self._depth : start]).all():
+                raise InputError(f"A series with lags needs trials at each of its first {start} times.")
+            given = Given(predictor, log_precision, None, unknowns)
+            path = simulation.paths(keys[i], columns, observation, begun, coefficients, given)
+            values[:, i] = np.append(encode(observation, begun)[0][:start], path.logit)
+        return decode(observation, values, grid), self._labelled(lagged.stacked(truths, 0), (), grid)

@@ -1,24 +1,29 @@
 """One series' problem for the kernels, in well-scaled coordinates, and its maximum-likelihood fit."""
 
-import functools
+import dataclasses
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
-from scipy.special import expit, log_expit
+from jaxtyping import Array, Float
+from scipy.special import expit
 
-from jaxbeta.arithmetic import arithmetic
 from jaxbeta.components.evolution import Evolution, Fixed, HalfNormal, Wishart
+from jaxbeta.components.observations import Observation, OrderedBeta, encode, links, resolve_observation
 from jaxbeta.components.panel import Static
 from jaxbeta.components.spec import one_each
+from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
-from jaxbeta.models.regression.design import SIDES, Column, matrix
+from jaxbeta.models.lagged import alone
+from jaxbeta.models.regression.design import SIDES, Column, centring, matrix
+from jaxbeta_kernels.newton import Maximum
+from jaxbeta_kernels.observations import Given
 from jaxbeta_kernels.regression.noise import NoisePrior
-from jaxbeta_kernels.regression.posterior import Problem, find_mode
+from jaxbeta_kernels.regression.posterior import Problem, find_mode, predictors
 
-_maximum = jax.jit(functools.partial(find_mode, steps=200, tolerance=1e-6))
+_FLAT = 1e-6
 
 
 def noise_prior(prior: Evolution | None, side: str) -> NoisePrior:
@@ -38,7 +43,8 @@ def noise_prior(prior: Evolution | None, side: str) -> NoisePrior:
 
 def problem(
     columns: Sequence[Column],
-    logits: Float[np.ndarray, " time"],
+    observation: Observation,
+    rates: Rates,
     series: int,
     noises: dict[str, NoisePrior],
     *,
@@ -49,18 +55,21 @@ def problem(
     Its coordinates make the design orthogonal with entries near 1, so float32 copes with any units of the covariates.
     """
     design = matrix(columns, series)
+    own = alone(rates, series)
+    (values, trials), logits = encode(observation, own), links(observation, own)[:, 0]
     counted = ~np.isnan(logits) & ~np.isnan(design).any(axis=(0, 2))
     design = np.where(counted[:, None], design, 0)
     mean, sd = np.array([(column.mean, column.sd) for column in columns]).T
     free = sd > 0
     offset, design = design[..., ~free] @ mean[~free], design[..., free]
-    weight = np.diag((not flat) / sd[free])
+    priors = centring(columns)[free] * ((not flat) / sd[free, None])
+    weight, shift = priors[:, free], (not flat) * mean[free] / sd[free] - priors[:, ~free] @ mean[~free]
 
     rows = np.concatenate([*design[:, counted], weight])
     if flat and np.linalg.matrix_rank(rows / np.maximum(np.abs(rows).max(axis=0), 1e-300)) < free.sum():
         raise InputError("The terms are collinear, or outnumber the observations, so no one fit is best. Drop some.")
     basis = np.linalg.inv(np.linalg.qr(rows, mode="r")) * np.sqrt(max(counted.sum(), 1))
-    design, factor, shift = design @ basis, weight @ basis, weight @ mean[free]
+    design, factor = design @ basis, weight @ basis
 
     def closest(targets: np.ndarray) -> np.ndarray:
         stacked = np.concatenate([*design[:, counted], factor])
@@ -68,34 +77,51 @@ def problem(
 
     # Newton's method starts from least squares on the logits, at the precision that its errors suggest.
     targets = np.stack([np.clip(np.nan_to_num(logits), -30, 30), np.zeros(len(logits))])
-    fitted = expit(offset[0] + design[0] @ closest(targets))
-    errors = np.sum((expit(targets[0]) - fitted) ** 2, where=counted)
-    targets[1] = np.log(np.sum(fitted * (1 - fitted), where=counted) / (errors + 1e-12) + 0.1)
+    if observation.support == "unit":
+        fitted = expit(offset[0] + design[0] @ closest(targets))
+        errors = np.sum((expit(targets[0]) - fitted) ** 2, where=counted)
+        targets[1] = np.log(np.sum(fitted * (1 - fitted), where=counted) / (errors + 1e-12) + 0.1)
     intercept = np.linalg.solve(basis, np.array([_is_precision_intercept(c) for c in columns if c.sd], float))
-    logits = np.where(counted, logits, np.nan)
-    return Problem._make((logits, design, offset, basis, factor, shift, closest(targets), intercept, noises))
+    arrays = np.where(counted, values[:, 0], np.nan), design, offset, basis, factor, shift, closest(targets), intercept
+    return Problem._make((*arrays, noises, observation, None if trials is None else trials[:, 0]))
 
 
 def _is_precision_intercept(column: Column) -> bool:
     return column.side == 1 and isinstance(column.source, Static)
 
 
-def maximum_likelihood(
-    columns: Sequence[Column], logits: Float[np.ndarray, " time"], series: int, name: str
-) -> pd.DataFrame:
-    """One series' estimates, with standard errors from the expected information."""
-    own = problem(columns, logits, series, {}, flat=True)
-    with arithmetic("float64"):
-        top = jax.device_get(_maximum(own))
-    if not top.converged:
+@jax.jit
+def _maximum(own: Problem) -> tuple[Maximum, dict[str, Array], dict[str, Array], Float[Array, ""]]:
+    """The top; the observation's unknowns there, with their slopes in the coordinates; and the log likelihood."""
+
+    def named(coordinates: Array) -> dict[str, Array]:
+        return own.observation.named(own.split(coordinates)[1])
+
+    top = find_mode(own, steps=200, tolerance=1e-6)
+    predictor, log_precision = predictors(top.position, own)
+    terms = own.observation.log_density(own.logit, Given(predictor, log_precision, own.trials, named(top.position)))
+    return top, named(top.position), jax.jacfwd(named)(top.position), terms.sum(where=~jnp.isnan(own.logit))
+
+
+def maximum_likelihood(columns: Sequence[Column], observation: Observation, rates: Rates, series: int) -> pd.DataFrame:
+    """One series' estimates, with standard errors from the information that `find_mode` gives."""
+    name = rates.names[series]
+    if isinstance(observation, OrderedBeta):  # The cutpoint of a bound that this series never reaches is infinite.
+        observation = resolve_observation(None, dataclasses.replace(alone(rates, series), trials=None))
+    own = problem(columns, observation, rates, series, {}, flat=True)
+    top, unknowns, slopes, log_likelihood = jax.device_get(_maximum(own))
+    size = len(own.basis)
+    # A likelihood that only levels off, as that of counts with no excess scatter does, has a flat axis at its "top".
+    if not top.converged or np.linalg.eigvalsh(top.information)[0] < _FLAT:
         raise InputError(f"The likelihood of {name!r} has no clear maximum. Drop some terms, or fit it with priors.")
-    errors = np.sqrt(np.diag(own.basis @ np.linalg.solve(top.information, own.basis.T)))
+    jacobian = np.vstack([np.pad(own.basis, [(0, 0), (0, len(top.position) - size)]), *slopes.values()])
+    errors = np.sqrt(np.diag(jacobian @ np.linalg.solve(top.information, jacobian.T)))
     labels = [f"{SIDES[column.side]}_coefficients[{name}, {column.name}]" for column in columns if column.sd]
     table = pd.DataFrame(
-        {"estimate": own.basis @ top.position, "std_error": errors}, pd.Index(labels, name="parameter")
+        {"estimate": np.r_[own.basis @ top.position[:size], *unknowns.values()], "std_error": errors},
+        pd.Index(labels + [f"{unknown}[{name}]" for unknown in unknowns], name="parameter"),
     )
     if _is_precision_intercept(columns[-1]):  # It comes first on its side, so here it is alone.
-        estimate, error = table.iloc[-1]
+        estimate, error = table.iloc[size - 1]
         table.loc[f"precision[{name}]"] = np.exp(estimate), np.exp(estimate) * error
-    # The kernels' density is that of logit y.
-    return table.assign(log_likelihood=top.value - np.nansum(log_expit(own.logit) + log_expit(-own.logit)))
+    return table.assign(log_likelihood=float(log_likelihood))

@@ -5,13 +5,20 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
+from scipy.special import logit
 
+from jaxbeta.components.observations import Beta, Observation, OrderedBeta, decode, encode, links, simulated, trials_for
 from jaxbeta.components.terms import Lags
+from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
-from jaxbeta.models.regression.design import SIDES, Column, matrix
+from jaxbeta.models.regression.design import SIDES, Column, centring, matrix
+from jaxbeta.streams import stream
+from jaxbeta_kernels.observations import Given
 from jaxbeta_kernels.regression.noise import NoisePrior
 from jaxbeta_kernels.regression.paths import Paths
 from jaxbeta_kernels.regression.simulation import simulate
+
+_FIRST_LOG_PRECISION = 5.0
 
 
 def with_known(columns: Sequence[Column], free: Float[np.ndarray, "... free"]) -> Float[np.ndarray, "... column"]:
@@ -21,31 +28,58 @@ def with_known(columns: Sequence[Column], free: Float[np.ndarray, "... free"]) -
     return full
 
 
-def paths(
-    key: PRNGKeyArray,
+def outside(
     columns: Sequence[Column],
     series: int,
     coefficients: Float[np.ndarray, "sample column"],
     noises: Mapping[str, Float[np.ndarray, "step sample"]],
-    history: Float[np.ndarray, " lag"],
-    logits: Float[np.ndarray, " step"],
-) -> Paths:
-    """Paths over the last times of the columns, one for each of `logits`, with these `noises` in the predictors."""
+    steps: int,
+) -> Float[np.ndarray, "2 step sample"]:
+    """The predictors at the last times of the columns, with these `noises` and without the lags."""
     inner = np.array([isinstance(column.source, Lags) for column in columns])
-    outside = matrix(columns, series)[:, -len(logits) :, ~inner] @ coefficients[:, ~inner].T
+    found = matrix(columns, series)[:, -steps:, ~inner] @ coefficients[:, ~inner].T
     for side, noise in noises.items():
-        outside[SIDES.index(side)] += noise
-    weights = {scale: np.zeros((2, len(history), len(coefficients))) for scale in ("logit", "proportion")}
+        found[SIDES.index(side)] += noise
+    return found
+
+
+def paths(
+    key: PRNGKeyArray,
+    columns: Sequence[Column],
+    observation: Observation,
+    rates: Rates,
+    coefficients: Float[np.ndarray, "sample column"],
+    given: Given,
+) -> Paths:
+    """Paths over the last times of the one series of `rates`, where `given` has the predictors from `outside`."""
+    depth = max((max(column.source.steps) for column in columns if isinstance(column.source, Lags)), default=0)
+    weights, start = np.zeros((2, depth, 2, len(coefficients))), len(rates.index) - len(given.predictor)
     for column, own in zip(columns, coefficients.T, strict=True):
         if isinstance(column.source, Lags):
-            weights[column.source.scale][column.side, int(column.name.rpartition("lag")[2]) - 1] = own
-    found = simulate(key, outside.swapaxes(0, 1), weights["logit"], weights["proportion"], history, logits)
+            step = int(column.name.rpartition("lag")[2])
+            weights[column.side, step - 1, int(column.source.scale == "proportion")] = own
+    history = np.hstack([links(observation, rates), rates.values])[start - depth : start][::-1]
+    trials = trials_for(observation, rates.trials)
+    given = given._replace(trials=None if trials is None else trials[start:, 0])
+    found = simulate(key, observation, given, weights, history, encode(observation, rates)[0][start:, 0])
     if np.isnan(np.asarray(found.logit)).any():
         raise InputError(
             "A simulated path ran off to a bound, as its lags feed back too strongly. Narrow their priors, shorten the "
             'horizon, or use Lags(scale="proportion").'
         )
     return found
+
+
+def first_values(
+    rng: np.random.Generator, observation: Observation, unknowns: Mapping[str, Any], grid: Rates, first: np.ndarray
+) -> Rates:
+    """`grid`, of one series, with the values that a fit takes as given: the rates `first`, or draws about them."""
+    logits, start = np.full(grid.values.shape, np.nan), len(first)
+    logits[:start, 0] = logit(first)
+    if start and not isinstance(observation, Beta | OrderedBeta):
+        given = Given(np.nan_to_num(logits), np.array(_FIRST_LOG_PRECISION), None, dict(unknowns))
+        return simulated(observation, stream(int(rng.integers(2**63))), given, grid).hide_from(start)
+    return decode(observation, logits, grid)
 
 
 def true_values(
@@ -58,8 +92,11 @@ def true_values(
     """One series' parameters, named as the sampler records them: those `given`, and the rest from the prior."""
     blocks = []
     for side, label in enumerate(SIDES):
-        own = [column for column in columns if column.side == side and column.sd]
-        blocks.append(given.get(f"{label}_coefficients", [rng.normal(column.mean, column.sd) for column in own]))
+        every = [column for column in columns if column.side == side]
+        own = [column for column in every if column.sd]
+        centred = with_known(every, np.array([rng.normal(column.mean, column.sd) for column in own]))
+        drawn = np.linalg.solve(centring(every), centred)[[column.sd > 0 for column in every]]
+        blocks.append(given.get(f"{label}_coefficients", drawn))
         if len(blocks[-1]) != len(own):
             raise InputError(f"{label}_coefficients needs a value for each of {', '.join(c.name for c in own)}.")
     truth = {"coefficients": np.concatenate(blocks)}

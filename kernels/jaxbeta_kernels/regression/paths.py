@@ -11,7 +11,7 @@ from jaxbeta_kernels.beta import sample_logit
 
 
 class Paths(NamedTuple):
-    """Each time's value, and the beta distribution that it has given the path before it."""
+    """Each time's value, as its observation takes it, and its linear predictors given the path before it."""
 
     logit: Float[Array, "time sample"]
     logit_mean: Float[Array, "time sample"]
@@ -21,19 +21,22 @@ class Paths(NamedTuple):
 def run_forward(
     key: PRNGKeyArray,
     predict: Callable[[Float[Array, "lag sample"], PyTree], tuple[Float[Array, " sample"], Float[Array, " sample"]]],
-    history: Float[Array, "lag sample"],
+    history: Float[Array, "lag ... sample"],
     logits: Float[Array, " time"],
     inputs: PyTree = None,
+    draw: Callable[[PRNGKeyArray, Array, Array, PyTree], Array] = lambda key, *betas: sample_logit(key, *betas[:2]),
+    remember: Callable[[Array, PyTree], Array] = lambda logit, _: logit,
 ) -> Paths:
     """Continue `history`, newest first, through `logits`, keeping those that are known and drawing the rest.
 
-    `predict` maps the latest logits and one time's slice of `inputs` to the logit mean and the log precision.
+    `predict` maps the latest logits and one time's slice of `inputs` to the logit mean and the log precision. For
+    another observation than the beta, `draw` gives a value from those two, and `remember` its row of the history.
     """
 
     def advance(recent: Array, now: tuple[PRNGKeyArray, Array, PyTree]) -> tuple[Array, Paths]:
         key, known, given = now
         logit_mean, log_precision = predict(recent, given)
-        logit = jnp.where(jnp.isnan(known), sample_logit(key, logit_mean, log_precision), known)
-        return jnp.concatenate([logit[None], recent])[:-1], Paths(logit, logit_mean, log_precision)
+        logit = jnp.where(jnp.isnan(known), draw(key, logit_mean, log_precision, given), known)
+        return jnp.concatenate([remember(logit, given)[None], recent])[:-1], Paths(logit, logit_mean, log_precision)
 
     return jax.lax.scan(advance, history, (jax.random.split(key, len(logits)), logits, inputs))[1]

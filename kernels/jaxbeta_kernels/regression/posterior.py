@@ -1,16 +1,20 @@
 """The posterior of a beta regression: logit μₜ = xₜ′β + νₜ and log ζₜ = zₜ′γ + eₜ, with optional normal νₜ and eₜ.
 
-The unknowns are coordinates in which the designs are well scaled; `Problem.basis` turns them into (β, γ).
+The unknowns are coordinates in which the designs are well scaled; `Problem.basis` turns them into (β, γ). The
+observation's own unknowns, such as cutpoints, follow them as further coordinates.
 """
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbeta_kernels.arrays import matmul
-from jaxbeta_kernels.beta import logit_log_density
-from jaxbeta_kernels.newton import Maximum, maximise
+from jaxbeta_kernels.newton import Maximum, approach, maximise
+from jaxbeta_kernels.observations import Beta, BetaBinomial, Given, Observation, OrderedBeta
+from jaxbeta_kernels.observations.base import ONE_SIDED
 from jaxbeta_kernels.regression.information import expected_information
 from jaxbeta_kernels.regression.noise import NoisePrior, log_information, mean_effects
 
@@ -19,55 +23,93 @@ class Problem(NamedTuple):
     """One series and its priors. Leading axes of length 2 are for the logit mean and the log precision."""
 
     logit: Float[Array, " time"]
-    """NaN at the times that have no term in the likelihood."""
+    """The values as the observation takes them, and NaN at the times that have no term in the likelihood."""
     design: Float[Array, "2 time size"]
     offset: Float[Array, "2 time"]
     basis: Float[Array, "size size"]
     prior_factor: Float[Array, "size size"]
-    """Under the prior, prior_factor @ coordinates − prior_shift is standard normal. Zeros make it flat."""
+    """Under the prior, prior_factor @ coordinates − prior_shift is standard normal. Zeros make every prior flat."""
     prior_shift: Float[Array, " size"]
     start: Float[Array, " size"]
     intercept: Float[Array, " size"]
     """The change of coordinates that adds 1 to the precision's intercept."""
     noises: dict[str, NoisePrior]
     """Those that there are, of "mean" and "precision"."""
+    observation: Observation = Beta()
+    trials: Float[Array, " time"] | None = None
+
+    @property
+    def scatters_as_beta(self) -> bool:
+        """Whether the values between the bounds are beta."""
+        return isinstance(self.observation, Beta) and not isinstance(self.observation, BetaBinomial)
+
+    def split(self, coordinates: Float[Array, " coordinate"]) -> tuple[Float[Array, " size"], Float[Array, " own"]]:
+        """The coordinates of the coefficients, and the observation's own unknowns."""
+        return coordinates[: len(self.start)], coordinates[len(self.start) :]
 
 
 class State(NamedTuple):
     """A point of the posterior. The last two fields have a row for each noise, the mean's first."""
 
-    coordinates: Float[Array, " size"]
+    coordinates: Float[Array, " coordinate"]
     log_sd: Float[Array, " noise"]
     shocks: Float[Array, "noise time"]
 
 
-def predictors(coordinates: Float[Array, " size"], problem: Problem) -> Float[Array, "2 time"]:
+def predictors(coordinates: Float[Array, " coordinate"], problem: Problem) -> Float[Array, "2 time"]:
     """logit μₜ and log ζₜ before any noise, and zero where there is no term."""
-    return jnp.where(jnp.isnan(problem.logit), 0, problem.offset + matmul(problem.design, coordinates))
+    return jnp.where(
+        jnp.isnan(problem.logit), 0, problem.offset + matmul(problem.design, problem.split(coordinates)[0])
+    )
+
+
+def _filled(problem: Problem) -> tuple[Float[Array, " time"], Float[Array, " time"] | None]:
+    """The values and the trials, with a possible pair where there is no term, lest a NaN reach the gradient."""
+    missing, trials = jnp.isnan(problem.logit), problem.trials
+    if problem.observation.takes_logits:
+        return jnp.where(missing, 0, problem.logit), None if trials is None else jnp.where(missing, 1, trials)
+    first = jnp.argmin(missing)
+    values = jnp.where(missing, jnp.nan_to_num(jnp.asarray(problem.logit)[first], nan=1.0), problem.logit)
+    return values, None if trials is None else jnp.where(missing, jnp.asarray(trials)[first], trials)
+
+
+def _log_information(values: Float[Array, " time"], at_link: Given, problem: Problem) -> Float[Array, " time"]:
+    if not problem.scatters_as_beta:
+        return jnp.log(jnp.maximum(problem.observation.peak(values, at_link)[1], ONE_SIDED))
+    between = log_information(at_link.predictor, at_link.log_precision)
+    return jnp.where(jnp.isinf(values), math.log(ONE_SIDED), between)
 
 
 def expand(state: State, problem: Problem) -> tuple[Float[Array, ""], dict[str, tuple[Array, Array]]]:
     """The log density of the state up to a constant, and the σ and the effects of each noise."""
-    missing, noises = jnp.isnan(problem.logit), sorted(problem.noises)
-    logit, (logit_mean, log_precision) = jnp.where(missing, 0, problem.logit), predictors(state.coordinates, problem)
-    total = -0.5 * jnp.sum((matmul(problem.prior_factor, state.coordinates) - problem.prior_shift) ** 2)
-    gap, effects = logit_mean - logit, {}
+    missing, noises, observation = jnp.isnan(problem.logit), sorted(problem.noises), problem.observation
+    (values, trials), (predictor, log_precision) = _filled(problem), predictors(state.coordinates, problem)
+    (coefficients, own), link = problem.split(state.coordinates), observation.link(values, trials)
+    total = -0.5 * jnp.sum((matmul(problem.prior_factor, coefficients) - problem.prior_shift) ** 2)
+    if len(own):
+        total += jnp.where(jnp.any(problem.prior_factor != 0), observation.log_prior(own), 0)
+    gap, effects, unknowns = predictor - link, {}, observation.named(own)
     for row, side in reversed(list(enumerate(noises))):  # The mean's effects depend on the precision's.
         sd, standard = problem.noises[side].sd(state.log_sd[row]), state.shocks[row]
         if side == "precision":
             log_precision += jnp.where(missing, 0, sd * standard)
         else:
-            standard, gap, log_jacobian = mean_effects(
-                standard, sd, gap, log_information(logit, log_precision), missing
-            )
-            logit_mean, total = logit + gap, total + log_jacobian
+            information = _log_information(values, Given(link, log_precision, trials, unknowns), problem)
+            standard, gap, log_jacobian = mean_effects(standard, sd, gap, information, missing)
+            predictor, total = link + gap, total + log_jacobian
         total += problem.noises[side].log_density(state.log_sd[row]) - 0.5 * jnp.sum(standard**2)
         effects[side] = sd, sd * standard
-    return total + jnp.sum(logit_log_density(logit, logit_mean, log_precision, gap), where=~missing), effects
+    terms = observation.log_likelihood(values, Given(predictor, log_precision, trials, unknowns), gap)
+    return total + jnp.sum(terms, where=~missing), effects
 
 
-def find_mode(problem: Problem, *, steps: int = 30, tolerance: float = 1e-2) -> Maximum:
-    """The mode of the coordinates when there is no noise, and the expected information there, by Fisher scoring."""
+@jax.default_matmul_precision("highest")
+def find_mode(problem: Problem, *, steps: int = 30, tolerance: float = 1e-2, rough: bool = False) -> Maximum:
+    """The mode of the coordinates when there is no noise, and the information there.
+
+    For the beta that is the expected information, and the method is Fisher scoring. Any other observation gets the
+    observed information. A `rough` search of it compiles in half the time, and its matrix is always positive definite.
+    """
     problem = problem._replace(noises={})
 
     def height(coordinates: Array) -> Array:
@@ -79,4 +121,12 @@ def find_mode(problem: Problem, *, steps: int = 30, tolerance: float = 1e-2) -> 
         data = expected_information(logit_mean, log_precision, problem.design[0], problem.design[1], counted)
         return data + matmul(problem.prior_factor.T, problem.prior_factor)
 
-    return maximise(height, problem.start, information=information, steps=steps, max_step=2.0, tolerance=tolerance)
+    if problem.scatters_as_beta and not isinstance(problem.observation, OrderedBeta):
+        return maximise(height, problem.start, information=information, steps=steps, max_step=2.0, tolerance=tolerance)
+    start = jnp.concatenate([problem.start, jnp.asarray(problem.observation.start(), problem.start.dtype)])
+    if not rough:
+        return maximise(height, start, steps=steps, max_step=2.0, tolerance=tolerance)
+    top = approach(height, start, steps=4 * steps, max_step=2.0)
+    curvatures, axes = jnp.linalg.eigh(top.information)
+    sizes = jnp.maximum(jnp.abs(curvatures), 10 * jnp.finfo(curvatures.dtype).eps * jnp.abs(curvatures).max())
+    return top._replace(information=matmul(axes * sizes, axes.T))

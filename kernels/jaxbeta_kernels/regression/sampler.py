@@ -41,21 +41,22 @@ class Info(NamedTuple):
 
 def _ridge(coordinates: Float[Array, " size"], problem: Problem) -> Float[Array, ""]:
     """The mean's log σ less this is half the log ratio of its variance to the beta's own, on the logit scale."""
-    counted = ~jnp.isnan(problem.logit)
-    logs = log_information(jnp.nan_to_num(problem.logit), predictors(coordinates, problem)[1])
+    counted = jnp.isfinite(problem.logit)
+    logs = log_information(jnp.where(counted, problem.logit, 0), predictors(coordinates, problem)[1])
     return -0.5 * jnp.sum(logs, where=counted & (problem.noises["mean"].known == 0)) / jnp.maximum(counted.sum(), 1)
 
 
 def _lift(log_ratio: Float[Array, ""], problem: Problem) -> Float[Array, " size"]:
     """The rise of the precision that keeps the total scatter as it is."""
-    return jnp.where(problem.noises["mean"].known == 0, jax.nn.softplus(2 * log_ratio), 0) * problem.intercept
+    direction = jnp.pad(problem.intercept, (0, len(problem.observation.start())))
+    return jnp.where(problem.noises["mean"].known == 0, jax.nn.softplus(2 * log_ratio), 0) * direction
 
 
 def _position(state: State, problem: Problem, tuning: Tuning) -> Float[Array, " position"]:
     """The data fix the total scatter, and barely say how much of it is noise in the mean. So NUTS moves the total
     and the ratio, which straightens the ridge between σ and ζ. The map is two shears, and has no Jacobian."""
     coordinates, log_sd, shocks = state
-    if "mean" in problem.noises:
+    if "mean" in problem.noises and problem.scatters_as_beta:
         log_sd = log_sd.at[0].subtract(_ridge(coordinates, problem))
         coordinates -= _lift(log_sd[0], problem)
     return jnp.concatenate([matmul(coordinates - tuning.mode, tuning.factor), log_sd, shocks.ravel()])
@@ -65,7 +66,7 @@ def _state(position: Float[Array, " position"], problem: Problem, tuning: Tuning
     size, noises = len(tuning.mode), len(problem.noises)
     white, log_sd, shocks = jnp.split(position, [size, size + noises])
     coordinates = tuning.mode + matmul(white, tuning.inverse_factor)
-    if "mean" in problem.noises:
+    if "mean" in problem.noises and problem.scatters_as_beta:
         coordinates += _lift(log_sd[0], problem)
         log_sd = log_sd.at[0].add(_ridge(coordinates, problem))
     return State(coordinates, log_sd, shocks.reshape(noises, len(problem.logit)))
@@ -80,7 +81,8 @@ class NoUTurn(Sampler):
     """One NUTS trajectory a sweep. The precision's noise is non-centred, since one observation says little of it."""
 
     def init(self, key: PRNGKeyArray, problem: Problem) -> tuple[State, Tuning]:
-        top, size = find_mode(problem), len(problem.start)
+        top = find_mode(problem, rough=True)
+        size = len(top.position)
         factor = jnp.linalg.cholesky(top.information)
         inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(size, dtype=factor.dtype), lower=True)
         noises = len(problem.noises)
@@ -101,7 +103,8 @@ class NoUTurn(Sampler):
             return expand(_state(position.astype(dtype), problem, tuning), problem)[0].astype(float)
 
         nuts = blackjax.nuts(log_density, tuning.step_size.astype(float), tuning.variances.astype(float))
-        moved, info = nuts.step(key, nuts.init(_position(state, problem, tuning).astype(float)))
+        with jax.default_matmul_precision("highest"):  # For BlackJAX's own products.
+            moved, info = nuts.step(key, nuts.init(_position(state, problem, tuning).astype(float)))
         statistics = Info(info.acceptance_rate.astype(dtype), info.num_integration_steps, info.is_divergent)
         return _state(moved.position.astype(dtype), problem, tuning), statistics
 
@@ -114,8 +117,9 @@ class NoUTurn(Sampler):
         iteration: Int[Array, ""],
         warmup: Int[Array, ""],
     ) -> Tuning:
-        # The scale of the shocks changes with σ, which calls for shorter steps.
-        restart, update, _ = dual_averaging_adaptation(0.92 if problem.noises else 0.8)
+        # The scale of the shocks changes with σ, and counts may leave the precision a long tail: take shorter steps.
+        skewed = bool(problem.noises) or not problem.scatters_as_beta
+        restart, update, _ = dual_averaging_adaptation(0.92 if skewed else 0.8)
         averaging, position = update(tuning.averaging, info.acceptance), _position(state, problem, tuning)
         ends = (jnp.array(_WINDOWS, position.dtype) * warmup).astype(int)
         sums = tuning.sums + (iteration > ends[0]) * jnp.stack([jnp.ones_like(position), position, position**2])
@@ -127,12 +131,13 @@ class NoUTurn(Sampler):
         step_size = jnp.where(iteration == warmup - 1, average, jnp.exp(averaging.log_step_size))
         going = tuning._replace(step_size=step_size, averaging=averaging, sums=sums)
         renewed = going._replace(variances=variances, averaging=_averaging(restart(average), average), sums=0 * sums)
-        # Without noise the information is already the better scale.
-        closing = (iteration == ends[1:]).any() & bool(problem.noises)
+        # Otherwise the information is already the better scale.
+        closing = (iteration == ends[1:]).any() & skewed
         return jax.tree.map(lambda new, old: jnp.where(closing, new, old), renewed, going)
 
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
-        draw = {"coefficients": matmul(problem.basis, state.coordinates)}
+        coefficients, own = problem.split(state.coordinates)
+        draw = {"coefficients": matmul(problem.basis, coefficients)} | problem.observation.named(own)
         for side, (sd, effects) in expand(state, problem)[1].items():
             draw |= {f"{side}_noise_sd": sd, f"{side}_noise": effects}
         return draw

@@ -4,25 +4,42 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbeta_kernels.observations import Beta, BetaBinomial, Given, Observation
 from jaxbeta_kernels.regression.paths import Paths, run_forward
 
 
 @jax.jit
 def simulate(
     key: PRNGKeyArray,
-    outside: Float[Array, "time 2 sample"],
-    on_logits: Float[Array, "2 lag sample"],
-    on_values: Float[Array, "2 lag sample"],
-    history: Float[Array, " lag"],
-    logits: Float[Array, " time"],
+    observation: Observation,
+    outside: Given,
+    weights: Float[Array, "2 lag 2 sample"],
+    history: Float[Array, "lag 2"],
+    values: Float[Array, " time"],
 ) -> Paths:
-    """A path for each sample from the logits of `history`, newest first, through any known `logits`.
+    """A path for each sample from `history`, newest first, through any known `values`.
 
-    The logit mean and the log precision are `outside` plus the lags of logit y and of y times their coefficients.
+    A row of the history is a value's link, and the value itself. The two predictors are those of `outside`, by time
+    and sample, plus the history times its `weights`. A count whose trials are NaN gives way to its underlying rate.
     """
 
-    def predict(recent: Array, outside: Array) -> tuple[Array, Array]:
-        logit_mean, log_precision = outside + jnp.sum(on_logits * recent + on_values * jax.nn.sigmoid(recent), axis=1)
-        return logit_mean, log_precision
+    def predict(recent: Array, now: Given) -> tuple[Array, Array]:
+        lags = jnp.sum(weights * recent, axis=(1, 2))
+        return now.predictor + lags[0], now.log_precision + lags[1]
 
-    return run_forward(key, predict, jnp.broadcast_to(history[:, None], on_logits.shape[1:]), logits, outside)
+    def known(trials: Array | None) -> Array | None:
+        return None if trials is None else jnp.nan_to_num(trials, nan=1.0)
+
+    def draw(key: PRNGKeyArray, predictor: Array, log_precision: Array, now: Given) -> Array:
+        given = Given(predictor, log_precision, known(now.trials), outside.parameters)
+        value = observation.sample(key, given).astype(predictor.dtype)
+        if isinstance(observation, BetaBinomial) and now.trials is not None:
+            return jnp.where(jnp.isnan(now.trials), Beta().sample(key, given), value)
+        return value
+
+    def remember(value: Array, now: Given) -> Array:
+        itself = jax.nn.sigmoid(value) if observation.takes_logits else value
+        return jnp.stack([observation.link(value, known(now.trials)), itself])
+
+    start = jnp.broadcast_to(history[..., None], weights.shape[1:])
+    return run_forward(key, predict, start, values, outside._replace(parameters=None), draw, remember)

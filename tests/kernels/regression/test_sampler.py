@@ -9,6 +9,7 @@ from scipy.special import expit, logit, polygamma
 
 import jaxbeta as jb
 from jaxbeta.models.regression.problem import noise_prior
+from jaxbeta_kernels.observations import BetaBinomial, OrderedBeta
 from jaxbeta_kernels.regression.information import expected_information
 from jaxbeta_kernels.regression.posterior import Problem, State, expand
 from jaxbeta_kernels.regression.sampler import NoUTurn
@@ -89,6 +90,77 @@ def test_the_joint_test_sees_a_wrong_prior_on_the_noise(sides):
     assert largest_z(jb.HalfNormal(0.25), NOISES["half_normal"][1], sides, count=400) > 5
 
 
+class Ordered:
+    """How NumPy draws an ordered beta, and where the sampler holds its cutpoints."""
+
+    trials = None
+
+    def unknowns(self, rng):
+        while (pair := rng.normal([-0.7, 0.9], 1))[0] >= pair[1]:
+            pass
+        push = -np.log(-np.expm1(pair[0] - pair[1])) / 2
+        return pair + np.array([push, -push])
+
+    def censor(self, rng, rates, eta, unknowns):
+        push, uniform = np.logaddexp(0, unknowns[0] - unknowns[1]) / 2, rng.random(LENGTH)
+        zero, one = expit(unknowns[0] - push - eta), expit(eta - unknowns[1] - push)
+        return np.select([uniform < zero, uniform > 1 - one], [0, 1], rates)
+
+
+class Counts:
+    trials = np.resize([1.0, 4, 30, 5000], LENGTH)
+
+    def unknowns(self, rng):
+        return []
+
+    def censor(self, rng, rates, eta, unknowns):
+        return rng.binomial(self.trials.astype(int), rates) / self.trials
+
+
+class NoJacobian(OrderedBeta):
+    def log_prior(self, parameters):
+        return super().log_prior(parameters) - jax.nn.log_sigmoid(parameters[1] - parameters[0])
+
+
+def observed_z(observation, truth, sides=(), trials=None, count=600):
+    """As `largest_z`. A shock of the mean is found from its effect, which `expand` makes an affine function of it."""
+    rng, changes, effects = np.random.default_rng(0), [], jax.jit(lambda *both: expand(*both)[1]["mean"][1])
+    for seed in range(count):
+        before = np.r_[rng.normal(MEAN, SD), truth.unknowns(rng)]
+        log_sd = np.log(np.abs(rng.normal(0, 0.5, len(sides))))
+        noise = np.exp(log_sd)[:, None] * rng.normal(size=(len(sides), LENGTH))
+        eta, log_precision = DESIGN @ before[:4] + [noise.sum(axis=0), np.zeros(LENGTH)]
+        y = truth.censor(rng, rng.beta(*np.exp(log_precision) * expit([eta, -eta])), eta, before[4:])
+        problem = problem_of(np.where(np.arange(LENGTH) == 5, np.nan, logit(y)), jb.HalfNormal(0.5), sides)
+        problem = problem._replace(observation=observation, trials=truth.trials if trials is None else trials)
+        state = State(before, log_sd, 0 * noise)
+        if sides:
+            zero, one = (np.asarray(effects(state._replace(shocks=0 * noise + shock), problem)) for shock in (0, 1))
+            state = state._replace(shocks=(noise - zero) / (one - zero))
+        after = jax.device_get(run(np.int32(seed), state, problem))
+        moved = np.asarray(effects(after, problem))[None] if sides else noise
+        old, new = (
+            np.r_[x, (x[:4] - MEAN) ** 2, np.diff(x[4:]), own.log_sd, (e[:, :4] / np.exp(own.log_sd)).ravel() ** 2]
+            for own, e in [(state, noise), (after, moved)]
+            for x in [own.coordinates]
+        )
+        changes.append(new - old)
+    return np.abs(np.mean(changes, axis=0) / np.std(changes, axis=0)).max() * np.sqrt(count)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sides", [[], ["mean"]], ids=["plain", "noise"])
+def test_sweeps_keep_the_joint_distribution_of_each_observation(sides):
+    assert observed_z(OrderedBeta((-0.7, 0.9), 1.0), Ordered(), sides) < 4
+    assert observed_z(BetaBinomial(), Counts(), sides) < 4
+
+
+@pytest.mark.slow
+def test_the_joint_test_sees_a_lost_jacobian_and_wrong_trials():
+    assert observed_z(NoJacobian((-0.7, 0.9), 1.0), Ordered()) > 5
+    assert observed_z(BetaBinomial(), Counts(), trials=2 * Counts.trials) > 5
+
+
 def test_a_shock_of_the_mean_integrates_to_the_beta_logit_normal_density():
     problem, shocks = (
         problem_of(np.r_[0.9, np.full(LENGTH - 1, np.nan)], jb.Fixed(0.4), ["mean"]),
@@ -119,9 +191,12 @@ def test_the_information_is_that_of_the_two_shapes():
     np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-8)
 
 
-def test_float32_lowers_for_accelerators_without_float64():
+def test_float32_lowers_for_accelerators_without_float64_and_with_exact_products():
     problem = jax.tree.map(np.float32, problem_of(np.zeros(LENGTH), jb.HalfNormal(0.5), ["mean", "precision"]))
     with jax.enable_x64(False):
         warm_up = jax.jit(lambda key, problem: NoUTurn().warm_up(key, problem, 2))
         exported = jax.export.export(warm_up, platforms=["cuda", "tpu"])(jax.random.key(0), problem)
     assert "f64" not in exported.mlir_module()
+    products = [line for line in exported.mlir_module().splitlines() if "dot_general" in line]
+    assert products
+    assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []

@@ -62,6 +62,31 @@ def test_the_posterior_lies_around_the_maximum_in_float32(fit, rates):
     assert fit.dic()["effective_parameters"] == pytest.approx(7, abs=0.6)
 
 
+@pytest.mark.parametrize(("factor", "shift"), [(1, -2012), (1, 1e5), (-1e-3, 7)])
+def test_the_default_prior_of_the_predictors_ignores_a_covariates_units(table, factor, shift):
+    def prior(table):
+        rates = jb.read(table, covariates=["year"]).head(300)
+        (problem,) = MODEL.resolve(rates).problems(rates)
+        spread = np.concatenate(problem.design) @ np.linalg.inv(problem.prior_factor)
+        return spread @ spread.T
+
+    np.testing.assert_allclose(prior(table.assign(year=factor * table["year"] + shift)), prior(table), atol=1e-5)
+
+
+def test_a_prior_on_the_intercept_is_about_the_intercept_itself(rates):
+    model = jb.BetaRegression(jb.Static(initial_mean=1.0, initial_sd=2.0) + jb.Regression("year")).resolve(rates)
+    (problem,) = model.problems(rates)
+    factor = problem.basis @ np.linalg.inv(problem.prior_factor)
+    assert [(factor @ problem.prior_shift)[0], np.linalg.norm(factor[0])] == pytest.approx([1, 2])
+
+
+def test_a_future_covariate_far_out_of_range_is_named(fit, caplog):
+    fit.forecast(3)
+    assert not caplog.text
+    fit.forecast(1, covariates={"year": [2100]})
+    assert "'year' is 2100 at 2025-01-01, far outside the 2000 to 2024.92" in caplog.text
+
+
 def test_many_divergences_are_a_fault(fit):
     statistics = fit.groups["sample_stats"]
     statistics = statistics.assign(diverging=statistics["diverging"] | (statistics["draw"] < 25))
