@@ -175,8 +175,8 @@ def test_quantile_takes_probabilities_and_arrays_of_them(fit):
 
 
 def test_a_constant_series_is_named_as_the_cause(caplog):
-    with pytest.warns(jb.ConvergenceWarning, match="'north' is constant at 5") as caught:
-        jb.fit(Toy(), table().assign(north=5.0), draws=20)
+    with pytest.warns(jb.ConvergenceWarning, match=r"'north' is constant at 5\.5") as caught:
+        jb.fit(Toy(), table().assign(north=5.5), draws=20)
     assert "longer" not in str(caught[0].message)
     assert "is constant" in caplog.text
 

@@ -197,6 +197,6 @@ def test_float32_lowers_for_accelerators_without_float64_and_with_exact_products
         warm_up = jax.jit(lambda key, problem: NoUTurn().warm_up(key, problem, 2))
         exported = jax.export.export(warm_up, platforms=["cuda", "tpu"])(jax.random.key(0), problem)
     assert "f64" not in exported.mlir_module()
-    products = [line for line in exported.mlir_module().splitlines() if "dot_general" in line]
+    products = [line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
