@@ -16,9 +16,9 @@ from jaxbeta.components.states import Regression, StateComponent, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.models.hierarchical.defaults import Scale
-from jaxbeta_kernels.hierarchical.dynamics import Dynamics
-from jaxbeta_kernels.hierarchical.priors import HalfNormalBlock, KnownBlock, PriorBlock, ScalePrior, WishartBlock
-from jaxbeta_kernels.hierarchical.process import Process
+from jaxbeta_kernels.latent.dynamics import Dynamics
+from jaxbeta_kernels.latent.priors import HalfNormalBlock, KnownBlock, PriorBlock, ScalePrior, WishartBlock
+from jaxbeta_kernels.latent.process import Process
 
 # Up to this many own states and shocks, one filter takes them all with the common ones. Beyond, pairs are cheaper.
 _JOINT_STATES, _JOINT_SHOCKS = 15, 6

@@ -11,9 +11,9 @@ from scipy.special import expit, logit
 from jaxbeta.errors import require_known
 from jaxbeta.models.parameters import fixed
 from jaxbeta.streams import generator
-from jaxbeta_kernels.hierarchical.base import describe, describe_noise
-from jaxbeta_kernels.hierarchical.dynamics import Dynamics
-from jaxbeta_kernels.hierarchical.model import Problem
+from jaxbeta_kernels.latent.base import describe, describe_noise
+from jaxbeta_kernels.latent.dynamics import Dynamics
+from jaxbeta_kernels.latent.model import Problem
 
 Samples = Float[np.ndarray, "sample time series"]
 

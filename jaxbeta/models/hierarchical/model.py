@@ -26,8 +26,8 @@ from jaxbeta.models.hierarchical import assemble, defaults, forward
 from jaxbeta.streams import generator
 from jaxbeta_kernels import beta
 from jaxbeta_kernels.hierarchical.gibbs import Gibbs
-from jaxbeta_kernels.hierarchical.model import Problem
-from jaxbeta_kernels.hierarchical.tuned import Tuned
+from jaxbeta_kernels.latent.model import Problem
+from jaxbeta_kernels.latent.sampler import Tuned
 from jaxbeta_kernels.sampler import Sampler
 
 _sample_logit = jax.jit(beta.sample_logit)

@@ -4,7 +4,7 @@ They take the problem that `jaxbeta.HierarchicalBeta.problems` builds. The other
 """
 
 from jaxbeta_kernels.hierarchical.gibbs import Gibbs
-from jaxbeta_kernels.hierarchical.laplace import laplace_marginal
-from jaxbeta_kernels.hierarchical.tuned import Tuned
+from jaxbeta_kernels.latent.laplace import laplace_marginal
+from jaxbeta_kernels.latent.sampler import Tuned
 
 __all__ = ["Gibbs", "Tuned", "laplace_marginal"]

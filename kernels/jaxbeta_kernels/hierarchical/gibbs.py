@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxbeta_kernels.hierarchical import base, levels, model, noise, scales
-from jaxbeta_kernels.hierarchical.dynamics import Path
-from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.levels import BySeries, Cost, Lever
-from jaxbeta_kernels.hierarchical.model import Data, Problem, State
-from jaxbeta_kernels.hierarchical.process import Process, ProcessState
-from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, normal_like
-from jaxbeta_kernels.hierarchical.system import as_system
+from jaxbeta_kernels.latent import base, levels, model
+from jaxbeta_kernels.latent.dynamics import Panel
+from jaxbeta_kernels.latent.levels import BySeries, Cost, LevelChange
+from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like
+from jaxbeta_kernels.latent.model import Data, Problem, State
+from jaxbeta_kernels.latent.moves import noise, scales
+from jaxbeta_kernels.latent.process import Process, ProcessState
+from jaxbeta_kernels.latent.system import as_system
 from jaxbeta_kernels.sampler import Sampler
 from jaxbeta_kernels.statespace import draw_states
+from jaxbeta_kernels.statespace.information import Path
 
 
 class Info(NamedTuple):
@@ -39,14 +40,14 @@ def _move_precisions(
     """A random-walk step on each static precision, given the means."""
     at, normals = model.sites(problem, data, state), normal_like(key, jnp.stack([steps] * 3))
 
-    lever, shift = Lever(problem.dispersion, state.dispersion, walk=False), (steps * normals[2])[:, None]
+    level, shift = LevelChange(problem.dispersion, state.dispersion, walk=False), (steps * normals[2])[:, None]
 
     def cost(shift: Float[Array, "series 1"]) -> Cost:
         likelihood = model.log_likelihoods(data, at._replace(log_precision=at.log_precision - shift))
-        return Cost(likelihood.sum(1)) + lever.cost(shift)
+        return Cost(likelihood.sum(1)) + level.cost(shift)
 
     accept, _, log_ratios = levels.accept_in_turn(cost(0 * shift), cost(shift), log_uniform(normals))
-    return lever.apply(jnp.where(accept[:, None], shift, 0)), acceptance(log_ratios)
+    return level.apply(jnp.where(accept[:, None], shift, 0)), acceptance(log_ratios)
 
 
 class Gibbs(Sampler):

@@ -6,10 +6,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta_kernels import beta
 from jaxbeta_kernels.compiler import log
-from jaxbeta_kernels.hierarchical import model
-from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.model import Data, Problem, Scatter, Sites, State
-from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, normal_like
+from jaxbeta_kernels.latent import model
+from jaxbeta_kernels.latent.dynamics import Panel
+from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like
+from jaxbeta_kernels.latent.model import Data, Problem, Scatter, Sites, State
 
 
 def laplace_step(key: PRNGKeyArray, data: Data, scatter: Scatter, state: State) -> tuple[State, Float[Array, ""]]:

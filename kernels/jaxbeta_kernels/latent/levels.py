@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxbeta_kernels.compiler import total
-from jaxbeta_kernels.hierarchical.dynamics import Dynamics, centred
-from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.priors import Scales, lower_solve
-from jaxbeta_kernels.hierarchical.process import Process, ProcessState
+from jaxbeta_kernels.latent.dynamics import Dynamics, Panel, centred
+from jaxbeta_kernels.latent.priors import Scales, lower_solve
+from jaxbeta_kernels.latent.process import Process, ProcessState
 
 BySeries = Float[Array, " series"]
 
@@ -70,7 +69,7 @@ def can_shift(process: Process) -> bool:
     return _separable(process) and all(part.shiftable for part in process.parts.values())
 
 
-class Lever:
+class LevelChange:
     """Changes the signal of one state of a process through one direction in the draws of each part.
 
     A walk adds any path, through the shocks. A shift adds a constant, of shape (series, 1), through the start.

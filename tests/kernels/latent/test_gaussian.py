@@ -1,4 +1,4 @@
-"""The guides, the priors and the Laplace approximation against dense Gaussians and SciPy."""
+"""The white variables, the priors and the Laplace approximation against dense Gaussians and SciPy."""
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ from scipy import optimize, special, stats
 
 import jaxbeta as jb
 from jaxbeta_kernels.hierarchical import laplace_marginal
-from jaxbeta_kernels.hierarchical.frame import Frame, StandIn
-from jaxbeta_kernels.hierarchical.priors import WishartBlock
+from jaxbeta_kernels.latent.priors import WishartBlock
+from jaxbeta_kernels.latent.whitening import Approximation, Whitening
 
 pytestmark = pytest.mark.usefixtures("x64")
 TIMES, SERIES, PERIOD = 14, 3, 6
@@ -54,18 +54,18 @@ def test_white_variables_give_the_dense_posterior_and_marginal_likelihood(proble
 
     @jax.jit
     def posterior(scales):
-        frame = Frame(jax.random.key(0), problem.mean, StandIn(values, 0 * values, weight))
-        flat, unravel = jax.flatten_util.ravel_pytree(frame.blank())
+        whitening = Whitening(jax.random.key(0), problem.mean, Approximation(values, 0 * values, weight))
+        flat, unravel = jax.flatten_util.ravel_pytree(whitening.blank())
         white = unravel(jnp.cos(jnp.arange(len(flat), dtype=float)))
 
-        def colour(x):
-            at = frame.colour(scales, unravel(x)).at
+        def unwhiten(x):
+            at = whitening.unwhiten(scales, unravel(x)).at
             return at.signal.ravel(), at
 
-        spread, at = jax.jacfwd(colour, has_aux=True)(flat)
-        again = frame.whiten(frame.state(frame.colour(scales, white).at)).white
+        spread, at = jax.jacfwd(unwhiten, has_aux=True)(flat)
+        again = whitening.whiten(whitening.state(whitening.unwhiten(scales, white).at)).white
         height = (
-            frame.log_prior(at)
+            whitening.log_prior(at)
             - problem.mean.prior.log_density(scales)
             - (weight * (at.signal - values) ** 2).sum() / 2
         )

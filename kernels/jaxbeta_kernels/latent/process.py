@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 from scipy.linalg import block_diag, helmert
 
 from jaxbeta_kernels.compiler import total
-from jaxbeta_kernels.hierarchical.dynamics import Dynamics, Path, centred
-from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.priors import ScalePrior, Scales
+from jaxbeta_kernels.latent.dynamics import Dynamics, Panel, centred
+from jaxbeta_kernels.latent.priors import ScalePrior, Scales
+from jaxbeta_kernels.statespace.information import Path
 
 Basis = Float[Array, "contrast series"]
 """Orthonormal contrasts between the series."""

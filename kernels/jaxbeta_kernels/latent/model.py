@@ -18,9 +18,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbeta_kernels import beta
 from jaxbeta_kernels.compiler import log, once
-from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.priors import ScalePrior
-from jaxbeta_kernels.hierarchical.process import Process, ProcessState
+from jaxbeta_kernels.latent.dynamics import Panel
+from jaxbeta_kernels.latent.priors import ScalePrior
+from jaxbeta_kernels.latent.process import Process, ProcessState
 
 Column = Float[Array, "series 1"]
 NoiseScales = Float[Array, "series scale"]

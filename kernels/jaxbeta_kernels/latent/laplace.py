@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxbeta_kernels import beta
-from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.model import Data, Problem
-from jaxbeta_kernels.hierarchical.priors import Scales
-from jaxbeta_kernels.hierarchical.system import as_system
+from jaxbeta_kernels.latent.dynamics import Panel
+from jaxbeta_kernels.latent.model import Data, Problem
+from jaxbeta_kernels.latent.priors import Scales
+from jaxbeta_kernels.latent.system import as_system
 from jaxbeta_kernels.statespace import log_likelihood
 
 
@@ -45,7 +45,7 @@ def laplace_marginal(
     problem = jax.tree.map(jnp.asarray, problem)
     data, log_precision = Data.of(problem), jnp.broadcast_to(log_precision, problem.logits.shape).T
 
-    def stand_in(eta: Panel) -> tuple[Panel, Panel]:
+    def approximation(eta: Panel) -> tuple[Panel, Panel]:
         """Normal observations of η with the slope and the information of the true ones, and their variances."""
         variance = 1 / beta.mean_information(eta, log_precision)
         return eta + variance * jax.grad(lambda x: beta.log_density(data.logits, x, log_precision).sum())(eta), variance
@@ -55,7 +55,7 @@ def laplace_marginal(
         return log_likelihood(system, jnp.where(data.observed, values, jnp.nan).T)
 
     def newton_step(eta: Panel) -> Panel:
-        values, variance = stand_in(eta)
+        values, variance = approximation(eta)
         smoothed = values + variance * jax.grad(normal_marginal)(values, variance)
         return jnp.where(data.observed, smoothed, 0) - eta
 
@@ -77,7 +77,7 @@ def laplace_marginal(
 
     start = jnp.where(data.observed, problem.guesses[0], 0)
     mode, remaining = jax.lax.custom_root(newton_step, start, climb, tangent_solve, has_aux=True)
-    values, variance = stand_in(mode)
+    values, variance = approximation(mode)
     normal = -0.5 * ((values - mode) ** 2 / variance + jnp.log(2 * math.pi * variance))
     correction = (beta.log_density(data.logits, mode, log_precision) - normal).sum(where=data.observed)
     return Marginal(normal_marginal(values, variance) + correction, remaining < 1e-4)

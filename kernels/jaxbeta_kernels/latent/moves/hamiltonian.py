@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxbeta_kernels.hierarchical.frame import Point, Split
-from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.model import NoiseScales, State
-from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, normal_like, select
-from jaxbeta_kernels.hierarchical.scales import Scalar
-from jaxbeta_kernels.hierarchical.surrogate import Surrogate
+from jaxbeta_kernels.latent.dynamics import Panel
+from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like, select
+from jaxbeta_kernels.latent.model import NoiseScales, State
+from jaxbeta_kernels.latent.moves.scales import Scalar
+from jaxbeta_kernels.latent.moves.surrogate import Surrogate
+from jaxbeta_kernels.latent.whitening import Point, Split
 
 _LENGTH = 1.8
 """A little over the quarter turn that makes standard normal variables independent of where they started."""
@@ -65,17 +65,17 @@ def _flow(x: Position, p: Position, time: Scalar) -> tuple[Position, Position]:
 def move(
     key: PRNGKeyArray, surrogate: Surrogate, state: State, point: Point, curvature: NoiseScales, step: Scalar
 ) -> tuple[State, Scalar, tuple[NoiseScales, Panel]]:
-    """Move from `state`, whose dispersion is at `point` in the surrogate's frame.
+    """Move from `state`, whose dispersion is at `point` in the surrogate's white variables.
 
     Returns the state once the mean has followed, the acceptance probability, and two gradients at the start for warm-up
     to average: the square of that in the noise scales, whose average is `curvature`, and that in the signal.
     """
-    follower, frame = surrogate.follower, surrogate.frame
-    widths, gap_widths = _REACH * len(curvature) ** -0.25 * jax.lax.rsqrt(curvature), follower.gap_widths()
+    rescaling, whitening = surrogate.rescaling, surrogate.whitening
+    widths, gap_widths = _REACH * len(curvature) ** -0.25 * jax.lax.rsqrt(curvature), rescaling.gap_widths()
 
     def place(position: Position) -> tuple[Point, State, Panel | float]:
         (white, noise), (scales, gaps) = position
-        now = frame.colour(point.at.scales, white, point.guides)
+        now = whitening.unwhiten(point.at.scales, white, point.filters)
         moved = state._replace(dispersion_noise=noise, noise_scales=state.noise_scales + widths * scales)
         return now, moved, 0.0 if gap_widths is None or gaps is None else gap_widths * gaps
 
@@ -83,14 +83,14 @@ def move(
         """`probe` is zero, and is there for the gradient in the signal."""
         now, moved, gaps = place(position)
         sites = surrogate.likelihood(moved.with_dispersion(now.at.signal + probe), gaps)
-        return frame.log_prior(now.at) + sites + _half_square(position.turning)
+        return whitening.log_prior(now.at) + sites + _half_square(position.turning)
 
     origin = Position(
-        (frame.restricted(point.white), state.dispersion_noise), jax.tree.map(jnp.zeros_like, (widths, gap_widths))
+        (whitening.restricted(point.white), state.dispersion_noise), jax.tree.map(jnp.zeros_like, (widths, gap_widths))
     )
     ((white, noise), drifting), normals = normal_like(key, (origin, jnp.zeros(3, step.dtype)))
-    momentum, steps = Position((frame.restricted(white), noise), drifting), jnp.minimum(_LENGTH / step, _MOST_STEPS)
-    if follower.problem.static_precision:  # Other moves do all but the gaps.
+    momentum, steps = Position((whitening.restricted(white), noise), drifting), jnp.minimum(_LENGTH / step, _MOST_STEPS)
+    if rescaling.problem.static_precision:  # Other moves do all but the gaps.
         steps = jnp.minimum(steps, 4)
     step *= 1 + 0.3 * jnp.tanh(normals[2])
     probe = jnp.zeros_like(point.at.signal)
@@ -109,4 +109,4 @@ def move(
     end, (before, gradients) = jax.lax.fori_loop(jnp.int32(0), stop, advance, (start, unknown))
     log_ratio = start._replace(excess=before).energy - end.energy
     now, moved, gaps = place(select(log_uniform(normals) < log_ratio, end.position, origin))
-    return follower.apply(moved._replace(dispersion=frame.state(now.at)), gaps), acceptance(log_ratio), gradients
+    return rescaling.apply(moved._replace(dispersion=whitening.state(now.at)), gaps), acceptance(log_ratio), gradients

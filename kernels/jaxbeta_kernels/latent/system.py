@@ -1,12 +1,11 @@
 """A process as a plain state-space system, for the Kalman filter."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.hierarchical.priors import Scales
-from jaxbeta_kernels.hierarchical.process import Process
-from jaxbeta_kernels.statespace import Sparse, System, Varying
+from jaxbeta_kernels.latent.priors import Scales
+from jaxbeta_kernels.latent.process import Process
+from jaxbeta_kernels.statespace import System, Varying
 
 
 def as_system(process: Process, scales: Scales, noise_variance: Float[Array, "series #time"]) -> System:
@@ -14,11 +13,9 @@ def as_system(process: Process, scales: Scales, noise_variance: Float[Array, "se
     process = process.with_all_contrasts()
     joint = process.joint(process.fixed_basis())
     shape = process.series, joint.loading.shape[-1]
+    evolution = joint.evolution(process.joint_scales(scales))
     return System(
-        joint.initial_mean,
-        joint.initial_factor,
-        Sparse(joint.matrix, pattern=np.array(joint.pattern)),
-        joint.impacts(process.joint_scales(scales)).T,
+        *(evolution.initial_mean, evolution.initial_factor, evolution.transition, evolution.shock_factor),
         Varying(joint.spread_out(jnp.broadcast_to(joint.loading, (len(joint.loaded), *shape)).T)),
         Varying(jnp.broadcast_to(noise_variance, shape).T),
     )

@@ -1,4 +1,4 @@
-"""What the default sampler learns in warm-up: step sizes, and the averages about which it builds its stand-ins."""
+"""What the default sampler learns in warm-up: step sizes, and the averages about which it builds its approximations."""
 
 import math
 from typing import NamedTuple
@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxbeta_kernels.hierarchical import model
-from jaxbeta_kernels.hierarchical.follower import Follower
-from jaxbeta_kernels.hierarchical.frame import StandIn
-from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.model import Data, NoiseScales, Problem, State
-from jaxbeta_kernels.hierarchical.priors import Scales
-from jaxbeta_kernels.hierarchical.scales import Bulk
+from jaxbeta_kernels.latent import model
+from jaxbeta_kernels.latent.dynamics import Panel
+from jaxbeta_kernels.latent.model import Data, NoiseScales, Problem, State
+from jaxbeta_kernels.latent.moves.rescaling import Rescaling
+from jaxbeta_kernels.latent.moves.scales import Bulk
+from jaxbeta_kernels.latent.priors import Scales
+from jaxbeta_kernels.latent.whitening import Approximation
 
 
 class Steps(NamedTuple):
@@ -43,7 +43,7 @@ class Averages(NamedTuple):
 
     mean_signal: Panel
     """Less its `level_bias`."""
-    dispersion: StandIn
+    dispersion: Approximation
     noise_curvature: NoiseScales
     mean_scales: Bulk
     dispersion_scales: Bulk
@@ -90,7 +90,9 @@ class Tuning(NamedTuple):
         return Tuning(self.steps._replace(**steps), jax.tree.map(lambda old, new: old + memory * (new - old), old, now))
 
 
-def _signals(problem: Problem, state: State, dispersion_slope: Panel) -> tuple[Panel, StandIn]:
-    follower = Follower(problem, Data.of(problem), state)
-    dispersion = StandIn(state.dispersion.signal, dispersion_slope, follower.dispersion_weight(follower.scatter))
-    return state.mean.signal - model.level_bias(follower.data, state), dispersion
+def _signals(problem: Problem, state: State, dispersion_slope: Panel) -> tuple[Panel, Approximation]:
+    rescaling = Rescaling(problem, Data.of(problem), state)
+    dispersion = Approximation(
+        state.dispersion.signal, dispersion_slope, rescaling.dispersion_weight(rescaling.scatter)
+    )
+    return state.mean.signal - model.level_bias(rescaling.data, state), dispersion

@@ -1,27 +1,28 @@
-"""The default sampler. Gaussian stand-ins only ever choose coordinates and proposals; the exact density decides."""
+"""The default sampler. Gaussian approximations only choose coordinates and proposals; the exact density decides."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbeta_kernels.compiler import Keys, once, repeat
-from jaxbeta_kernels.hierarchical import base, hamiltonian, levels, model, noise, paths, ridge, scales
-from jaxbeta_kernels.hierarchical.follower import Follower
-from jaxbeta_kernels.hierarchical.frame import Frame, StandIn
-from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.model import Data, Problem, Scatter, State
-from jaxbeta_kernels.hierarchical.randomness import normal_like
-from jaxbeta_kernels.hierarchical.surrogate import Surrogate
-from jaxbeta_kernels.hierarchical.tuning import Info, Tuning
+from jaxbeta_kernels.latent import base, levels, model
+from jaxbeta_kernels.latent.dynamics import Panel
+from jaxbeta_kernels.latent.metropolis import normal_like
+from jaxbeta_kernels.latent.model import Data, Problem, Scatter, State
+from jaxbeta_kernels.latent.moves import hamiltonian, noise, paths, ridge, scales
+from jaxbeta_kernels.latent.moves.rescaling import Rescaling
+from jaxbeta_kernels.latent.moves.surrogate import Surrogate
+from jaxbeta_kernels.latent.warmup import Info, Tuning
+from jaxbeta_kernels.latent.whitening import Approximation, Whitening
 from jaxbeta_kernels.sampler import Sampler
 
 
-def mean_stand_in(data: Data, scatter: Scatter, state: State, point: Panel) -> StandIn:
+def approximate_mean(data: Data, scatter: Scatter, state: State, point: Panel) -> Approximation:
     """One step of Fisher scoring from `point`. It does not look at the mean's states or scales."""
     at = scatter.sites(data, point, state.mean_noise)
     (slope, expected), through_noise = model.scoring(data, at), scatter.sd * scatter.weight
     weight = scatter.share**2 * (expected + through_noise**2)
-    return StandIn(point, once(scatter.share * (slope + through_noise * at.noise)), once(weight))
+    return Approximation(point, once(scatter.share * (slope + through_noise * at.noise)), once(weight))
 
 
 def move_mean(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, dict]:
@@ -34,20 +35,20 @@ def move_mean(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tu
     def likelihood(signal: Panel) -> Float[Array, ""]:
         return sites(signal).sum()
 
-    stand_in = mean_stand_in(data, scatter, state, tuning.averages.mean_signal + model.level_bias(data, state))
-    frame = Frame(keys[0], problem.mean, stand_in)
-    now = frame.whiten(state.mean)
+    approximation = approximate_mean(data, scatter, state, tuning.averages.mean_signal + model.level_bias(data, state))
+    whitening = Whitening(keys[0], problem.mean, approximation)
+    now = whitening.whiten(state.mean)
     twice = jax.tree.map(lambda x: jnp.stack([x, x]), (now.white.joint, jnp.zeros(3, steps.states.dtype)))
     (fresh, normals), for_scales = normal_like(keys[1], (twice, scales.template(steps.mean_scales)))
-    now, known, accepted["states"] = paths.refresh(fresh, normals, frame, likelihood, now, steps.states)
+    now, known, accepted["states"] = paths.refresh(fresh, normals, whitening, likelihood, now, steps.states)
     now, accepted["mean_scales"] = scales.move(
-        for_scales, frame, likelihood, now, known, tuning.averages.mean_scales, steps.mean_scales
+        for_scales, whitening, likelihood, now, known, tuning.averages.mean_scales, steps.mean_scales
     )
-    mean = frame.state(now.at)
+    mean = whitening.state(now.at)
     if problem.mean.has_rest:
         pairs_key, scales_key = jax.random.split(keys[2])
-        mean, accepted["pairs"] = paths.refresh_pairs(pairs_key, problem.mean, stand_in, sites, mean, steps.pairs)
-        # The guide that the series share is poor for those that are far more precise than the rest.
+        mean, accepted["pairs"] = paths.refresh_pairs(pairs_key, problem.mean, approximation, sites, mean, steps.pairs)
+        # The filter that the series share is poor for those that are far more precise than the rest.
         mean = scales.draw_given_shocks(scales_key, problem.mean, mean, ("own",))
     moved, accepted["sites"] = noise.laplace_step(keys[3], data, scatter, state._replace(mean=mean))
     return moved, accepted
@@ -55,25 +56,25 @@ def move_mean(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tu
 
 def move_scatter(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, Info]:
     """Each series' level of scatter, the dispersion's scales, and its states together with the noise scales."""
-    follower, (steps, averages), accepted = Follower(problem, data, state), tuning, {}
+    rescaling, (steps, averages), accepted = Rescaling(problem, data, state), tuning, {}
     if levels.can_shift(problem.dispersion):
         rounds = 3 if problem.static_precision else 2
-        state, known, accepted["series"] = ridge.move_series(keys[0], follower, steps.series, rounds)
+        state, known, accepted["series"] = ridge.move_series(keys[0], rescaling, steps.series, rounds)
     else:
-        known = follower.cost(state, follower.scatter).total
-    if problem.static_precision and follower.gap_widths() is None:
-        return follower.apply(state), Info(accepted, averages.noise_curvature, averages.dispersion.slope)
+        known = rescaling.cost(state, rescaling.scatter).total
+    if problem.static_precision and rescaling.gap_widths() is None:
+        return rescaling.apply(state), Info(accepted, averages.noise_curvature, averages.dispersion.slope)
 
     angles = steps.dispersion_scales
     for_scales, for_surrogate = normal_like(keys[1], (scales.template(angles), steps.series[..., None]))
-    surrogate = Surrogate(keys[2], for_surrogate, follower, state, averages.dispersion)
+    surrogate = Surrogate(keys[2], for_surrogate, rescaling, state, averages.dispersion)
 
     def likelihood(signal: Panel) -> Float[Array, ""]:
         return surrogate.likelihood(state.with_dispersion(signal))
 
-    now, known = surrogate.frame.whiten(state.dispersion), known + surrogate.log_density
+    now, known = surrogate.whitening.whiten(state.dispersion), known + surrogate.log_density
     now, accepted["dispersion_scales"] = scales.move(
-        for_scales, surrogate.frame, likelihood, now, known, averages.dispersion_scales, angles
+        for_scales, surrogate.whitening, likelihood, now, known, averages.dispersion_scales, angles
     )
     moved, accepted["hamiltonian"], gradients = hamiltonian.move(
         keys[3], surrogate, state, now, averages.noise_curvature, steps.hamiltonian

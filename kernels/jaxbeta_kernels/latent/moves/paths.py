@@ -8,28 +8,32 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta_kernels.compiler import total
-from jaxbeta_kernels.hierarchical import guide
-from jaxbeta_kernels.hierarchical.dynamics import Path
-from jaxbeta_kernels.hierarchical.frame import Frame, Point, StandIn
-from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.process import Process, ProcessState
-from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, normal_like, select
-from jaxbeta_kernels.hierarchical.scales import Likelihood, Scalar
+from jaxbeta_kernels.latent.dynamics import Panel
+from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like, select
+from jaxbeta_kernels.latent.moves.scales import Likelihood, Scalar
+from jaxbeta_kernels.latent.process import Process, ProcessState
+from jaxbeta_kernels.latent.whitening import Approximation, Point, Whitening
+from jaxbeta_kernels.statespace.information import Path
 
 
 def _rotate(white: Path, fresh: Path, angle: Scalar, normal: Scalar) -> Path:
     """A partial refreshment that keeps the standard normal distribution. A right angle is a new draw.
 
-    One time in ten the angle is much smaller, which frees a chain from a place where the stand-in is poor.
+    One time in ten the angle is much smaller, which frees a chain from a place where the approximation is poor.
     """
     angle = jnp.where(normal < -1.3, angle / 4, angle)
     return jax.tree.map(lambda old, new: jnp.cos(angle) * old + jnp.sin(angle) * new, white, fresh)
 
 
 def refresh(
-    fresh: Path, normals: Float[Array, "turn 3"], frame: Frame, likelihood: Likelihood, start: Point, angle: Scalar
+    fresh: Path,
+    normals: Float[Array, "turn 3"],
+    whitening: Whitening,
+    likelihood: Likelihood,
+    start: Point,
+    angle: Scalar,
 ) -> tuple[Point, Scalar, Scalar]:
-    """Redraw the states of the joint guide, in part or whole, once for each row of these standard normal draws.
+    """Redraw the states of the joint filter, in part or whole, once for each row of these standard normal draws.
 
     Returns the point, its likelihood and the mean acceptance probability.
     """
@@ -37,9 +41,9 @@ def refresh(
     def step(current: tuple[tuple, Scalar], now: tuple[Path, Array, Scalar]) -> tuple[tuple, Scalar]:
         ((white, _, _), height), (fresh, normals, angle) = current, now
         white = white._replace(joint=_rotate(white.joint, fresh, angle, normals[2]))
-        at = frame.colour(start.at.scales, white, start.guides).at
+        at = whitening.unwhiten(start.at.scales, white, start.filters).at
         known = likelihood(at.signal)
-        new_height = known + frame.log_prior(at) - white.joint.log_density
+        new_height = known + whitening.log_prior(at) - white.joint.log_density
         moved = select(log_uniform(normals) < new_height - height, ((white, at, known), new_height), current)
         return moved, acceptance(new_height - height)
 
@@ -48,13 +52,13 @@ def refresh(
     fresh, normals = jax.tree.map(lambda x: jnp.concatenate([x[:1], x]), (fresh, normals))
     turns = fresh, normals, jnp.where(jnp.arange(len(normals)) > 0, angle, 0)
     ((white, at, known), _), accepted = jax.lax.scan(step, ((start.white, start.at, nothing), nothing), turns)
-    return Point(white, at, start.guides), known, accepted[1:].mean()
+    return Point(white, at, start.filters), known, accepted[1:].mean()
 
 
 def refresh_pairs(
     key: PRNGKeyArray,
     process: Process,
-    stand_in: StandIn,
+    approximation: Approximation,
     site_log_densities: Callable[[Panel], Panel],
     state: ProcessState,
     angle: Scalar,
@@ -68,18 +72,18 @@ def refresh_pairs(
 
     # Half the time, series that are missing at some time pair with each other: nothing else moves them apart.
     time = (jax.scipy.special.ndtr(shuffle[0]) * state.signal.shape[1]).astype(jnp.int32)
-    order = jnp.argsort(shuffle[2:] + 100 * (shuffle[1] > 0) * (stand_in.weight[:, time] > 0))
+    order = jnp.argsort(shuffle[2:] + 100 * (shuffle[1] > 0) * (approximation.weight[:, time] > 0))
     members = order[process.series % 2 :].reshape(pairs, 2)
 
     def propose(pair: Array, fresh: Path, normal: Scalar) -> tuple[Path, Panel, Scalar]:
         dynamics = dataclasses.replace(own, loading=own.loading[:, pair % own.loading.shape[1]] * signs)
-        path, weight = jax.tree.map(lambda x: total(x[:, pair] * signs, 1), state.own), stand_in.weight[pair]
+        path, weight = jax.tree.map(lambda x: total(x[:, pair] * signs, 1), state.own), approximation.weight[pair]
         before = dynamics.signal(dynamics.states(scales, path))
-        pull = stand_in.pull[pair] - weight * (state.signal[pair] - before)
-        pair_guide = guide.build(dynamics, scales, guide.information(dynamics, weight), pull)
-        white, _ = guide.whiten(dynamics, pair_guide, path)
+        linear = approximation.linear[pair] - weight * (state.signal[pair] - before)
+        conditionals = dynamics.condition(scales, dynamics.information(weight), linear)
+        white, _ = conditionals.whiten(path)
         turned = _rotate(white, fresh, angle, normal)
-        new, states = guide.colour(dynamics, pair_guide, turned)
+        new, states = conditionals.unwhiten(turned)
         change = jax.tree.map(lambda new, old: (new - old)[:, None] * signs, new, path)
         log_ratio = new.log_density - path.log_density + white.log_density - turned.log_density
         return change, dynamics.signal(states) - before, log_ratio

@@ -9,19 +9,19 @@ import jax
 import jax.numpy as jnp
 
 from jaxbeta_kernels.compiler import log, once
-from jaxbeta_kernels.hierarchical import levels, model
-from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.levels import Cost, Lever
-from jaxbeta_kernels.hierarchical.model import Column, Data, Problem, Scatter, State
+from jaxbeta_kernels.latent import levels, model
+from jaxbeta_kernels.latent.dynamics import Panel
+from jaxbeta_kernels.latent.levels import Cost, LevelChange
+from jaxbeta_kernels.latent.model import Column, Data, Problem, Scatter, State
 
 
-class Follower:
+class Rescaling:
     """How the mean's signal in `start` follows. It stays put if its levels cannot take a change."""
 
     def __init__(self, problem: Problem, data: Data, start: State) -> None:
         self.problem, self.data, self.start = problem, data, start
-        self.lever = Lever(problem.mean, start.mean, walk=True) if levels.can_walk(problem.mean) else None
-        self.shifter = Lever(problem.mean, start.mean, walk=False) if levels.can_shift(problem.mean) else None
+        self.level = LevelChange(problem.mean, start.mean, walk=True) if levels.can_walk(problem.mean) else None
+        self.constant = LevelChange(problem.mean, start.mean, walk=False) if levels.can_shift(problem.mean) else None
         self.scatter, self.bias = self.scatter_of(start), self._bias(start)
         self.before, self.residual = self._precision(self.scatter), start.mean.signal - data.logits - self.bias
 
@@ -29,14 +29,14 @@ class Follower:
         return Scatter.of(self.problem, self.data, state)
 
     def _precision(self, scatter: Scatter) -> Panel:
-        return scatter.weight * scatter.share + (self.lever.stiffness() if self.lever else 0.0)
+        return scatter.weight * scatter.share + (self.level.stiffness() if self.level else 0.0)
 
     def _bias(self, state: State) -> Column:
-        return model.level_bias(self.data, state) if self.shifter else jnp.zeros_like(self.data.logits[:, :1])
+        return model.level_bias(self.data, state) if self.constant else jnp.zeros_like(self.data.logits[:, :1])
 
     def _change(self, scatter: Scatter) -> tuple[Panel, Panel]:
         """What is added to the signal, and the ratio by which its residuals grow."""
-        ratio = jnp.sqrt(self.before / self._precision(scatter)) if self.lever else jnp.ones_like(self.before)
+        ratio = jnp.sqrt(self.before / self._precision(scatter)) if self.level else jnp.ones_like(self.before)
         return self.residual * (ratio - 1), ratio
 
     def cost(self, state: State, scatter: Scatter, extra: Panel | float = 0.0) -> Cost:
@@ -46,16 +46,16 @@ class Follower:
         log_jacobians = log(ratio * scatter.width)
         sites = once(model.site_log_densities(self.data, at) - 0.5 * state.dispersion_noise**2 + log_jacobians)
         cost = Cost(jax.vmap(self.problem.noise.log_density)(state.noise_scales))
-        cost = cost + self.shifter.cost(shift) if self.shifter else cost
-        return cost + (self.lever.cost(change + extra, sites) if self.lever else Cost(sites.sum(1)))
+        cost = cost + self.constant.cost(shift) if self.constant else cost
+        return cost + (self.level.cost(change + extra, sites) if self.level else Cost(sites.sum(1)))
 
     def apply(self, state: State, extra: Panel | float = 0.0) -> State:
         """The state that `cost` speaks of."""
         mean = state.mean
-        if self.lever:
-            mean = self.lever.apply(self._change(self.scatter_of(state))[0] + extra)
-        if self.shifter:
-            mean = Lever(self.problem.mean, mean, walk=False).apply(self._bias(state) - self.bias)
+        if self.level:
+            mean = self.level.apply(self._change(self.scatter_of(state))[0] + extra)
+        if self.constant:
+            mean = LevelChange(self.problem.mean, mean, walk=False).apply(self._bias(state) - self.bias)
         return state._replace(mean=mean)
 
     def gap_widths(self) -> Panel | None:
@@ -63,12 +63,12 @@ class Follower:
 
         In a large panel the pairs move a missing series only as far as its partner's noise allows.
         """
-        if not (self.problem.moves_gaps and self.lever):
+        if not (self.problem.moves_gaps and self.level):
             return None
         missing = ~self.data.observed
-        return missing * jax.lax.rsqrt(self.lever.stiffness(missing.sum(0, dtype=self.before.dtype)))
+        return missing * jax.lax.rsqrt(self.level.stiffness(missing.sum(0, dtype=self.before.dtype)))
 
     def dispersion_weight(self, scatter: Scatter) -> Panel:
         """Roughly what each site says about its dispersion when the signal follows: ½ for plain beta noise."""
-        pinned = self.lever.stiffness() / self._precision(scatter) if self.lever else 1.0
+        pinned = self.level.stiffness() / self._precision(scatter) if self.level else 1.0
         return jnp.where(self.data.observed, 0.5 * scatter.share**2 * pinned, 0)

@@ -4,28 +4,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta_kernels.hierarchical import levels, model
-from jaxbeta_kernels.hierarchical.follower import Follower
-from jaxbeta_kernels.hierarchical.levels import BySeries, Cost, Lever
-from jaxbeta_kernels.hierarchical.model import NoiseScales, State
-from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, normal_like, stride
+from jaxbeta_kernels.latent import levels, model
+from jaxbeta_kernels.latent.levels import BySeries, Cost, LevelChange
+from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like, stride
+from jaxbeta_kernels.latent.model import NoiseScales, State
+from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 
 
 def move_series(
-    key: PRNGKeyArray, follower: Follower, steps: Float[Array, "2 series"], rounds: int
+    key: PRNGKeyArray, rescaling: Rescaling, steps: Float[Array, "2 series"], rounds: int
 ) -> tuple[State, Float[Array, ""], Float[Array, "2 series"]]:
     """Metropolis steps on how much each series scatters, and on which of the two noises it owes that to.
 
     With H the beta's average variance on the logit scale, the data see s₁² + H. The steps alternate between the log
     of that total and asinh(s₁ / √H), which straightens the ridge on which either term may vanish.
 
-    Returns the state before the signal follows, the follower's cost there, and the acceptance probabilities.
+    Returns the state before the signal follows, the rescaling's cost there, and the acceptance probabilities.
     """
-    problem, state, dispersions = follower.problem, follower.start, -follower.scatter.log_precision
-    lever = Lever(problem.dispersion, state.dispersion, walk=False)
-    counted = follower.data.observed | ~follower.data.observed.any(1, keepdims=True)
+    problem, state, dispersions = rescaling.problem, rescaling.start, -rescaling.scatter.log_precision
+    level = LevelChange(problem.dispersion, state.dispersion, walk=False)
+    counted = rescaling.data.observed | ~rescaling.data.observed.any(1, keepdims=True)
     log_base = jax.nn.logsumexp(dispersions, axis=1, where=counted) - jnp.log(counted.sum(1, dtype=steps.dtype))
-    log_base -= follower.data.average(follower.data.log_spread)[:, 0]
+    log_base -= rescaling.data.average(rescaling.data.log_spread)[:, 0]
 
     def propose(shift: BySeries, scales: NoiseScales, step: Array) -> tuple[BySeries, NoiseScales, BySeries]:
         """H is about k (1 + ¾ k), where k = 1 / a at the likelihood's peak. The last result is a log Jacobian."""
@@ -47,7 +47,7 @@ def move_series(
     @jax.jit  # Asking for its shapes and then calling it traces it once.
     def cost(shift: BySeries, scales: NoiseScales, log_volume: BySeries) -> Cost:
         moved = state.with_dispersion(state.dispersion.signal + shift[:, None])._replace(noise_scales=scales)
-        return Cost(log_volume) + follower.cost(moved, follower.scatter_of(moved)) + lever.cost(shift[:, None])
+        return Cost(log_volume) + rescaling.cost(moved, rescaling.scatter_of(moved)) + level.cost(shift[:, None])
 
     def step(carry: tuple[tuple, Cost], now: tuple[Array, BySeries]) -> tuple[tuple[tuple, Cost], BySeries]:
         proposed = propose(carry[0][0], carry[0][1], now[0])
@@ -63,6 +63,6 @@ def move_series(
     lengths = (stride(normals) * jnp.exp(0.6 * normals[4]))[:, None] * steps * kinds[..., None]
     start = unmoved, blank._replace(separate=blank.separate - jnp.inf)
     ((shift, scales, log_volume), end), accepted = jax.lax.scan(step, start, (lengths, log_uniform(normals[2:])))
-    state = state._replace(dispersion=lever.apply(shift[:, None]), noise_scales=scales)
-    likelihood = end.total - log_volume.sum() - lever.cost(shift[:, None]).total
+    state = state._replace(dispersion=level.apply(shift[:, None]), noise_scales=scales)
+    likelihood = end.total - log_volume.sum() - level.cost(shift[:, None]).total
     return state, likelihood, accepted[1:].reshape(rounds, *steps.shape).mean(0)

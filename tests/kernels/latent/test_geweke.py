@@ -14,13 +14,14 @@ from scipy.stats import norm, rankdata
 
 import jaxbeta as jb
 from jaxbeta_kernels import beta
-from jaxbeta_kernels.hierarchical import levels, model, scales
-from jaxbeta_kernels.hierarchical.dynamics import centred
-from jaxbeta_kernels.hierarchical.follower import Follower
-from jaxbeta_kernels.hierarchical.frame import Frame
-from jaxbeta_kernels.hierarchical.model import Data, State
-from jaxbeta_kernels.hierarchical.randomness import normal_like
-from jaxbeta_kernels.hierarchical.surrogate import Surrogate
+from jaxbeta_kernels.latent import levels, model
+from jaxbeta_kernels.latent.dynamics import centred
+from jaxbeta_kernels.latent.metropolis import normal_like
+from jaxbeta_kernels.latent.model import Data, State
+from jaxbeta_kernels.latent.moves import scales
+from jaxbeta_kernels.latent.moves.rescaling import Rescaling
+from jaxbeta_kernels.latent.moves.surrogate import Surrogate
+from jaxbeta_kernels.latent.whitening import Whitening
 
 pytestmark = pytest.mark.usefixtures("x64")
 TIMES, ROUNDS = 7, 6
@@ -113,7 +114,7 @@ def scores(name, spec, series, replicates):
     spec, template = problem_for(spec, series)
     sampler = spec.sampler(name)
     _, tuning = jax.jit(sampler.init)(jax.random.key(0), template)
-    if name == "tuned":  # The first stand-in has no slope, and over so few times is too weak to matter.
+    if name == "tuned":  # The first approximation has no slope, and over so few times is too weak to matter.
         weight = jnp.ones((series, TIMES))
         usual = tuning.averages.dispersion._replace(slope=0.3 * jnp.cos(jnp.cumsum(weight, 1)), weight=weight)
         tuning = tuning._replace(averages=tuning.averages._replace(dispersion=usual))
@@ -146,7 +147,7 @@ def scores(name, spec, series, replicates):
         noise = model.sites(problem, Data.of(problem), state).noise
         squares = [state.mean.common.log_density, state.dispersion.common.log_density, (noise**2).sum()]
         squares += [(state.dispersion_noise**2).sum(), jnp.nansum(found["log_likelihood"])]
-        squares += [path.log_density for path in (state.mean.own, state.dispersion.own) if path is not None]
+        squares += [path.log_density.sum() for path in (state.mean.own, state.dispersion.own) if path is not None]
         return jnp.concatenate([jnp.stack(squares), *(jnp.nan_to_num(v).ravel() for v in found.values())])
 
     found = np.asarray(
@@ -179,8 +180,8 @@ def test_it_does_so_over_many_replicates(name, spec, series):
 
 
 def forget_the_residuals_jacobian(patch):
-    change = Follower._change
-    patch.setattr(Follower, "_change", lambda self, scatter: (change(self, scatter)[0], 1.0))
+    change = Rescaling._change
+    patch.setattr(Rescaling, "_change", lambda self, scatter: (change(self, scatter)[0], 1.0))
 
 
 def forget_the_hastings_ratio_of_the_scales(patch):
@@ -199,17 +200,17 @@ def forget_the_surrogate_levels(patch):
 
 
 def forget_a_series_in_the_volume(patch):
-    coloured = Frame._coloured
+    unknowns = Whitening._unknowns
 
-    def wrong(self, given, guides, *rest):
-        found = coloured(self, given, guides, *rest)
-        return found._replace(log_volume=found.log_volume - guides.rest.log_volume)
+    def wrong(self, given, filters, *rest):
+        found = unknowns(self, given, filters, *rest)
+        return found._replace(log_volume=found.log_volume - filters.rest.log_volume)
 
-    patch.setattr(Frame, "_coloured", wrong)
+    patch.setattr(Whitening, "_unknowns", wrong)
 
 
 def forget_the_prior_of_static_precisions(patch):
-    patch.setattr(levels.Lever, "cost", lambda self, change: levels.Cost(0 * change[:, 0]))
+    patch.setattr(levels.LevelChange, "cost", lambda self, change: levels.Cost(0 * change[:, 0]))
 
 
 def count_every_series_shocks(patch):

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta_kernels.hierarchical.dynamics import centred
-from jaxbeta_kernels.hierarchical.frame import Frame, Point
-from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.priors import ScalePrior, Scales
-from jaxbeta_kernels.hierarchical.process import Process, ProcessState
-from jaxbeta_kernels.hierarchical.randomness import acceptance, log_uniform, select
+from jaxbeta_kernels.latent.dynamics import Panel, centred
+from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, select
+from jaxbeta_kernels.latent.priors import ScalePrior, Scales
+from jaxbeta_kernels.latent.process import Process, ProcessState
+from jaxbeta_kernels.latent.whitening import Point, Whitening
 
 Scalar = Float[Array, ""]
 Likelihood = Callable[[Panel], Scalar]
@@ -69,25 +68,31 @@ def _propose(normals: Normals, prior: ScalePrior, scales: Scales, bulk: Bulk, an
 
 
 def move(
-    normals: Normals, frame: Frame, likelihood: Likelihood, now: Point, known: Scalar, bulk: Bulk, angles: Scales
+    normals: Normals,
+    whitening: Whitening,
+    likelihood: Likelihood,
+    now: Point,
+    known: Scalar,
+    bulk: Bulk,
+    angles: Scales,
 ) -> tuple[Point, Scales]:
     """A Metropolis step on each scale, from `now`, whose likelihood is `known`; and the acceptance probabilities.
 
-    The white variables are held, which is as good as integrating the states out where the guides are exact.
+    The white variables are held, which is as good as integrating the states out where the approximation is exact.
     """
     if not len(angles):
         return now, angles
 
     def step(current: tuple[tuple, Scalar], which: tuple[Array, Scalar]) -> tuple[tuple, Scalar]:
         (at, _), height = current
-        proposals, log_ratios = _propose(normals[2:], frame.process.prior, at.scales, bulk, angles)
-        new = frame.colour(jnp.where(which[0], proposals, at.scales), now.white)
-        new_height = likelihood(new.at.signal) + frame.log_prior(new.at)
+        proposals, log_ratios = _propose(normals[2:], whitening.process.prior, at.scales, bulk, angles)
+        new = whitening.unwhiten(jnp.where(which[0], proposals, at.scales), now.white)
+        new_height = likelihood(new.at.signal) + whitening.log_prior(new.at)
         log_ratio = new_height - height + log_ratios.sum(where=which[0])
-        return select(which[1] < log_ratio, ((new.at, new.guides), new_height), current), acceptance(log_ratio)
+        return select(which[1] < log_ratio, ((new.at, new.filters), new_height), current), acceptance(log_ratio)
 
     each = jnp.eye(len(angles), dtype=bool), log_uniform(normals)
-    (end, _), accepted = jax.lax.scan(step, ((now.at, now.guides), known + frame.log_prior(now.at)), each)
+    (end, _), accepted = jax.lax.scan(step, ((now.at, now.filters), known + whitening.log_prior(now.at)), each)
     return Point(now.white, *end), accepted
 
 

@@ -8,14 +8,13 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxbeta_kernels import beta
-from jaxbeta_kernels.hierarchical import model
-from jaxbeta_kernels.hierarchical.dynamics import Dynamics
-from jaxbeta_kernels.hierarchical.frame import Frame, StandIn
-from jaxbeta_kernels.hierarchical.guide import Panel
-from jaxbeta_kernels.hierarchical.model import Data, Problem, State
-from jaxbeta_kernels.hierarchical.priors import Scales
-from jaxbeta_kernels.hierarchical.process import Process, ProcessState
-from jaxbeta_kernels.hierarchical.randomness import normal_like
+from jaxbeta_kernels.latent import model
+from jaxbeta_kernels.latent.dynamics import Dynamics, Panel
+from jaxbeta_kernels.latent.metropolis import normal_like
+from jaxbeta_kernels.latent.model import Data, Problem, State
+from jaxbeta_kernels.latent.priors import Scales
+from jaxbeta_kernels.latent.process import Process, ProcessState
+from jaxbeta_kernels.latent.whitening import Approximation, Whitening
 
 
 def starting_state(key: PRNGKeyArray, problem: Problem) -> State:
@@ -28,8 +27,8 @@ def starting_state(key: PRNGKeyArray, problem: Problem) -> State:
     scales = [centre + 2 * spread * jnp.tanh(x) for centre, spread, x in zip(centres, spreads, jitters, strict=True)]
 
     def smooth(process: Process, scales: Scales, guess: Panel, weight: Array) -> ProcessState:
-        frame = Frame(key, process, StandIn(guess, jnp.zeros_like(guess), jnp.full_like(guess, weight)))
-        return frame.state(frame.colour(scales, frame.blank()).at)
+        whitening = Whitening(key, process, Approximation(guess, jnp.zeros_like(guess), jnp.full_like(guess, weight)))
+        return whitening.state(whitening.unwhiten(scales, whitening.blank()).at)
 
     seen = Data.of(problem).observed.mean(dtype=mean_guess.dtype)
     weight = jnp.exp((sum(beta.log_shares(mean_guess)) - dispersion_guess).mean())

@@ -1,0 +1,95 @@
+"""A linear system of states, driven by standard normal draws.
+
+Throughout this package time is the last axis, so that elementwise work runs along a long axis and vectorises.
+"""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbeta_kernels.compiler import once, total
+from jaxbeta_kernels.latent.priors import ScalePrior, Scales
+from jaxbeta_kernels.statespace.information import Conditionals, Evidence, Evolution, Path, condition
+from jaxbeta_kernels.statespace.transition import Pattern, Sparse
+
+Panel = Float[Array, "series time"]
+
+
+def centred(x: Float[Array, "n series time"]) -> Float[Array, "n series time"]:
+    """Less its mean over the series."""
+    return x - total(x, 1)[:, None] / x.shape[1]
+
+
+class Dynamics(eqx.Module):
+    """θ₀ = initial_mean + initial_factor ε₀ and θₜ = G θₜ₋₁ + shocks. A series sees some states, by its loadings.
+
+    Attributes:
+        matrix: G.
+        pattern: Where G may be nonzero.
+        loaded: The states that have a loading.
+        outputs: The name of each path that a draw records, with the states that it is the sum of.
+        driven: The state that each shock is added to.
+        shock_names: The output that each shock drives.
+        persistence: If the first state is a level that takes the first shock and feeds no other state, the share
+            of it that survives a step; otherwise None. Moves can then add any path to it.
+        shiftable: Whether a constant can be added to every series through the first initial state alone.
+    """
+
+    matrix: Float[Any, "state state"]
+    pattern: Pattern = eqx.field(static=True)
+    loading: Float[Any, "loaded #series time"]
+    loaded: tuple[int, ...] = eqx.field(static=True)
+    initial_mean: Float[Any, " state"]
+    initial_factor: Float[Any, "state state"]
+    outputs: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    prior: ScalePrior
+    driven: tuple[int, ...] = eqx.field(static=True)
+    shock_names: tuple[str, ...] = eqx.field(static=True)
+    persistence: Float[Any, ""] | None = None
+    shiftable: bool = eqx.field(static=True, default=False)
+
+    @property
+    def size(self) -> int:
+        return len(self.pattern)
+
+    def evolution(self, scales: Scales) -> Evolution:
+        selection = np.arange(self.size) == np.array(self.driven, int)[:, None]
+        factor = total(jnp.where(selection[:, :, None], self.prior.factor(scales)[:, None], 0), 0)
+        targets = tuple(tuple(self.driven[row] for row in rows) for rows in self.prior.columns)
+        transition = Sparse(self.matrix, pattern=self.pattern)
+        return Evolution(self.initial_mean, self.initial_factor, transition, factor, targets)
+
+    def states(self, scales: Scales, path: Path) -> Float[Array, "state *series time"]:
+        """θ₁ to θ_T."""
+        states = self.evolution(scales).states
+        return jax.vmap(states, 1, 1)(path) if path.initial.ndim == 3 else states(path)
+
+    def information(self, weight: Panel) -> Float[Array, "time state state"]:
+        """Σᵢ weightᵢ Fᵢ Fᵢ′ at each time."""
+        weight = total(weight, 0)[None] if self.loading.shape[1] == 1 else weight
+        products = once(total((self.loading * weight)[:, None] * self.loading, 2)).T
+        return self.spread_out(once(self.spread_out(products)).mT)
+
+    def condition(self, scales: Scales, information: Float[Array, "time state state"], linear: Panel) -> Conditionals:
+        """The conditionals of the draws under the log likelihood Σₜ (linearₜ · signalₜ − ½ θₜ′ informationₜ θₜ)."""
+        vectors = self.spread_out(once(total(self.loading * linear, 1)).T)
+        return condition(self.evolution(scales), Evidence(information, vectors))
+
+    def signal(self, states: Float[Array, "state *series time"]) -> Float[Array, "#series time"]:
+        """What the states add to each series."""
+        return functools.reduce(jnp.add, (row * states[n] for n, row in zip(self.loaded, self.loading, strict=True)))
+
+    def spread_out(self, x: Float[Array, "... loaded"]) -> Float[Array, "... state"]:
+        """Numbers for the loaded states, with zeros for the others."""
+        places = np.arange(self.size) == np.array(self.loaded)[:, None]
+        return total(jnp.where(places, x[..., None], 0), -2)
+
+    def blank(self, *series: int) -> Path:
+        """A path of zeros, or one for each series."""
+        time, dtype = self.loading.shape[-1], self.loading.dtype
+        return Path(jnp.zeros((self.size, *series, 1), dtype), jnp.zeros((len(self.driven), *series, time), dtype))
