@@ -10,7 +10,7 @@ from jaxbeta.errors import InputError
 
 
 class Evolution(Spec):
-    """The base of the four rules."""
+    """The base of the rules."""
 
 
 class HalfNormal(Evolution):
@@ -19,7 +19,22 @@ class HalfNormal(Evolution):
     scale: Numbers = eqx.field(converter=numbers)
 
     def __check_init__(self) -> None:
-        self.require_positive("scale")
+        self.require("scale", _some_positive, "positive, or in a list 0 for a state that takes no shock")
+
+
+class Pooled(Evolution):
+    """For a component inside `Independent`: a standard deviation for each series, drawn toward the others'.
+
+    Each is `scale` × a standard half-normal that all series share × a lognormal of its own, whose logarithm has the
+    standard deviation `spread`.
+    """
+
+    scale: Numbers = eqx.field(converter=numbers)
+    spread: Numbers = eqx.field(default=0.6, converter=numbers)
+
+    def __check_init__(self) -> None:
+        self.require("scale", _some_positive, "positive, or in a list 0 for a state that takes no shock")
+        self.require("spread", lambda x: x.ndim == 0 and 0 < x < np.inf, "one positive number")
 
 
 class Wishart(Evolution):
@@ -68,6 +83,10 @@ class Discount(Evolution):
 
     def __check_init__(self) -> None:
         self.require("factor", lambda d: (d > 0) & (d <= 1), "above 0 and at most 1")
+
+
+def _some_positive(scale: np.ndarray) -> bool:
+    return bool((np.isfinite(scale) & (scale >= 0)).all() and scale.any())
 
 
 def _eigenvalues(given: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import equinox as eqx
 import numpy as np
 
-from jaxbeta.components.spec import Numbers, Spec, numbers
+from jaxbeta.components.spec import Numbers, Spec, is_traced, numbers
 
 
 class Gamma(Spec):
@@ -15,3 +15,15 @@ class Gamma(Spec):
     def __check_init__(self) -> None:
         for field in ("shape", "rate"):
             self.require(field, lambda x: x.ndim == 0 and 0 < x < np.inf, "one positive number")
+
+
+class Uniform(Spec):
+    """The prior of an unknown damping: uniform from `low` to `high`, within 0 to 1."""
+
+    low: Numbers = eqx.field(default=0.0, converter=numbers)
+    high: Numbers = eqx.field(default=1.0, converter=numbers)
+
+    def __check_init__(self) -> None:
+        for field in ("low", "high"):
+            self.require(field, lambda x: x.ndim == 0 and 0 <= x <= 1, "one number from 0 to 1")
+        self.require("high", lambda high: is_traced(self.low) or high > self.low, "above low")

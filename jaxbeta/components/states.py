@@ -1,7 +1,7 @@
 """Components that are states of a dynamic linear model. A prior left as None takes the model's default."""
 
 import abc
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
 import numpy as np
@@ -9,29 +9,47 @@ from scipy.linalg import block_diag
 
 from jaxbeta.components.base import Block, Component
 from jaxbeta.components.evolution import Evolution
+from jaxbeta.components.priors import Uniform
 from jaxbeta.components.spec import Numbers, as_array, numbers, one_each
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, require_known
 
 
+def is_df(df: np.ndarray) -> bool:
+    """Whether this can be the degrees of freedom of a Student t."""
+    return bool(df.ndim == 0 and 0 < df < np.inf)
+
+
 class StateComponent(Component):
-    """A component with states, a normal prior for them one step before the data, and an evolution."""
+    """A component with states, a normal prior for them one step before the data, and an evolution.
+
+    Each kind has a last field `df`. With it, every shock is its standard deviation times a Student t.
+    """
 
     initial_mean: Numbers = eqx.field(default=None, converter=numbers, kw_only=True)
     initial_sd: Numbers = eqx.field(default=None, converter=numbers, kw_only=True)
     evolution: Evolution | None = eqx.field(default=None, kw_only=True)
+    if TYPE_CHECKING:
+        df: Numbers = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         self.require("initial_mean", np.isfinite, "finite")
         self.require("initial_sd", lambda sd: np.isfinite(sd) & (sd >= 0), "zero or positive")
         self.require("evolution", lambda e: isinstance(e, Evolution), "HalfNormal, Wishart, Discount or Fixed")
+        self.require("df", is_df, "one positive number")
 
     @abc.abstractmethod
     def block(self, rates: Rates) -> Block:
         """The state-space form over the times of `rates`. `initial_sd` must be set; no `initial_mean` means 0."""
 
+    def require_linear(self) -> None:
+        """Refuse what only the hierarchical model's sampler can estimate."""
+        if self.df is not None or isinstance(getattr(self, "damping", None), Uniform):
+            raise InputError(f"Only HierarchicalBeta takes df or an unknown damping. Leave them out of {self!r}.")
+
     def _block(self, transition: Any, loading: Any, outputs: dict[str, np.ndarray], shocks: tuple[str, ...]) -> Block:
         """The block in which the first states take one shock each and all start independent."""
+        self.require_linear()
         size, name = len(transition), type(self).__name__
         mean = one_each(0.0 if self.initial_mean is None else self.initial_mean, size, f"{name}: initial_mean")
         factor = np.eye(size) * one_each(self.initial_sd, size, f"{name}: initial_sd")
@@ -46,16 +64,23 @@ class Trend(StateComponent):
     """A polynomial trend: a level (order 1), with a slope (order 2), and so on. Lists of priors follow that order.
 
     Each step multiplies the last state by `damping`: below 1, the slope (or at order 1 the level) decays to zero.
+    With `Uniform(low, high)` it is unknown.
     """
 
     order: int = eqx.field(default=2, static=True)
     damping: Numbers = eqx.field(default=1.0, converter=numbers, kw_only=True)
+    df: Numbers = eqx.field(default=None, converter=numbers, kw_only=True)
 
     def __check_init__(self) -> None:
         self.require_count("order", 1)
-        self.require("damping", lambda d: d.ndim == 0 and 0 <= d <= 1, "one number from 0 to 1")
+        self.require(
+            "damping",
+            lambda d: isinstance(d, Uniform) or (d.ndim == 0 and 0 <= d <= 1),
+            "one number from 0 to 1, or Uniform(low, high)",
+        )
 
     def block(self, rates: Rates) -> Block:
+        self.require_linear()
         names = ("level", "slope", *(f"trend{n}" for n in range(3, self.order + 1)))[: self.order]
         unit = np.eye(self.order)
         transition = unit + np.eye(self.order, k=1) + np.diag(unit[-1]) * (as_array(self.damping) - 1)
@@ -71,6 +96,7 @@ class Seasonal(StateComponent):
 
     period: int = eqx.field(static=True)
     shocks: Literal["one", "all"] = eqx.field(default="one", static=True, kw_only=True)
+    df: Numbers = eqx.field(default=None, converter=numbers, kw_only=True)
 
     def __check_init__(self) -> None:
         self.require_count("period", 2)
@@ -98,6 +124,7 @@ class Fourier(StateComponent):
 
     period: float = eqx.field(static=True)
     harmonics: int | tuple[int, ...] = eqx.field(default=2, static=True, converter=_tuple)
+    df: Numbers = eqx.field(default=None, converter=numbers, kw_only=True)
 
     def __check_init__(self) -> None:
         self.require("period", lambda p: p.ndim == 0 and 2 <= p < np.inf, "one number of at least 2")
@@ -132,6 +159,7 @@ class Regression(StateComponent):
     columns: tuple[str, ...] = eqx.field(static=True, converter=_tuple)
     lag: int = eqx.field(default=0, static=True, kw_only=True)
     centre: Numbers = eqx.field(default=None, converter=numbers, kw_only=True)
+    df: Numbers = eqx.field(default=None, converter=numbers, kw_only=True)
 
     def __check_init__(self) -> None:
         self.require("columns", lambda c: c.dtype.kind == "U" and len(set(c)) == c.size, "distinct column names")

@@ -10,10 +10,11 @@ from scipy.special import log_expit
 
 from jaxbeta.components.base import Component
 from jaxbeta.components.evolution import Fixed, HalfNormal
-from jaxbeta.components.panel import BySeries, Noise, Offsets, Static
-from jaxbeta.components.states import Fourier, Regression, Seasonal, StateComponent, Trend
-from jaxbeta.data.rates import Rates
-from jaxbeta.errors import InputError
+from jaxbeta.components.panel import BySeries, Independent, Noise, Offsets, Static
+from jaxbeta.components.states import Regression, StateComponent, Trend
+from jaxbeta.data.rates import Rates, Support
+from jaxbeta.errors import InputError, note
+from jaxbeta.models.hierarchical.sizes import USUAL_ROUGHNESS, Panel
 
 
 class Scale(NamedTuple):
@@ -33,53 +34,44 @@ class Scale(NamedTuple):
         return min(self.roughness, 0.5)
 
     @classmethod
-    def of(cls, rates: Rates) -> "Scale":
-        """For the mean, from the logits; fixed values where there are too few, or they never change."""
-        logits = np.clip(rates.logits, -30, 30)  # A value that all but rounds to a bound says little about the mean.
+    def of(cls, logits: Panel) -> "Scale":
+        """For the mean, from the links of the data; fixed values where there are too few, or they never change."""
         seen = logits[~np.isnan(logits)]
         changes = np.abs(np.concatenate([np.diff(column[~np.isnan(column)]) for column in logits.T]))
         centre, spread = (float(np.median(seen)), float(seen.std())) if seen.size else (0.0, 0.0)
-        roughness = 1.25 * float(changes.mean()) if changes.size > 2 and changes.any() else 0.1
+        roughness = 1.25 * float(changes.mean()) if changes.size > 2 and changes.any() else USUAL_ROUGHNESS
         return cls(centre, max(2.0, 2 * spread), max(1.0, spread), roughness)
 
-    def for_dispersion(self) -> "Scale":
+    def for_dispersion(self, support: Support) -> "Scale":
         """Centred where the beta's own noise would explain about half of the roughness."""
-        log_spread = float(log_expit(self.centre) + log_expit(-self.centre))
+        log_spread = float(log_expit(self.centre) + log_expit(-self.centre)) * (support == "unit")
         return Scale(min(log_spread + 2 * float(np.log(self.roughness / 2)), -1.0), 2.0, 1.0, 0.1)
-
-
-def _own_season(rates: Rates, period: float) -> Component:
-    """A fixed season for each series, with a prior as wide as the harmonics in the series' changes apart."""
-    season = Fourier(period, min(2 if period <= 12 else 4, int(period // 2)), evolution=Fixed(0))
-    changes = np.ma.masked_invalid(np.diff(np.clip(rates.logits, -30, 30), axis=0))
-    changes = changes - changes.mean(1, keepdims=True)
-    sds = []
-    for angle in 2 * np.pi * np.array(season.multiples) / period:
-        wave = np.exp(1j * angle * np.arange(len(changes)))[:, None]
-        amplitude = np.sqrt((np.abs((changes * wave).mean(0).filled(0)) ** 2).mean()) / np.sin(angle / 2)
-        sds += [max(float(amplitude), 1e-3)] * (1 if np.isclose(angle, np.pi) else 2)
-    return BySeries(season.with_defaults(initial_sd=sds))
-
-
-def default_mean(rates: Rates) -> Component:
-    """A trend and offsets; if the data cover the dates' cycle twice, a common season and each series' own."""
-    mean, period = Trend(order=2, damping=0.9) + Offsets(), rates.period
-    if period is None or len(rates.index) < 2 * period:
-        return mean
-    if period <= 12 and period == int(period):
-        mean += Seasonal(int(period))
-    else:
-        # Over many short steps, a run of rises is an early or a strong season, which fades; a slope would extend it.
-        common, own = (Trend(order=1, damping=float(np.exp(-rate / period))) for rate in (5, 10))
-        mean = Trend(order=1) + Offsets() + common + BySeries(own) + Fourier(period, 6, evolution=Fixed(0))
-    return mean + _own_season(rates, period) if len(rates.names) > 1 else mean
 
 
 def default_dispersion(*, moving: bool) -> Component:
     return Trend(order=1) + Offsets() if moving else Static()
 
 
-def _complete(part: StateComponent, scale: Scale, rates: Rates, *, is_level: bool) -> StateComponent:
+def _standardised(part: Regression, scale: Scale, rates: Rates, *, centred: bool) -> Regression:
+    """With a prior under which neither the unit of a covariate matters nor, if it is `centred`, its zero."""
+    centres, sds = [], []
+    for name in part.columns:
+        # One that is constant so far, like a step that is yet to come, is measured with its future values.
+        both = (
+            rates,
+            rates.extend(max(0 if rates.covariates is None else len(rates.covariates) - len(rates.index), 0)),
+        )
+        past, whole = (values[np.isfinite(values)] for values in (x.covariate(name, part.lag) for x in both))
+        seen = past if past.size and np.ptp(past) else whole
+        size = (np.std(seen) if np.ptp(seen) else 0.0 if centred else abs(seen[0])) if seen.size else 1.0
+        centres.append(past.mean() if past.size else 0.0)
+        sds.append(scale.swing / size if size else 0.0)
+        if not size:
+            note(f"Covariate {name!r} never changes, so it is given no effect. For one, set its initial_sd.")
+    return part.with_defaults(initial_sd=sds, centre=centres if centred else None)
+
+
+def _complete(part: StateComponent, scale: Scale, rates: Rates, *, is_level: bool, has_level: bool) -> StateComponent:
     step = scale.step
     if isinstance(part, Trend):
         slower = (0.1 if part.damping == 1 else 0.3) ** np.arange(part.order)
@@ -89,9 +81,9 @@ def _complete(part: StateComponent, scale: Scale, rates: Rates, *, is_level: boo
             evolution=HalfNormal(step * slower),
         )
     if isinstance(part, Regression):
-        values = [rates.covariate(name, part.lag) for name in part.columns]
-        sizes = [np.std(seen) or np.abs(seen).max() if (seen := v[np.isfinite(v)]).size else 0.0 for v in values]
-        return part.with_defaults(initial_sd=[scale.swing / (size or 1.0) for size in sizes], evolution=Fixed(0))
+        if part.initial_sd is None:
+            part = _standardised(part, scale, rates, centred=has_level and part.initial_mean is None)
+        return part.with_defaults(evolution=Fixed(0))
     if isinstance(part, Offsets):
         return part.with_defaults(initial_sd=scale.swing, evolution=HalfNormal(step))
     return part.with_defaults(initial_sd=scale.swing / 2, evolution=HalfNormal(step / 4))
@@ -100,16 +92,28 @@ def _complete(part: StateComponent, scale: Scale, rates: Rates, *, is_level: boo
 def complete(components: Component, scale: Scale, rates: Rates, place: str, noise: HalfNormal | None) -> Component:
     """The components with every prior filled in, and with a `Noise` unless `noise`, its default prior, is None."""
     parts: list[Component] = []
+    levels = [part for part in components.parts if isinstance(part, Trend | Static)]
+    levels += [
+        part.component
+        for part in components.parts
+        if isinstance(part, Independent) and isinstance(part.component, Trend)
+    ]
+    has_level = bool(levels) and levels[0].initial_mean is None
     for part in components.parts:
-        is_level = not any(isinstance(earlier, Trend | Static) for earlier in parts)
+        inner = part.component if isinstance(part, BySeries | Independent) else part
+        is_level = bool(levels) and inner is levels[0] and not isinstance(part, BySeries)
+        levels = [] if is_level else levels
         if isinstance(part, Static):
             parts.append(part.with_defaults(initial_mean=scale.centre * is_level, initial_sd=scale.width))
         elif isinstance(part, Noise):
             parts.append(part.with_defaults(prior=noise or HalfNormal(3 * scale.step)))
-        elif isinstance(part, BySeries):
-            parts.append(dataclasses.replace(part, component=_complete(part.component, scale, rates, is_level=False)))
+        elif isinstance(part, Independent) and place != "mean":
+            raise InputError("Independent is for the mean. In the dispersion, use Static(), Offsets() or BySeries.")
+        elif isinstance(part, BySeries | Independent):
+            copy = _complete(part.component, scale, rates, is_level=is_level, has_level=has_level)
+            parts.append(dataclasses.replace(part, component=copy))
         elif isinstance(part, StateComponent):
-            parts.append(_complete(part, scale, rates, is_level=is_level))
+            parts.append(_complete(part, scale, rates, is_level=is_level, has_level=has_level))
         else:
             raise InputError(f"The {place} of HierarchicalBeta cannot use {type(part).__name__}. Remove it.")
     noises = sum(isinstance(part, Noise) for part in parts)

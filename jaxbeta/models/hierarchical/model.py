@@ -9,28 +9,38 @@ import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import PRNGKeyArray
-from scipy.special import expit, logit
+from scipy.special import logit
 
-from jaxbeta.components.base import Component
+from jaxbeta.components.base import Component, Sum
 from jaxbeta.components.evolution import Fixed, HalfNormal, Wishart
-from jaxbeta.components.panel import BySeries, Noise, Static
+from jaxbeta.components.observations import (
+    Beta,
+    Observation,
+    OrderedBeta,
+    at_bounds,
+    links,
+    resolve_observation,
+    simulated,
+    true_unknowns,
+)
+from jaxbeta.components.panel import BySeries, Independent, Noise, Static
+from jaxbeta.components.priors import Uniform
 from jaxbeta.components.states import Regression
 from jaxbeta.data.rates import Rates
-from jaxbeta.distributions.mixture import BetaMixture
 from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.sampled import Draws, SampledModel
 from jaxbeta.inference.sampling import outcome
 from jaxbeta.models.hierarchical import assemble, defaults, forward
+from jaxbeta.models.hierarchical.default_mean import default_model
+from jaxbeta.models.hierarchical.sizes import LARGEST_LOGIT
 from jaxbeta.streams import generator
-from jaxbeta_kernels import beta
 from jaxbeta_kernels.hierarchical.gibbs import Gibbs
-from jaxbeta_kernels.latent.model import Problem
+from jaxbeta_kernels.latent.problem import Problem
 from jaxbeta_kernels.latent.sampler import Tuned
+from jaxbeta_kernels.observations import Given
 from jaxbeta_kernels.sampler import Sampler
-
-_sample_logit = jax.jit(beta.sample_logit)
 
 
 class HierarchicalBeta(SampledModel):
@@ -41,14 +51,25 @@ class HierarchicalBeta(SampledModel):
         dispersion: The components of −log ζ, or `Static()` for one constant precision a series, the default.
         joint_noise: A Wishart prior for each series' 2 × 2 covariance of the mean's and the dispersion's noise, in
             that order. Without it the two are independent, and each takes its prior from a `Noise` component.
+        observation: The distribution of a value given its mean and precision. By default it follows from the data:
+            `BetaBinomial()` for counts, `OrderedBeta()` for rates that reach 0 or 1, and otherwise the beta.
     """
 
     mean: Component | None = None
     dispersion: Component | None = None
     joint_noise: Wishart | None = eqx.field(default=None, kw_only=True)
+    observation: Observation | None = eqx.field(default=None, kw_only=True)
 
     warmup: ClassVar[int] = 300
-    essential: ClassVar[tuple[str, ...]] = ("mu", "precision", "*_sd")
+    essential: ClassVar[tuple[str, ...]] = (
+        "mu",
+        "predictor",
+        "precision",
+        "*_sd",
+        "*_damping",
+        "*_cutpoint",
+        "observation_*",
+    )
     hidden: ClassVar[tuple[str, ...]] = ("final_*", "*_factor")
 
     def __check_init__(self) -> None:
@@ -61,11 +82,21 @@ class HierarchicalBeta(SampledModel):
     def _parts(self) -> Iterator[Component]:
         for process in self.mean, self.dispersion:
             for part in process.parts if process else ():
-                yield part.component if isinstance(part, BySeries) else part
+                yield part.component if isinstance(part, BySeries | Independent) else part
 
     @property
     def _static_precision(self) -> bool:
         return self.dispersion is not None and [type(part) for part in self.dispersion.parts] == [Static]
+
+    @property
+    def _beyond_the_paper(self) -> bool:
+        return any(isinstance(part, Independent) for part in (self.mean.parts if self.mean else ())) or any(
+            getattr(part, "df", None) or isinstance(getattr(part, "damping", None), Uniform) for part in self._parts()
+        )
+
+    @property
+    def _mean_name(self) -> str:
+        return "mu" if self.support == "unit" else "predictor"
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -78,14 +109,27 @@ class HierarchicalBeta(SampledModel):
 
     def resolve(self, rates: Rates) -> Self:
         self._require_covariates(rates, ~np.isnan(rates.values))
-        scale, separate = defaults.Scale.of(rates), self.joint_noise is None
-        dispersion = self.dispersion or defaults.default_dispersion(moving=not separate)
+        observation, separate = resolve_observation(self.observation, rates), self.joint_noise is None
+        values = links(observation, rates)
+        values = np.clip(values, -LARGEST_LOGIT, LARGEST_LOGIT) if observation.takes_logits else values
+        scale, mean, dispersion = defaults.Scale.of(values), self.mean, self.dispersion
+        if mean is None:
+            censored = at_bounds(rates).any(0) & isinstance(observation, OrderedBeta)
+            mean, static = default_model(values, np.where(censored, np.nan, values), rates)
+            if separate:
+                dispersion = dispersion or static
+            else:
+                mean = Sum(tuple(part for part in mean.parts if not isinstance(part, Noise)))
+        dispersion = dispersion or defaults.default_dispersion(moving=not separate)
         moving = not any(isinstance(part, Static) for part in dispersion.parts)
         noises = HalfNormal(scale.step) if separate else None, HalfNormal(0.3) if separate and moving else None
         resolved = dataclasses.replace(
             self,
-            mean=defaults.complete(self.mean or defaults.default_mean(rates), scale, rates, "mean", noises[0]),
-            dispersion=defaults.complete(dispersion, scale.for_dispersion(), rates, "dispersion", noises[1]),
+            mean=defaults.complete(mean, scale, rates, "mean", noises[0]),
+            dispersion=defaults.complete(
+                dispersion, scale.for_dispersion(rates.support), rates, "dispersion", noises[1]
+            ),
+            observation=observation,
         )
         resolved._problem(rates)
         return resolved
@@ -94,28 +138,23 @@ class HierarchicalBeta(SampledModel):
         """Loadings are NaN where a covariate is missing."""
         assert self.mean is not None
         assert self.dispersion is not None
-        seen = np.flatnonzero(~np.isnan(rates.values).all(axis=1))
-        mean = assemble.process(self.mean, rates, "mean")
-        return Problem(
-            logits=rates.logits,
-            mean=mean,
-            dispersion=assemble.process(self.dispersion, rates, "dispersion"),
-            noise=assemble.noise_prior(self.mean, self.dispersion, self.joint_noise),
-            origin=np.asarray(seen[-1] if seen.size else 0, np.int32),
-            guesses=assemble.guesses(rates),
-            static_precision=self._static_precision,
-            moves_gaps=mean.has_rest and bool(np.isnan(rates.values).any()),
-        )
+        return assemble.problem(self.mean, self.dispersion, self.joint_noise, self.observed_as, rates)
 
     def problems(self, rates: Rates) -> list[Problem]:
         # A missing covariate belongs to a missing observation, whose mean is then left out of the draws.
-        return [dataclasses.replace(jax.tree.map(np.nan_to_num, self._problem(rates)), logits=rates.logits)]
+        problem = self._problem(rates)
+        return [dataclasses.replace(jax.tree.map(np.nan_to_num, problem), values=problem.values)]
 
     def sampler(self, name: str | None) -> Sampler:
         if name in (None, "tuned"):
             return Tuned()
         if name != "gibbs":
             raise unknown("sampler", name, ["tuned", "gibbs"])
+        if not isinstance(self.observed_as, Beta) or self._beyond_the_paper:
+            raise InputError(
+                'sampler="gibbs" is for the paper\'s model: a beta observation, known dampings, no df and nothing '
+                "Independent. Name such components as the mean, or use the default sampler."
+            )
         priors = [part.prior for part in self._parts() if isinstance(part, Noise)]
         noises = sum(not isinstance(prior, Fixed) or prior.matrix(1, "Noise").any() for prior in priors)
         if self.joint_noise is None and noises < (1 if self._static_precision else 2):
@@ -133,7 +172,9 @@ class HierarchicalBeta(SampledModel):
                 dims = ("series",)[: axes - 2] + tuple(f"{name}_{side}" for side in ("row", "column"))
             elif name.startswith("final_"):
                 dims = (*("series",)[: axes - 1], f"{name}_state")
-            elif name.endswith("_sd") or name == "noise_correlation" or (name == "precision" and axes == 1):
+            elif (
+                name.endswith(("_sd", "_damping")) or name == "noise_correlation" or (name == "precision" and axes == 1)
+            ):
                 dims = ("series",)[:axes]
             else:
                 dims = ("time", "series")[:axes]
@@ -145,13 +186,16 @@ class HierarchicalBeta(SampledModel):
         for part in self._parts():
             for column in part.columns if isinstance(part, Regression) else ():
                 unknown_cells = np.broadcast_to(~np.isfinite(rates.covariate(column, part.lag)), rates.values.shape)  # type: ignore[attr-defined]
-                for name in ("mu",) if self._static_precision else ("mu", "precision"):
+                for name in (self._mean_name, "precision")[: 1 if self._static_precision else 2]:
                     posterior[name].data[..., unknown_cells] = np.nan
         return posterior
 
     def conditional(self, groups: Groups, rates: Rates) -> tuple[Any, Any]:
         log_precision = np.log(self.flat(groups, "precision"))
-        return logit(self.flat(groups, "mu")), log_precision[:, None] if self._static_precision else log_precision
+        mean = self.flat(groups, self._mean_name)
+        return logit(mean) if self.support == "unit" else mean, log_precision[
+            :, None
+        ] if self._static_precision else log_precision
 
     def predict(self, key: PRNGKeyArray, groups: Groups, rates: Rates, extended: Rates) -> Predictive:
         ahead = np.arange(len(extended.index)) >= len(rates.index)
@@ -161,12 +205,16 @@ class HierarchicalBeta(SampledModel):
             n: self.flat(groups, n).astype(float) for n in names if n.startswith("final_") or n.endswith("_factor")
         }
         state_key, key = jax.random.split(key)
-        betas = forward.forecast(generator(state_key), self._problem(extended), draws)
-        return BetaMixture(key, *(array[:, -ahead.sum() :] for array in betas))
+        predictors = forward.forecast(generator(state_key), self._problem(extended), draws)
+        predictor, log_precision = (array[:, -ahead.sum() :] for array in predictors)
+        return self.mixture(
+            key, groups, predictor, log_precision, None if extended.trials is None else extended.trials[ahead]
+        )
 
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
         self._require_covariates(grid, np.ones(grid.values.shape, bool))
         state_key, key = jax.random.split(key)
-        truth, logit_mean, log_precision = forward.simulate(state_key, self._problem(grid), parameters)
-        logits = np.asarray(_sample_logit(key, logit_mean, log_precision), float)
-        return dataclasses.replace(grid, values=expit(logits), exact_logits=logits), self._dataset(truth, grid, ())
+        unknowns = true_unknowns(self.observed_as, jax.random.fold_in(key, 1), parameters)
+        truth, predictor, log_precision = forward.simulate(state_key, self._problem(grid), parameters, list(unknowns))
+        data = simulated(self.observed_as, key, Given(predictor, log_precision, None, unknowns), grid)
+        return data, self._dataset(truth | unknowns, grid, ())

@@ -6,22 +6,43 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxbeta_kernels.latent import base, levels, model
+from jaxbeta_kernels.latent import levels, record, sites
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.levels import BySeries, Cost, LevelChange
 from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like
-from jaxbeta_kernels.latent.model import Data, Problem, State
-from jaxbeta_kernels.latent.moves import noise, scales
+from jaxbeta_kernels.latent.moves import scales
+from jaxbeta_kernels.latent.problem import Problem, State
 from jaxbeta_kernels.latent.process import Process, ProcessState
+from jaxbeta_kernels.latent.sites import Data
+from jaxbeta_kernels.latent.start import starting_state
 from jaxbeta_kernels.latent.system import as_system
 from jaxbeta_kernels.sampler import Sampler
 from jaxbeta_kernels.statespace import draw_states
 from jaxbeta_kernels.statespace.information import Path
 
+_NOISES = ("mean_noise", "dispersion_noise")
+
 
 class Info(NamedTuple):
     site_acceptance: Float[Array, ""]
     precision_acceptance: BySeries
+
+
+def _move_sites(key: PRNGKeyArray, problem: Problem, data: Data, state: State) -> tuple[State, Float[Array, ""]]:
+    """The paper's step: add normal noise with covariance V to each (η₁, η₂)."""
+    normals = normal_like(key, jnp.zeros((4, *data.links.shape), data.links.dtype))
+
+    def log_density(state: State) -> Array:
+        return data.log_joint(sites.sites(problem, data, state)) - 0.5 * state.dispersion_noise**2
+
+    proposed = (
+        state if problem.static_precision else state._replace(dispersion_noise=state.dispersion_noise + normals[2])
+    )
+    proposed = sites.with_noise(problem, data, proposed, sites.sites(problem, data, state).noise + normals[3])
+    log_ratio = log_density(proposed) - log_density(state)
+    accept = log_uniform(normals) < log_ratio
+    moved = {name: jnp.where(accept, getattr(proposed, name), getattr(state, name)) for name in _NOISES}
+    return state._replace(**moved), acceptance(log_ratio).mean()
 
 
 def _draw_states(
@@ -38,12 +59,12 @@ def _move_precisions(
     key: PRNGKeyArray, problem: Problem, data: Data, state: State, steps: BySeries
 ) -> tuple[ProcessState, BySeries]:
     """A random-walk step on each static precision, given the means."""
-    at, normals = model.sites(problem, data, state), normal_like(key, jnp.stack([steps] * 3))
+    at, normals = sites.sites(problem, data, state), normal_like(key, jnp.stack([steps] * 3))
 
     level, shift = LevelChange(problem.dispersion, state.dispersion, walk=False), (steps * normals[2])[:, None]
 
     def cost(shift: Float[Array, "series 1"]) -> Cost:
-        likelihood = model.log_likelihoods(data, at._replace(log_precision=at.log_precision - shift))
+        likelihood = data.log_likelihoods(at._replace(log_precision=at.log_precision - shift))
         return Cost(likelihood.sum(1)) + level.cost(shift)
 
     accept, _, log_ratios = levels.accept_in_turn(cost(0 * shift), cost(shift), log_uniform(normals))
@@ -58,16 +79,16 @@ class Gibbs(Sampler):
     """
 
     def init(self, key: PRNGKeyArray, problem: Problem) -> tuple[State, BySeries]:
-        return base.starting_state(key, problem), jnp.full_like(problem.logits[0], 0.3)
+        return starting_state(key, problem), jnp.full_like(problem.values[0], 0.3)
 
     def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: BySeries) -> tuple[State, Info]:
-        keys, data = jax.random.split(key, 6), Data.of(problem)
-        state, site_acceptance = noise.random_walk_step(keys[0], problem, data, state)
+        keys, data = jax.random.split(key, 6), Data(problem)
+        state, site_acceptance = _move_sites(keys[0], problem, data, state)
 
-        s2, b, s1 = model.noise_factors(problem, state.noise_scales)
-        at, e2 = model.sites(problem, data, state), state.dispersion_noise
-        mean = _draw_states(keys[1], problem.mean, state.mean, at.logit_mean - b * e2, s1)
-        v1 = at.logit_mean - mean.signal
+        s2, b, s1 = sites.noise_factors(problem, state.noise_scales)
+        at, e2 = sites.sites(problem, data, state), state.dispersion_noise
+        mean = _draw_states(keys[1], problem.mean, state.mean, at.predictor - b * e2, s1)
+        v1 = at.predictor - mean.signal
         if problem.static_precision:
             dispersion, precision_acceptance = _move_precisions(keys[2], problem, data, state, tuning)
         else:
@@ -83,8 +104,10 @@ class Gibbs(Sampler):
         draws = jnp.stack([e2, (v1 - b * e2) / s1], axis=-1)
         noise_scales, draws = update(jax.random.split(keys[5], len(s1)), state.noise_scales, draws, e2.shape[1])
 
-        state = State(mean, dispersion, noise_scales, state.mean_noise, draws[..., 0])
-        return model.with_noise(problem, data, state, draws[..., 1]), Info(site_acceptance, precision_acceptance)
+        state = state._replace(
+            mean=mean, dispersion=dispersion, noise_scales=noise_scales, dispersion_noise=draws[..., 0]
+        )
+        return sites.with_noise(problem, data, state, draws[..., 1]), Info(site_acceptance, precision_acceptance)
 
     def adapt(
         self,
@@ -100,4 +123,7 @@ class Gibbs(Sampler):
         return tuning * jnp.exp((iteration.astype(tuning.dtype) + 5) ** -0.6 * (info.precision_acceptance - 0.44))
 
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
-        return base.record(problem, state)
+        return record.record(problem, state)
+
+    def carried(self, state: State, problem: Problem) -> dict[str, Array]:
+        return record.carried(problem, state)

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbeta_kernels.compiler import once, total
-from jaxbeta_kernels.latent.priors import ScalePrior, Scales
+from jaxbeta_kernels.latent.blocks import Scales
+from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.statespace.information import Conditionals, Evidence, Evolution, Path, condition
 from jaxbeta_kernels.statespace.transition import Pattern, Sparse
 
@@ -35,8 +36,10 @@ class Dynamics(eqx.Module):
         outputs: The name of each path that a draw records, with the states that it is the sum of.
         driven: The state that each shock is added to.
         shock_names: The output that each shock drives.
-        persistence: If the first state is a level that takes the first shock and feeds no other state, the share
-            of it that survives a step; otherwise None. Moves can then add any path to it.
+        damped: The name and the state of each unknown damping, which stands on G's diagonal.
+        heavy: The shocks that are Student t, with degrees of freedom `df`. Given `weights` they are normal.
+        walks: Whether the first state is a level that takes the first shock and feeds no other state. Moves can then
+            add any path to it.
         shiftable: Whether a constant can be added to every series through the first initial state alone.
     """
 
@@ -50,19 +53,51 @@ class Dynamics(eqx.Module):
     prior: ScalePrior
     driven: tuple[int, ...] = eqx.field(static=True)
     shock_names: tuple[str, ...] = eqx.field(static=True)
-    persistence: Float[Any, ""] | None = None
-    shiftable: bool = eqx.field(static=True, default=False)
+    damped: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    heavy: tuple[int, ...] = eqx.field(static=True)
+    df: Float[Any, " heavy"]
+    walks: bool = eqx.field(static=True)
+    shiftable: bool = eqx.field(static=True)
+    weights: Float[Any, "heavy time"] | None = None
 
     @property
     def size(self) -> int:
         return len(self.pattern)
 
+    @property
+    def precisions(self) -> Float[Array, "shock time"]:
+        """Those of the shocks' draws."""
+        ones = jnp.ones((len(self.driven), self.loading.shape[-1]), self.loading.dtype)
+        if self.weights is None:
+            return ones
+        return jnp.stack([self.weights[self.heavy.index(n)] if n in self.heavy else row for n, row in enumerate(ones)])
+
+    def log_density(self, path: Path) -> Float[Array, ""]:
+        """Of one path's draws, or of those of every series."""
+        shocks = (
+            path.shocks
+            if self.weights is None
+            else (path.shocks.swapaxes(0, -2) * jnp.sqrt(self.precisions)).swapaxes(0, -2)
+        )
+        return path._replace(shocks=shocks).log_density.sum()
+
+    def positions(self, state: int) -> tuple[int, int]:
+        """Those among the scales of a driven state's deviation and of its damping, or −1."""
+        dampings = dict(zip((n for _, n in self.damped), self.prior.dampings, strict=True))
+        return self.prior.position(self.driven.index(state)), dampings.get(state, -1)
+
+    def transition(self, scales: Scales) -> Sparse:
+        matrix = self.matrix
+        for (_, state), position in zip(self.damped, self.prior.dampings, strict=True):
+            matrix = jnp.where(np.diag(np.arange(self.size) == state), scales[position], matrix)
+        return Sparse(matrix, pattern=self.pattern)
+
     def evolution(self, scales: Scales) -> Evolution:
         selection = np.arange(self.size) == np.array(self.driven, int)[:, None]
         factor = total(jnp.where(selection[:, :, None], self.prior.factor(scales)[:, None], 0), 0)
         targets = tuple(tuple(self.driven[row] for row in rows) for rows in self.prior.columns)
-        transition = Sparse(self.matrix, pattern=self.pattern)
-        return Evolution(self.initial_mean, self.initial_factor, transition, factor, targets)
+        precisions = None if self.weights is None else self.precisions.T
+        return Evolution(self.initial_mean, self.initial_factor, self.transition(scales), factor, precisions, targets)
 
     def states(self, scales: Scales, path: Path) -> Float[Array, "state *series time"]:
         """θ₁ to θ_T."""

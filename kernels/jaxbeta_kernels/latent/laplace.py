@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxbeta_kernels import beta
+from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.model import Data, Problem
-from jaxbeta_kernels.latent.priors import Scales
+from jaxbeta_kernels.latent.problem import Problem
+from jaxbeta_kernels.latent.sites import Data
+from jaxbeta_kernels.latent.start import Guess
 from jaxbeta_kernels.latent.system import as_system
 from jaxbeta_kernels.statespace import log_likelihood
 
@@ -43,12 +45,12 @@ def laplace_marginal(
         steps: The number of Newton steps.
     """
     problem = jax.tree.map(jnp.asarray, problem)
-    data, log_precision = Data.of(problem), jnp.broadcast_to(log_precision, problem.logits.shape).T
+    data, log_precision = Data(problem), jnp.broadcast_to(log_precision, problem.values.shape).T
 
     def approximation(eta: Panel) -> tuple[Panel, Panel]:
         """Normal observations of η with the slope and the information of the true ones, and their variances."""
         variance = 1 / beta.mean_information(eta, log_precision)
-        return eta + variance * jax.grad(lambda x: beta.log_density(data.logits, x, log_precision).sum())(eta), variance
+        return eta + variance * jax.grad(lambda x: beta.log_density(data.links, x, log_precision).sum())(eta), variance
 
     def normal_marginal(values: Panel, variance: Panel) -> Float[Array, ""]:
         system = as_system(problem.mean, scales, variance + jnp.reshape(noise_sd, (-1, 1)) ** 2)
@@ -75,9 +77,9 @@ def laplace_marginal(
     def tangent_solve(linear: Callable[[Panel], Panel], vector: Panel) -> Panel:
         return jax.lax.custom_linear_solve(linear, vector, iterate, iterate)
 
-    start = jnp.where(data.observed, problem.guesses[0], 0)
+    start = jnp.where(data.observed, Guess.of(data).mean, 0)
     mode, remaining = jax.lax.custom_root(newton_step, start, climb, tangent_solve, has_aux=True)
     values, variance = approximation(mode)
     normal = -0.5 * ((values - mode) ** 2 / variance + jnp.log(2 * math.pi * variance))
-    correction = (beta.log_density(data.logits, mode, log_precision) - normal).sum(where=data.observed)
+    correction = (beta.log_density(data.links, mode, log_precision) - normal).sum(where=data.observed)
     return Marginal(normal_marginal(values, variance) + correction, remaining < 1e-4)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxbeta_kernels.compiler import total
+from jaxbeta_kernels.latent.blocks import Scales, lower_solve
 from jaxbeta_kernels.latent.dynamics import Dynamics, Panel, centred
-from jaxbeta_kernels.latent.priors import Scales, lower_solve
 from jaxbeta_kernels.latent.process import Process, ProcessState
 
 BySeries = Float[Array, " series"]
@@ -61,7 +61,7 @@ def _separable(process: Process) -> bool:
 
 def can_walk(process: Process) -> bool:
     """Whether any path can be added to each series."""
-    return _separable(process) and all(part.persistence is not None for part in process.parts.values())
+    return _separable(process) and all(part.walks for part in process.parts.values())
 
 
 def can_shift(process: Process) -> bool:
@@ -78,14 +78,20 @@ class LevelChange:
     def __init__(self, process: Process, state: ProcessState, *, walk: bool) -> None:
         self.state, self.field, self.series = state, "shocks" if walk else "initial", process.series
         parts = process.parts.values()
-        self.persistences = [part.persistence if walk else None for part in parts]
-        directions = map(_level_draws, parts, process.split(state.scales)) if walk else map(_start_draws, parts)
-        self.directions = list(directions)
+        scales = process.split(state.scales)
+        self.persistences = [
+            part.transition(x).matrix[0, 0] if walk else None for part, x in zip(parts, scales, strict=True)
+        ]
+        self.directions = list(map(_level_draws, parts, scales) if walk else map(_start_draws, parts))
         self.lengths = [jnp.sqrt(total(direction**2, 0)) for direction in self.directions]
         self.draws = [
             total(getattr(path, self.field).T * direction, -1).T / length
             for path, direction, length in zip(state.paths, self.directions, self.lengths, strict=True)
         ]
+        for number, part in enumerate(parts):
+            if walk and part.weights is not None:  # Heavy tails go with uncorrelated shocks, so only the first moves.
+                root = jnp.sqrt(part.precisions[0])
+                self.lengths[number], self.draws[number] = self.lengths[number] * root, self.draws[number] * root
 
     def _steps(self, change: Panel) -> list[Panel]:
         previous = jnp.pad(change[:, :-1], ((0, 0), (1, 0)))

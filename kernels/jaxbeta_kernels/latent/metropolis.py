@@ -7,6 +7,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxbeta_kernels.compiler import once
 
+Scalar = Float[Array, ""]
+
 
 def normal_like(key: PRNGKeyArray, template: PyTree) -> PyTree:
     """Standard normal arrays in the shapes of those in `template`."""

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 from scipy.linalg import block_diag, helmert
 
 from jaxbeta_kernels.compiler import total
+from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.dynamics import Dynamics, Panel, centred
-from jaxbeta_kernels.latent.priors import ScalePrior, Scales
+from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.statespace.information import Path
 
 Basis = Float[Array, "contrast series"]
@@ -37,12 +38,14 @@ class Process(eqx.Module):
     Attributes:
         contrasts: How many contrasts of the own states are filtered jointly with the common states. With one fewer
             than there are series, that is all of them.
+        known: Whether there is nothing to draw, as when only the independent part of the mean has unknowns.
     """
 
     common: Dynamics
     own: Dynamics | None
     contrasts: int = eqx.field(static=True)
     series: int = eqx.field(static=True)
+    known: bool = eqx.field(static=True, default=False)
 
     @property
     def parts(self) -> dict[str, Dynamics]:
@@ -85,6 +88,7 @@ class Process(eqx.Module):
             return common
         parts, starts = [common] + [own] * self.contrasts, [common.size + n * own.size for n in range(self.contrasts)]
         loadings = [common.loading] + [own.loading * contrast[:, None] for contrast in basis]
+        weighted = any(part.weights is not None for part in parts)
         return dataclasses.replace(
             common,
             matrix=jax.scipy.linalg.block_diag(*(part.matrix for part in parts)),
@@ -95,6 +99,9 @@ class Process(eqx.Module):
             initial_factor=jax.scipy.linalg.block_diag(*(part.initial_factor for part in parts)),
             prior=ScalePrior(sum((part.prior.blocks for part in parts), ())),
             driven=common.driven + tuple(start + state for start in starts for state in own.driven),
+            damped=common.damped + tuple((name, start + state) for start in starts for name, state in own.damped),
+            heavy=tuple(range(sum(len(part.driven) for part in parts))) if weighted else (),
+            weights=jnp.concatenate([part.precisions for part in parts]) if weighted else None,
         )
 
     def joint_scales(self, scales: Scales) -> Scales:

@@ -2,99 +2,137 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxbeta_kernels.compiler import Keys, once, repeat
-from jaxbeta_kernels.latent import base, levels, model
+from jaxbeta_kernels.compiler import Keys, repeat
+from jaxbeta_kernels.latent import levels, record
 from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.metropolis import normal_like
-from jaxbeta_kernels.latent.model import Data, Problem, Scatter, State
-from jaxbeta_kernels.latent.moves import hamiltonian, noise, paths, ridge, scales
+from jaxbeta_kernels.latent.metropolis import Scalar, normal_like
+from jaxbeta_kernels.latent.moves import (
+    exchange,
+    hamiltonian,
+    noise,
+    own_scales,
+    own_states,
+    parameters,
+    paths,
+    ridge,
+    scales,
+    tails,
+)
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 from jaxbeta_kernels.latent.moves.surrogate import Surrogate
+from jaxbeta_kernels.latent.problem import Problem, State
+from jaxbeta_kernels.latent.sites import Data, Scatter
+from jaxbeta_kernels.latent.start import starting_state
 from jaxbeta_kernels.latent.warmup import Info, Tuning
-from jaxbeta_kernels.latent.whitening import Approximation, Whitening
+from jaxbeta_kernels.latent.whitening import Whitening
 from jaxbeta_kernels.sampler import Sampler
 
-
-def approximate_mean(data: Data, scatter: Scatter, state: State, point: Panel) -> Approximation:
-    """One step of Fisher scoring from `point`. It does not look at the mean's states or scales."""
-    at = scatter.sites(data, point, state.mean_noise)
-    (slope, expected), through_noise = model.scoring(data, at), scatter.sd * scatter.weight
-    weight = scatter.share**2 * (expected + through_noise**2)
-    return Approximation(point, once(scatter.share * (slope + through_noise * at.noise)), once(weight))
+Accepted = dict[str, Array]
 
 
-def move_mean(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, dict]:
-    """The mean's states and scales, in a large panel the differences between pairs of series, and each site."""
-    scatter, steps, accepted = Scatter.of(problem, data, state), tuning.steps, {}
+def move_mean(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, Accepted]:
+    """The mean's common states and offsets with their scales, in a large panel pairs of series, and each site."""
+    scatter, steps, accepted = Scatter(problem, data, state), tuning.steps, {}
+    own: Panel | float = 0.0 if state.each is None else state.each.signal
 
     def sites(signal: Panel) -> Panel:
-        return model.site_log_densities(data, scatter.sites(data, signal, state.mean_noise))
+        return data.log_joint(scatter.sites(signal + own, state.mean_noise))
 
-    def likelihood(signal: Panel) -> Float[Array, ""]:
+    def likelihood(signal: Panel) -> Scalar:
         return sites(signal).sum()
 
-    approximation = approximate_mean(data, scatter, state, tuning.averages.mean_signal + model.level_bias(data, state))
-    whitening = Whitening(keys[0], problem.mean, approximation)
-    now = whitening.whiten(state.mean)
-    twice = jax.tree.map(lambda x: jnp.stack([x, x]), (now.white.joint, jnp.zeros(3, steps.states.dtype)))
-    (fresh, normals), for_scales = normal_like(keys[1], (twice, scales.template(steps.mean_scales)))
-    now, known, accepted["states"] = paths.refresh(fresh, normals, whitening, likelihood, now, steps.states)
-    now, accepted["mean_scales"] = scales.move(
-        for_scales, whitening, likelihood, now, known, tuning.averages.mean_scales, steps.mean_scales
-    )
-    mean = whitening.state(now.at)
-    if problem.mean.has_rest:
-        pairs_key, scales_key = jax.random.split(keys[2])
-        mean, accepted["pairs"] = paths.refresh_pairs(pairs_key, problem.mean, approximation, sites, mean, steps.pairs)
-        # The filter that the series share is poor for those that are far more precise than the rest.
-        mean = scales.draw_given_shocks(scales_key, problem.mean, mean, ("own",))
-    moved, accepted["sites"] = noise.laplace_step(keys[3], data, scatter, state._replace(mean=mean))
-    return moved, accepted
+    if not problem.mean.known:
+        point = tuning.averages.mean_signal + data.level_bias(state)
+        approximation = scatter.approximation(point, state.mean_noise).less(own)
+        whitening = Whitening(keys[0], problem.mean, approximation)
+        now, angles = whitening.whiten(state.mean), steps["mean_scales"]
+        twice = jax.tree.map(lambda x: jnp.stack([x, x]), (now.white.joint, jnp.zeros(3, angles.dtype)))
+        (fresh, normals), for_scales = normal_like(keys[1], (twice, scales.template(angles)))
+        now, known, accepted["states"] = paths.refresh(fresh, normals, whitening, likelihood, now, steps["states"])
+        now, accepted["mean_scales"] = scales.move(
+            for_scales, whitening, likelihood, now, known, tuning.bulks["mean_scales"], angles
+        )
+        mean = whitening.state(now.at)
+        if problem.mean.has_rest:
+            pairs_key, scales_key = jax.random.split(keys[2])
+            mean, accepted["pairs"] = paths.refresh_pairs(
+                pairs_key, problem.mean, approximation, sites, mean, steps["pairs"]
+            )
+            # The filter that the series share is poor for those that are far more precise than the rest.
+            mean = scales.draw_given_shocks(scales_key, problem.mean, mean, ("own",))
+        state = state._replace(mean=mean)
+    if problem.has_noise:
+        state, accepted["sites"] = noise.laplace_step(keys[3], scatter, state)
+    return state, accepted
+
+
+def move_each(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, Accepted]:
+    """The independent states: what they owe to the common ones, their paths, and their scales."""
+    steps, bulks, usual, accepted = tuning.steps, tuning.bulks, tuning.averages.mean_signal, {}
+    assert problem.each is not None
+    if problem.each.twins or len(problem.each.ambiguous):
+        state, accepted["exchange"] = exchange.move(keys[0], problem, state, bulks["mean_scales"], steps["exchange"])
+    scatter, point = Scatter(problem, data, state), usual + data.level_bias(state)
+    each, accepted["own_states"] = own_states.move(keys[1], problem.each, scatter, state, point, steps["own_states"])
+    state, of_scales = own_scales.move(keys[2], problem, data, state._replace(each=each), usual, bulks, steps)
+    return state, accepted | of_scales
 
 
 def move_scatter(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, Info]:
     """Each series' level of scatter, the dispersion's scales, and its states together with the noise scales."""
-    rescaling, (steps, averages), accepted = Rescaling(problem, data, state), tuning, {}
+    rescaling, (steps, bulks, averages), accepted = Rescaling(problem, data, state), tuning, {}
     if levels.can_shift(problem.dispersion):
         rounds = 3 if problem.static_precision else 2
-        state, known, accepted["series"] = ridge.move_series(keys[0], rescaling, steps.series, rounds)
+        state, known, accepted["series"] = ridge.move_series(keys[0], rescaling, steps["series"], rounds)
     else:
         known = rescaling.cost(state, rescaling.scatter).total
     if problem.static_precision and rescaling.gap_widths() is None:
         return rescaling.apply(state), Info(accepted, averages.noise_curvature, averages.dispersion.slope)
 
-    angles = steps.dispersion_scales
-    for_scales, for_surrogate = normal_like(keys[1], (scales.template(angles), steps.series[..., None]))
+    angles = steps["dispersion_scales"]
+    for_scales, for_surrogate = normal_like(keys[1], (scales.template(angles), steps["series"][..., None]))
     surrogate = Surrogate(keys[2], for_surrogate, rescaling, state, averages.dispersion)
 
-    def likelihood(signal: Panel) -> Float[Array, ""]:
+    def likelihood(signal: Panel) -> Scalar:
         return surrogate.likelihood(state.with_dispersion(signal))
 
     now, known = surrogate.whitening.whiten(state.dispersion), known + surrogate.log_density
     now, accepted["dispersion_scales"] = scales.move(
-        for_scales, surrogate.whitening, likelihood, now, known, averages.dispersion_scales, angles
+        for_scales, surrogate.whitening, likelihood, now, known, bulks["dispersion_scales"], angles
     )
     moved, accepted["hamiltonian"], gradients = hamiltonian.move(
-        keys[3], surrogate, state, now, averages.noise_curvature, steps.hamiltonian
+        keys[3], surrogate, state, now, averages.noise_curvature, steps["hamiltonian"]
     )
     return moved, Info(accepted, *gradients)
 
 
 class Tuned(Sampler):
-    """Moves that each integrate out, in effect, what pins their variables in the paper's sampler."""
+    """Moves that each integrate out, in effect, what pins their variables in a plain Gibbs sampler."""
 
     def init(self, key: PRNGKeyArray, problem: Problem) -> tuple[State, Tuning]:
-        state = base.starting_state(key, problem)
+        state = starting_state(key, problem)
         return state, Tuning.first(problem, state)
 
     def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: Tuning) -> tuple[State, Info]:
         turns = 1 if problem.static_precision else 3  # A moving dispersion mixes more slowly than the mean.
-        keys, given = jax.random.split(key, (1 + turns, 4)), (problem, Data.of(problem), tuning)
-        state, of_mean = repeat(move_mean, keys[:1], state, *given)
-        state, info = repeat(move_scatter, keys[1:], state, *given)
-        return state, info._replace(acceptance=of_mean | info.acceptance)
+        keys, data, averages = jax.random.split(key, (3 + turns, 4)), Data(problem), tuning.averages
+        if state.weights:
+            state = tails.move(keys[0, 0], problem, data, state)
+        given = problem.given(state.weights), data, tuning
+        state, accepted = repeat(move_mean, keys[1:2], state, *given)
+        if problem.each:
+            state, of_each = move_each(keys[2], state, *given)
+            accepted |= of_each
+        info = Info({}, averages.noise_curvature, averages.dispersion.slope)
+        if not (problem.each and problem.static_precision):  # Else the steps on the own scales have moved the scatter.
+            state, info = repeat(move_scatter, keys[3:], state, *given)
+        if len(state.parameters):
+            state, accepted["parameters"] = parameters.move(
+                keys[0, 1], problem, data, state, tuning.steps["parameters"]
+            )
+        return state, info._replace(acceptance=accepted | info.acceptance)
 
     def adapt(
         self,
@@ -108,4 +146,7 @@ class Tuned(Sampler):
         return tuning.after(iteration, problem, state, info)
 
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
-        return base.record(problem, state)
+        return record.record(problem, state)
+
+    def carried(self, state: State, problem: Problem) -> dict[str, Array]:
+        return record.carried(problem, state)

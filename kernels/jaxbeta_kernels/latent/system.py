@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.latent.priors import Scales
+from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.process import Process
 from jaxbeta_kernels.statespace import System, Varying
 

@@ -1,40 +1,33 @@
-"""What the default sampler learns in warm-up: step sizes, and the averages about which it builds its approximations."""
+"""What the default sampler learns in warm-up: step sizes, and the averages about which it builds its proposals."""
 
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
-from jaxbeta_kernels.latent import model
+from jaxbeta_kernels.latent.bulk import Bulk
 from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.model import Data, NoiseScales, Problem, State
+from jaxbeta_kernels.latent.moves import own_scales
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
-from jaxbeta_kernels.latent.moves.scales import Bulk
-from jaxbeta_kernels.latent.priors import Scales
+from jaxbeta_kernels.latent.problem import NoiseScales, Problem, State
+from jaxbeta_kernels.latent.sites import Data
 from jaxbeta_kernels.latent.whitening import Approximation
 
-
-class Steps(NamedTuple):
-    """The step size of each tuned move. All but that of the series are angles."""
-
-    states: Float[Array, ""]
-    pairs: Float[Array, ""]
-    mean_scales: Scales
-    series: Float[Array, "2 series"]
-    dispersion_scales: Scales
-    hamiltonian: Float[Array, ""]
-
-
-# The acceptance rate that each step size aims at, and the largest that it may be.
+# The acceptance rate that each move's step size aims at, and the largest that it may be. Those with a limit are angles.
 _AIMS = {
     "states": (0.5, math.pi / 2),
     "pairs": (0.5, math.pi / 2),
     "mean_scales": (0.4, 2.4),
+    "exchange": (0.4, 2.4),
+    "own_states": (0.7, math.pi / 2),
+    "own_scales": (0.4, 2.4),
+    "shared_scales": (0.4, 2.4),
     "series": (0.35, math.inf),
     "dispersion_scales": (0.4, 1.8),
     "hamiltonian": (0.75, math.pi / 2),
+    "parameters": (0.35, math.inf),
 }
 
 
@@ -45,8 +38,6 @@ class Averages(NamedTuple):
     """Less its `level_bias`."""
     dispersion: Approximation
     noise_curvature: NoiseScales
-    mean_scales: Bulk
-    dispersion_scales: Bulk
 
 
 class Info(NamedTuple):
@@ -60,39 +51,59 @@ class Info(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    steps: Steps
+    """The step sizes and the bulks are by the name of their move."""
+
+    steps: dict[str, Array]
+    bulks: dict[str, Bulk]
     averages: Averages
 
     @classmethod
     def first(cls, problem: Problem, state: State) -> "Tuning":
-        (series, times), one = state.mean.signal.shape, jnp.ones((), problem.logits.dtype)
-        bulks = [Bulk.typical(process.prior, one.dtype) for process in (problem.mean, problem.dispersion)]
-        mean, dispersion = (jnp.ones_like(bulk.mean) for bulk in bulks)
+        (series, times), one = state.mean.signal.shape, jnp.ones((), problem.values.dtype)
+        bulks = {
+            f"{name}_scales": Bulk.typical(process.prior, one.dtype) for name, process in problem.processes.items()
+        }
+        steps = {"states": one, "pairs": one, "series": jnp.full((2, series), one / 2), "hamiltonian": one / 4}
+        steps["parameters"] = jnp.full_like(state.parameters, 0.3)
+        if problem.each:
+            each = jax.vmap(lambda prior, power: Bulk.typical(prior, one.dtype, power), (0, None), axis_size=series)
+            powers = jnp.asarray(own_scales.POWERS, one.dtype)
+            bulks["own_scales"] = jax.vmap(each, (None, 0))(own_scales.prior(problem), powers)
+            bulks["shared_scales"] = Bulk.typical(problem.each.shared, one.dtype)
+            steps |= {
+                "own_states": jnp.full((series, 1), one / 2),
+                "exchange": jnp.full((2, len(problem.each.twins)), one),
+            }
+        steps |= {name: jnp.ones_like(bulk.mean) for name, bulk in bulks.items()}
         curvature = jnp.broadcast_to(times / problem.noise.typical(one.dtype)[1] ** 2, state.noise_scales.shape)
-        steps = Steps(one, one, mean, jnp.full((2, series), one / 2), dispersion, one / 4)
-        return cls(steps, Averages(*_signals(problem, state, jnp.zeros_like(state.mean.signal)), curvature, *bulks))
+        return cls(steps, bulks, Averages(*_signals(problem, state, jnp.zeros_like(state.mean.signal)), curvature))
 
     def after(self, iteration: Int[Array, ""], problem: Problem, state: State, info: Info) -> "Tuning":
         """A Robbins-Monro step toward each move's acceptance rate, and one more term in each average."""
-        count, old = iteration.astype(problem.logits.dtype), self.averages
+        count, old = iteration.astype(problem.values.dtype), self.averages
         gain, memory = 2 * (count + 5) ** -0.6, 4 / (count + 8)
         steps = {
-            move: jnp.minimum(getattr(self.steps, move) * jnp.exp(gain * (info.acceptance[move] - aim)), largest)
+            move: jnp.minimum(self.steps[move] * jnp.exp(gain * (info.acceptance[move] - aim)), largest)
             for move, (aim, largest) in _AIMS.items()
             if move in info.acceptance
         }
-        now = Averages(
-            *_signals(problem, state, info.dispersion_slope),
-            jnp.minimum(info.noise_curvature, 25 * old.noise_curvature),
-            old.mean_scales.seen(problem.mean.prior, state.mean.scales),
-            old.dispersion_scales.seen(problem.dispersion.prior, state.dispersion.scales),
-        )
-        return Tuning(self.steps._replace(**steps), jax.tree.map(lambda old, new: old + memory * (new - old), old, now))
+        bulks = {
+            f"{name}_scales": self.bulks[f"{name}_scales"].after(process.prior, getattr(state, name).scales, memory)
+            for name, process in problem.processes.items()
+        }
+        if problem.each and state.each:
+            each = jax.vmap(jax.vmap(Bulk.after, (0, 0, 0, None)), (0, None, None, None))
+            own = own_scales.prior(problem), own_scales.scales(problem, state)
+            bulks["own_scales"] = each(self.bulks["own_scales"], *own, memory)
+            bulks["shared_scales"] = self.bulks["shared_scales"].after(problem.each.shared, state.each.shared, memory)
+        curvature = jnp.minimum(info.noise_curvature, 25 * old.noise_curvature)
+        now = Averages(*_signals(problem, state, info.dispersion_slope), curvature)
+        return Tuning(self.steps | steps, bulks, jax.tree.map(lambda old, new: old + memory * (new - old), old, now))
 
 
 def _signals(problem: Problem, state: State, dispersion_slope: Panel) -> tuple[Panel, Approximation]:
-    rescaling = Rescaling(problem, Data.of(problem), state)
-    dispersion = Approximation(
-        state.dispersion.signal, dispersion_slope, rescaling.dispersion_weight(rescaling.scatter)
+    rescaling = Rescaling(problem, Data(problem), state)
+    weight = rescaling.dispersion_weight(rescaling.scatter)
+    return state.signal - rescaling.data.level_bias(state), Approximation(
+        state.dispersion.signal, dispersion_slope, weight
     )
-    return state.mean.signal - model.level_bias(rescaling.data, state), dispersion

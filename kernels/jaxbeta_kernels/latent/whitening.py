@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta_kernels.compiler import once
+from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.priors import Scales
 from jaxbeta_kernels.latent.process import Basis, Process, ProcessState, outside
 from jaxbeta_kernels.statespace.information import Conditionals, Path
 
-_EACH: Any = Conditionals(None, None, 0, None, None)  # type: ignore[arg-type]
+_EACH: Any = Conditionals(None, None, 0, None, None, 0)  # type: ignore[arg-type]
 """The series axes of conditionals that differ only in their centres."""
 
 
@@ -32,6 +32,10 @@ class Approximation(NamedTuple):
     def linear(self) -> Panel:
         """The slope at zero."""
         return self.slope + self.weight * self.point
+
+    def less(self, signal: Panel | float) -> "Approximation":
+        """As a function of what is added to `signal`."""
+        return self._replace(point=self.point - signal)
 
 
 class Split(NamedTuple):
@@ -154,7 +158,8 @@ class Whitening:
 
     def log_prior(self, at: Unknowns) -> Float[Array, ""]:
         """The prior density of the scales and the white variables."""
-        draws = sum(path.log_density.sum() for path in at.draws if path is not None)
+        draws = self.joint.log_density(at.draws.joint)
+        draws += self.own.log_density(at.draws.rest) if self.own and at.draws.rest else 0
         return self.process.prior.log_density(at.scales) + draws + at.log_volume
 
     def state(self, at: Unknowns) -> ProcessState:

@@ -33,13 +33,22 @@ class Path(NamedTuple):
 
 
 class Evolution(eqx.Module):
-    """The first half of a `System`. `targets` lists the states that each shock may move."""
+    """The first half of a `System`. `targets` lists the states that each shock may move.
+
+    With `precisions` the shocks' draws are normal with those, and not standard.
+    """
 
     initial_mean: Float[Any, "state *lane"]
     initial_factor: Float[Any, "state state *lane"]
     transition: Sparse
     shock_factor: Float[Any, "state shock *lane"]
+    precisions: Float[Any, "time shock *lane"] | None
     targets: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def log_density(self, path: Path) -> Float[Array, " *lane"]:
+        if self.precisions is None:
+            return path.log_density
+        return path._replace(shocks=path.shocks * jnp.sqrt(jnp.moveaxis(self.precisions, 0, -1))).log_density
 
     def states(self, path: Path) -> States:
         """θ₁ to θ_T."""
@@ -74,6 +83,8 @@ class Conditionals(NamedTuple):
     sd: Path
     log_volume: Float[Array, " *lane"]
     """The log determinant of the map from white variables to draws."""
+    slope: Float[Array, "state *lane"]
+    """That of the log marginal likelihood in the initial mean, at zero."""
 
     def unwhiten(self, white: Path) -> tuple[Path, States]:
         """The draws and the states that the white variables stand for."""
@@ -119,15 +130,17 @@ def condition(evolution: Evolution, evidence: Evidence) -> Conditionals:
     back = evolution.transition.T
     entries = [[(row, evolution.shock_factor[row, j]) for row in rows] for j, rows in enumerate(evolution.targets)]
 
-    def step(later: Evidence, now: Evidence) -> tuple[Evidence, tuple[Array, ...]]:
-        known, found = Evidence(*map(jnp.add, later, now)), []
-        for impact in reversed(entries):
+    def step(later: Evidence, now: tuple[Evidence, Array | None]) -> tuple[Evidence, tuple[Array, ...]]:
+        known, found = Evidence(*map(jnp.add, later, now[0])), []
+        for shock, impact in reversed(list(enumerate(entries))):
 
             def along(x: Array, impact: list[tuple[int, Array]] = impact) -> Array:
                 return functools.reduce(jnp.add, (size * x[state] for state, size in impact))
 
             v = along(known.matrix)
-            known, conditional = known.integrated(v, 1 + along(v), along(known.vector))
+            known, conditional = known.integrated(
+                v, (1 if now[1] is None else now[1][shock]) + along(v), along(known.vector)
+            )
             found.append(conditional)
         matrix, vector = known
         earlier = Evidence(apply(back, apply(back, matrix).swapaxes(0, 1)), apply(back, vector))
@@ -138,8 +151,10 @@ def condition(evolution: Evolution, evidence: Evidence) -> Conditionals:
         v = (known.matrix * impact).sum(1)
         return known.integrated(v, 1 + (v * impact).sum(0), (known.vector * impact).sum(0))
 
-    first, by_time = jax.lax.scan(step, Evidence(*(jnp.zeros_like(x[0]) for x in evidence)), evidence, reverse=True)
-    _, initial = jax.lax.scan(initial_step, first, evolution.initial_factor.swapaxes(0, 1), reverse=True)
+    none = Evidence(*(jnp.zeros_like(x[0]) for x in evidence))
+    first, by_time = jax.lax.scan(step, none, (evidence, evolution.precisions), reverse=True)
+    rest, initial = jax.lax.scan(initial_step, first, evolution.initial_factor.swapaxes(0, 1), reverse=True)
     centre, variance = (Path(initial[k][..., None], jnp.moveaxis(by_time[k], 0, -1)) for k in (1, 2))
     log_volume = 0.5 * sum(log(x).sum((0, -1)) for x in variance)
-    return Conditionals(evolution, (initial[0], by_time[0]), centre, jax.tree.map(jnp.sqrt, variance), log_volume)
+    sd = jax.tree.map(jnp.sqrt, variance)
+    return Conditionals(evolution, (initial[0], by_time[0]), centre, sd, log_volume, rest.vector)

@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 import jaxbeta as jb
 from jaxbeta_kernels.hierarchical import laplace_marginal
-from jaxbeta_kernels.latent.priors import WishartBlock
+from jaxbeta_kernels.latent.blocks import WishartBlock
 from jaxbeta_kernels.latent.whitening import Approximation, Whitening
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -49,8 +49,8 @@ def problem():
 
 
 def test_white_variables_give_the_dense_posterior_and_marginal_likelihood(problem):
-    values = np.nan_to_num(problem.logits.T)
-    weight = np.isfinite(problem.logits.T) * np.random.default_rng(1).uniform(5, 500, values.shape)
+    values = np.nan_to_num(problem.values.T)
+    weight = np.isfinite(problem.values.T) * np.random.default_rng(1).uniform(5, 500, values.shape)
 
     @jax.jit
     def posterior(scales):
@@ -119,7 +119,7 @@ def test_the_laplace_marginal_is_near_importance_sampling_and_has_the_right_grad
     differences = [(marginal(point + h)[0][0] - marginal(point - h)[0][0]) / 2e-6 for h in 1e-6 * np.eye(6)]
     np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-5)
 
-    y = special.expit(np.asarray(problem.logits.T).ravel())
+    y = special.expit(np.asarray(problem.values.T).ravel())
     seen = ~np.isnan(y)
     prior = stats.multivariate_normal(cov=dense_prior(SCALES)[seen][:, seen] + 0.01 * np.eye(seen.sum()))
 

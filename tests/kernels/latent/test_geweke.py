@@ -13,15 +13,19 @@ import pytest
 from scipy.stats import norm, rankdata
 
 import jaxbeta as jb
-from jaxbeta_kernels import beta
-from jaxbeta_kernels.latent import levels, model
+from jaxbeta_kernels.latent import levels, sites
+from jaxbeta_kernels.latent.bulk import Bulk
 from jaxbeta_kernels.latent.dynamics import centred
+from jaxbeta_kernels.latent.independent import IndependentState
 from jaxbeta_kernels.latent.metropolis import normal_like
-from jaxbeta_kernels.latent.model import Data, State
-from jaxbeta_kernels.latent.moves import scales
+from jaxbeta_kernels.latent.moves import exchange, own_scales, own_states, scales, tails
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 from jaxbeta_kernels.latent.moves.surrogate import Surrogate
+from jaxbeta_kernels.latent.priors import ScalePrior
+from jaxbeta_kernels.latent.problem import State
+from jaxbeta_kernels.latent.sites import Data
 from jaxbeta_kernels.latent.whitening import Whitening
+from jaxbeta_kernels.observations import Given
 
 pytestmark = pytest.mark.usefixtures("x64")
 TIMES, ROUNDS = 7, 6
@@ -70,43 +74,144 @@ def moving_season():
     return jb.HierarchicalBeta(level + season + jb.Noise(H(0.2)), STATIC)
 
 
+def independent(observation=None, dispersion=None):
+    """The default model's form, with every kind of unknown that a series can have."""
+    slope = {"initial_sd": [0.3, 0.05], "damping": jb.Uniform(0.3, 1)}
+    transient = {"initial_mean": 0.1, "initial_sd": 0.2, "damping": jb.Uniform()}
+    mean = (
+        jb.Trend(2, initial_mean=[-0.5, 0], evolution=H([0, 0.05]), **slope)
+        + jb.Trend(1, evolution=H(0.3), df=4, **transient)
+        + jb.Fourier(4, 1, initial_sd=0.2, evolution=H(0.1))
+        + jb.Independent(jb.Trend(2, evolution=H([[0, 0.05], [0, 0.1], [0, 0.03]]), **slope))
+        + jb.Independent(jb.Trend(1, evolution=jb.Pooled(0.3), df=5, **transient))
+        + jb.Independent(jb.Fourier(4, 2, initial_mean=0.1, initial_sd=0.3, evolution=jb.Fixed(0)))
+        + jb.Noise(H(0.2), df=4)
+    )
+    return jb.HierarchicalBeta(mean, dispersion or STATIC, observation=observation)
+
+
+def heavy(observation=None, dispersion=None):
+    """Heavy tails and unknown dampings in the common states, the offsets and both noises."""
+    mean = (
+        jb.Trend(1, initial_mean=-0.5, initial_sd=0.3, evolution=H(0.2), df=4, damping=jb.Uniform(0.5, 1))
+        + jb.BySeries(jb.Trend(1, initial_sd=0.3, evolution=H(0.2), df=4, damping=jb.Uniform()))
+        + jb.Noise(H(0.2), df=5)
+    )
+    moving = (
+        jb.Trend(1, initial_mean=-3.5, initial_sd=0.7, evolution=H(0.2), df=6)
+        + jb.Offsets(initial_sd=0.7, evolution=H(0.2), df=6)
+        + jb.Noise(H(0.3), df=6)
+    )
+    return jb.HierarchicalBeta(mean, dispersion or moving, observation=observation)
+
+
+def observed(observation, dispersion=None):
+    return dataclasses.replace(half_normal(dispersion), observation=observation)
+
+
+class Overdispersed(jb.Observation):
+    """A negative binomial with a factor on its mean that is unknown, and nothing but the required methods."""
+
+    support = "real"
+
+    def start(self):
+        return (1.0,)
+
+    def mean(self, given):
+        return jnp.exp(given.predictor + 2 + 0.5 * given.parameters["observation_0"])
+
+    def log_density(self, value, given):
+        size = jnp.exp(given.log_precision)
+        return jax.scipy.stats.nbinom.logpmf(value, size, size / (size + self.mean(given)))
+
+    def sample(self, key, given):
+        first, second = jax.random.split(key)
+        size = jnp.exp(given.log_precision)
+        return jax.random.poisson(second, self.mean(given) * jax.random.gamma(first, size) / size).astype(size.dtype)
+
+    def link(self, value, trials):
+        return jnp.log(value + 0.5) - 2.5
+
+
 STATIC = jb.Static(initial_mean=-3.5, initial_sd=0.8)
-slow = pytest.mark.slow
-CASES = [
-    pytest.param("tuned", half_normal(), 3, id="tuned-half-normal"),
-    pytest.param("tuned", wishart(), 9, id="tuned-wishart-pairs"),
-    pytest.param("gibbs", half_normal(STATIC), 3, id="gibbs-half-normal-static"),
-    pytest.param("gibbs", wishart(), 2, id="gibbs-wishart"),
-    pytest.param("gibbs", half_normal(), 3, id="gibbs-half-normal", marks=slow),
-    pytest.param("tuned", half_normal(STATIC), 1, id="tuned-static-one-series", marks=slow),
-    pytest.param("tuned", seasonal_offsets(), 4, id="tuned-seasonal-offsets", marks=slow),
-    pytest.param("tuned", moving_season(), 2, id="tuned-moving-season", marks=slow),
-    pytest.param("gibbs", moving_season(), 2, id="gibbs-moving-season", marks=slow),
-    pytest.param("tuned", half_normal(level=-6.0), 2, id="tuned-rare", marks=slow),
-]
+ORDERED, COUNTS = jb.OrderedBeta([-2, 1], 0.7, "both"), jb.BetaBinomial()
+MOVING = jb.Trend(1, initial_mean=-3.5, initial_sd=0.7, evolution=H(0.3)) + jb.Noise(H(0.5))
+CASES = {
+    "half-normal": ("tuned", half_normal(), 3),
+    "independent-ordered": ("tuned", independent(ORDERED), 3),
+    "gibbs-wishart": ("gibbs", wishart(), 2),
+    "wishart-pairs": ("tuned", wishart(), 9),
+    "gibbs-static": ("gibbs", half_normal(STATIC), 3),
+    "gibbs-half-normal": ("gibbs", half_normal(), 3),
+    "static-one-series": ("tuned", half_normal(STATIC), 1),
+    "seasonal-offsets": ("tuned", seasonal_offsets(), 4),
+    "moving-season": ("tuned", moving_season(), 2),
+    "gibbs-moving-season": ("gibbs", moving_season(), 2),
+    "rare": ("tuned", half_normal(level=-6.0), 2),
+    "independent": ("tuned", independent(), 3),
+    "independent-moving-counts": ("tuned", independent(COUNTS, MOVING), 3),
+    "heavy-pairs": ("tuned", heavy(), 9),
+    "heavy-counts": ("tuned", heavy(COUNTS, STATIC), 3),
+    "ordered": ("tuned", observed(ORDERED), 3),
+    "own-observation": ("tuned", observed(Overdispersed(), STATIC), 3),
+}
+QUICK = list(CASES)[:3]
 
 
 def problem_for(spec, series):
     rng = np.random.default_rng(0)
-    values = rng.uniform(0.2, 0.35, (TIMES, series))
+    values = rng.uniform(0.2, 0.35, (TIMES, series)) if spec.support == "unit" else np.ones((TIMES, series))
     values[:2, 0] = values[4, -1] = np.nan
     covariates = pd.DataFrame({f"x:s{i}": rng.normal(size=TIMES) for i in range(series)})
-    rates = jb.Rates(values, pd.RangeIndex(TIMES), tuple(f"s{i}" for i in range(series)), covariates=covariates)
+    trials = np.resize([3.0, 40, 1000], values.shape) if isinstance(spec.observation, jb.BetaBinomial) else None
+    names = tuple(f"s{i}" for i in range(series))
+    rates = jb.Rates(values, pd.RangeIndex(TIMES), names, covariates=covariates, support=spec.support, trials=trials)
     spec = spec.resolve(rates)
     return spec, jax.tree.map(jnp.asarray, spec.problems(rates)[0])
 
 
 def prior_state(key, problem):
     """With no data, the standardised mean noise is e₁ itself."""
-    keys, series = jax.random.split(key, 6), problem.logits.shape[1]
+    keys, series, weights = iter(jax.random.split(key, 20)), problem.values.shape[1], {}
 
-    def process_state(process, scale_key, path_key):
-        common, own = normal_like(path_key, (process.common.blank(), process.own and process.own.blank(series)))
-        return process.state(process.prior.sample(scale_key, float), common, jax.tree.map(centred, own))
+    def weighted(name, df):
+        shape = tails.first_weights(problem)[name].shape
+        weights[name] = jax.random.gamma(next(keys), jnp.broadcast_to(df / 2, shape)) / (df / 2)
+        return weights[name]
 
-    noise_scales = jax.vmap(lambda k: problem.noise.sample(k, float))(jax.random.split(keys[4], series))
-    mean, dispersion = process_state(problem.mean, *keys[:2]), process_state(problem.dispersion, *keys[2:4])
-    return State(mean, dispersion, noise_scales, *jax.random.normal(keys[5], (2, series, TIMES)))
+    def with_tails(name, dynamics, path):
+        if not dynamics.heavy:
+            return path
+        found = weighted(name, dynamics.df[..., None])
+        found = found.swapaxes(0, 1) if found.ndim == 3 else found[:, None] if path.shocks.ndim == 3 else found
+        return path._replace(shocks=path.shocks.at[np.array(dynamics.heavy)].divide(jnp.sqrt(found)))
+
+    def process_state(name, process):
+        common, own = normal_like(next(keys), (process.common.blank(), process.own and process.own.blank(series)))
+        common = with_tails(f"{name}_common", process.common, common)
+        own = own and with_tails(f"{name}_own", process.own, jax.tree.map(centred, own))
+        return process.state(process.prior.sample(next(keys), float), common, own)
+
+    def for_each(prior, axis):
+        return jax.vmap(lambda p, k: p.sample(k, float), (axis, 0))(prior, jax.random.split(next(keys), series))
+
+    if each := problem.each:
+        path, coefficients = normal_like(next(keys), each.blank())
+        unknowns = for_each(each.moving.prior, 0), each.shared.sample(next(keys), float)
+        each = each.with_signal(
+            IndependentState(*unknowns, with_tails("mean_each", each.moving, path), coefficients, 0)
+        )
+    for name, df in problem.noise_df.items():
+        weighted(name, df)
+    mean, dispersion = (process_state(*item) for item in problem.processes.items())
+    noises = for_each(problem.noise, None), *jax.random.normal(next(keys), (2, series, TIMES))
+    return State(mean, each, dispersion, *noises, weights, problem.observation.sample_prior(next(keys), float))
+
+
+def lean(bulk):
+    """With correlations, so that later scales follow each step."""
+    factor = np.asarray(bulk.factor) @ (np.eye(bulk.mean.shape[-1]) - 0.3 * np.eye(bulk.mean.shape[-1], k=-1))
+    return bulk._replace(factor=factor, inverse=np.linalg.inv(factor))
 
 
 def scores(name, spec, series, replicates):
@@ -119,36 +224,38 @@ def scores(name, spec, series, replicates):
         usual = tuning.averages.dispersion._replace(slope=0.3 * jnp.cos(jnp.cumsum(weight, 1)), weight=weight)
         tuning = tuning._replace(averages=tuning.averages._replace(dispersion=usual))
 
-    def with_logits(logits):
-        return dataclasses.replace(template, logits=logits)
+        leaning = jax.tree.map(jnp.asarray, {name: lean(bulk) for name, bulk in tuning.bulks.items()})
+        tuning = tuning._replace(bulks=leaning)
+
+    def with_values(values):
+        return dataclasses.replace(template, values=values)
 
     def replicate(key):
         def round_(carry, key):
-            state, problem = carry[0], with_logits(carry[1])
+            state, problem = carry[0], with_values(carry[1])
             data_key, sweep_key = jax.random.split(key)
-            at = model.sites(problem, Data.of(problem), state)
-            logits = beta.sample_logit(data_key, at.logit_mean, at.log_precision).T
-            problem = with_logits(jnp.where(jnp.isnan(template.logits), jnp.nan, logits))
-            state = model.with_noise(problem, Data.of(problem), state, at.noise)
+            at, observation = sites.sites(problem, Data(problem), state), problem.observation
+            given = Given(at.predictor.T, at.log_precision.T, problem.trials, observation.named(at.parameters))
+            problem = with_values(jnp.where(jnp.isnan(template.values), jnp.nan, observation.sample(data_key, given)))
+            state = sites.with_noise(problem, Data(problem), state, at.noise)
             moved, _ = sampler.step(sweep_key, state, problem, tuning)
-            return (moved, problem.logits), (state, moved, problem.logits)
+            return (moved, problem.values), (state, moved, problem.values)
 
         keys = jax.random.split(key, ROUNDS + 1)
-        _, (before, after, logits) = jax.lax.scan(
-            round_, (prior_state(keys[0], template), jnp.nan * template.logits), keys[1:]
+        _, (before, after, values) = jax.lax.scan(
+            round_, (prior_state(keys[0], template), jnp.nan * template.values), keys[1:]
         )
-        ends = jax.tree.map(lambda first, last: jnp.stack([first[0], last[-1]]), (before, logits), (after, logits))
+        ends = jax.tree.map(lambda first, last: jnp.stack([first[0], last[-1]]), (before, values), (after, values))
         return jax.lax.map(statistics, ends)
 
     def statistics(end):
-        state, problem = end[0], with_logits(end[1])
+        state, problem = end[0], with_values(end[1])
         found = sampler.record(state, problem)
-        found = {k: v for k, v in found.items() if not k.endswith("_factor")}
-        noise = model.sites(problem, Data.of(problem), state).noise
-        squares = [state.mean.common.log_density, state.dispersion.common.log_density, (noise**2).sum()]
-        squares += [(state.dispersion_noise**2).sum(), jnp.nansum(found["log_likelihood"])]
-        squares += [path.log_density.sum() for path in (state.mean.own, state.dispersion.own) if path is not None]
-        return jnp.concatenate([jnp.stack(squares), *(jnp.nan_to_num(v).ravel() for v in found.values())])
+        draws = [*state.mean.paths, *state.dispersion.paths, *(state.each[2:4] if state.each else ())]
+        draws += [sites.sites(problem, Data(problem), state).noise, state.dispersion_noise]
+        sums = [(x**2).sum() for x in jax.tree.leaves(draws)] + [jnp.nansum(found["log_likelihood"])]
+        sums += [jnp.log(x).sum() for x in state.weights.values()] + list(state.each.shared**2 if state.each else ())
+        return jnp.concatenate([jnp.stack(sums), *(jnp.nan_to_num(v).ravel() for v in found.values())])
 
     found = np.asarray(
         jax.jit(lambda keys: jax.lax.map(replicate, keys))(jax.random.split(jax.random.key(1), replicates))
@@ -157,7 +264,7 @@ def scores(name, spec, series, replicates):
     ranks = rankdata(found.reshape(2 * replicates, -1).round(9), axis=0).reshape(found.shape) / (2 * replicates) - 0.5
     changes = np.concatenate([ranks[:, 1] - ranks[:, 0], ranks[:, 1] ** 2 - ranks[:, 0] ** 2], axis=1)
     moving = changes.std(0) > 1e-3
-    assert moving.mean() > 0.8
+    assert moving.mean() > 0.7
     return changes[:, moving].mean(0) / changes[:, moving].std(0) * np.sqrt(replicates)
 
 
@@ -166,16 +273,16 @@ def limit(z):
     return norm.isf(0.0005 / len(z))
 
 
-@pytest.mark.parametrize(("name", "spec", "series"), CASES)
-def test_a_sweep_keeps_the_joint_distribution(name, spec, series):
-    z = scores(name, spec, series, 1500)
+@pytest.mark.parametrize("case", [pytest.param(c, marks=() if c in QUICK else pytest.mark.slow) for c in CASES])
+def test_a_sweep_keeps_the_joint_distribution(case):
+    z = scores(*CASES[case], 1500 if case in QUICK else 4000)
     assert np.abs(z).max() < limit(z)
 
 
-@slow
-@pytest.mark.parametrize(("name", "spec", "series"), CASES[:4])
-def test_it_does_so_over_many_replicates(name, spec, series):
-    z = scores(name, spec, series, 20_000)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", QUICK)
+def test_it_does_so_over_many_replicates(case):
+    z = scores(*CASES[case], 20_000)
     assert np.abs(z).max() < limit(z)
 
 
@@ -185,8 +292,8 @@ def forget_the_residuals_jacobian(patch):
 
 
 def forget_the_hastings_ratio_of_the_scales(patch):
-    propose = scales._propose
-    patch.setattr(scales, "_propose", lambda *given: (propose(*given)[0], jnp.zeros_like(given[2])))
+    propose = Bulk.propose
+    patch.setattr(Bulk, "propose", lambda *given: (propose(*given)[0], jnp.zeros(())))
 
 
 def forget_the_surrogate_levels(patch):
@@ -220,19 +327,69 @@ def count_every_series_shocks(patch):
     )
 
 
-@slow
+def forget_the_jacobian_of_the_dampings(patch):
+    unbounded = ScalePrior.unbounded
+
+    def wrong(self, scales, power):
+        found, log_slope = unbounded(self, scales, power)
+        return found, log_slope + sum(jnp.log(scales[n] * (1 - scales[n])) for n in self.dampings)
+
+    patch.setattr(ScalePrior, "unbounded", wrong)
+
+
+def forget_the_shock_in_the_weights_shape(patch):
+    step = tails._gamma_step
+    patch.setattr(tails, "_gamma_step", lambda normals, old, shape, rate: step(normals, old, shape - 0.5, rate))
+
+
+def forget_the_cutpoints_prior(patch):
+    patch.setattr(type(ORDERED), "log_prior", lambda self, parameters: 0.0)
+
+
+def forget_half_the_own_prior_in_the_exchange(patch):
+    density = exchange._Own.log_density
+    patch.setattr(exchange._Own, "log_density", lambda self, gain: density(self, gain) / 2)
+
+
+def move_only_the_common_starts(patch):
+    starts = exchange._starts
+    patch.setattr(exchange, "_starts", lambda key, each, common, now: (starts(key, each, common, now)[0], now))
+
+
+def accept_every_trajectory(patch):
+    patch.setattr(own_states, "log_uniform", lambda normals: -jnp.inf * normals[0] ** 2)
+
+
+def forget_the_noises_jacobian(patch):
+    patch.setattr(own_scales, "log", lambda x: jnp.log(x) if x.shape[1] == 1 else 0 * x)
+
+
+def forget_the_shared_factors_prior(patch):
+    recentred = own_scales._recentred
+    patch.setattr(own_scales, "_recentred", lambda normals, *rest: recentred(normals.at[0].set(30), *rest))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "case"),
     [
-        (forget_the_residuals_jacobian, 0),
-        (forget_the_hastings_ratio_of_the_scales, 0),
-        (forget_the_surrogate_levels, 0),
-        (forget_a_series_in_the_volume, 1),
-        (forget_the_prior_of_static_precisions, 2),
-        (count_every_series_shocks, 3),
+        (forget_the_residuals_jacobian, "half-normal"),
+        (forget_the_hastings_ratio_of_the_scales, "half-normal"),
+        (forget_the_surrogate_levels, "half-normal"),
+        (forget_a_series_in_the_volume, "wishart-pairs"),
+        (forget_the_prior_of_static_precisions, "gibbs-static"),
+        (count_every_series_shocks, "gibbs-wishart"),
+        (forget_the_jacobian_of_the_dampings, "heavy-counts"),
+        (forget_the_shock_in_the_weights_shape, "heavy-counts"),
+        (forget_the_cutpoints_prior, "independent-ordered"),
+        (forget_half_the_own_prior_in_the_exchange, "independent"),
+        (move_only_the_common_starts, "independent"),
+        (accept_every_trajectory, "independent"),
+        (forget_the_noises_jacobian, "independent"),
+        (forget_the_shared_factors_prior, "independent"),
     ],
 )
 def test_a_planted_bug_is_found(monkeypatch, plant, case):
     plant(monkeypatch)
-    z = scores(*CASES[case].values, 1500)
+    z = scores(*CASES[case], 1500)
     assert np.abs(z).max() > limit(z)

@@ -91,7 +91,7 @@ def test_a_forecast_is_the_posterior_of_missing_times(simulated):
     fit = jb.fit(MODEL, hidden, draws=1000, target_r_hat=1.1, target_ess=100)
     sampled = logit(fit.posterior["mu"].to_numpy()[:, :, -8:]).reshape(-1, 8, 3)
     past = hidden.head(TIMES - 8)
-    ahead = fit.model.predict(jax.random.key(0), fit.groups, past, past.extend(8)).logit_mean
+    ahead = fit.model.predict(jax.random.key(0), fit.groups, past, past.extend(8)).given.predictor
     error = sampled.std(0) * np.sqrt(2 / 2000)
     assert (np.abs(ahead.mean(0) - sampled.mean(0)) < 4 * error).all()
     assert (np.abs(ahead.std(0) - sampled.std(0)) < 4 * error).all()
@@ -200,8 +200,8 @@ def test_a_bad_model_is_refused_before_sampling(attempt, message):
 
 def test_resolving_twice_changes_nothing():
     resolved = jb.HierarchicalBeta().resolve(jb.read(jb.example_data()))
-    assert repr(resolved.resolve(GRID)) == repr(resolved)
-    assert "Seasonal" in repr(resolved.mean)
+    assert repr(resolved.resolve(jb.read(jb.example_data()).head(30))) == repr(resolved)
+    assert "Fourier" in repr(resolved.mean)
 
 
 @pytest.mark.slow

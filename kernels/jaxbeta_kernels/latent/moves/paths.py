@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta_kernels.compiler import total
 from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like, select
-from jaxbeta_kernels.latent.moves.scales import Likelihood, Scalar
+from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like, select
+from jaxbeta_kernels.latent.moves.scales import Likelihood
 from jaxbeta_kernels.latent.process import Process, ProcessState
 from jaxbeta_kernels.latent.whitening import Approximation, Point, Whitening
 from jaxbeta_kernels.statespace.information import Path
@@ -85,7 +85,7 @@ def refresh_pairs(
         turned = _rotate(white, fresh, angle, normal)
         new, states = conditionals.unwhiten(turned)
         change = jax.tree.map(lambda new, old: (new - old)[:, None] * signs, new, path)
-        log_ratio = new.log_density - path.log_density + white.log_density - turned.log_density
+        log_ratio = own.log_density(new) - own.log_density(path) + white.log_density - turned.log_density
         return change, dynamics.signal(states) - before, log_ratio
 
     change, signal_change, log_ratio = jax.vmap(propose, (0, 1, 0), (1, 0, 0))(members, fresh, normals[2])

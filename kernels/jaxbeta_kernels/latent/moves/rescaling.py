@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxbeta_kernels.compiler import log, once
-from jaxbeta_kernels.latent import levels, model
+from jaxbeta_kernels.latent import levels
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.levels import Cost, LevelChange
-from jaxbeta_kernels.latent.model import Column, Data, Problem, Scatter, State
+from jaxbeta_kernels.latent.problem import Problem, State
+from jaxbeta_kernels.latent.sites import Column, Data, Scatter
 
 
 class Rescaling:
@@ -23,16 +24,16 @@ class Rescaling:
         self.level = LevelChange(problem.mean, start.mean, walk=True) if levels.can_walk(problem.mean) else None
         self.constant = LevelChange(problem.mean, start.mean, walk=False) if levels.can_shift(problem.mean) else None
         self.scatter, self.bias = self.scatter_of(start), self._bias(start)
-        self.before, self.residual = self._precision(self.scatter), start.mean.signal - data.logits - self.bias
+        self.before, self.residual = self._precision(self.scatter), start.signal - data.links - self.bias
 
     def scatter_of(self, state: State) -> Scatter:
-        return Scatter.of(self.problem, self.data, state)
+        return Scatter(self.problem, self.data, state)
 
     def _precision(self, scatter: Scatter) -> Panel:
         return scatter.weight * scatter.share + (self.level.stiffness() if self.level else 0.0)
 
     def _bias(self, state: State) -> Column:
-        return model.level_bias(self.data, state) if self.constant else jnp.zeros_like(self.data.logits[:, :1])
+        return self.data.level_bias(state) if self.constant else jnp.zeros_like(self.data.links[:, :1])
 
     def _change(self, scatter: Scatter) -> tuple[Panel, Panel]:
         """What is added to the signal, and the ratio by which its residuals grow."""
@@ -42,9 +43,9 @@ class Rescaling:
     def cost(self, state: State, scatter: Scatter, extra: Panel | float = 0.0) -> Cost:
         """The log density, but for the dispersion's prior, once the signal has followed and moved by `extra`."""
         shift, (change, ratio) = self._bias(state) - self.bias, self._change(scatter)
-        at = scatter.sites(self.data, state.mean.signal + shift + change + extra, state.mean_noise)
+        at = scatter.sites(state.signal + shift + change + extra, state.mean_noise)
         log_jacobians = log(ratio * scatter.width)
-        sites = once(model.site_log_densities(self.data, at) - 0.5 * state.dispersion_noise**2 + log_jacobians)
+        sites = once(self.data.log_joint(at) - 0.5 * state.dispersion_noise**2 + log_jacobians)
         cost = Cost(jax.vmap(self.problem.noise.log_density)(state.noise_scales))
         cost = cost + self.constant.cost(shift) if self.constant else cost
         return cost + (self.level.cost(change + extra, sites) if self.level else Cost(sites.sum(1)))
@@ -71,4 +72,9 @@ class Rescaling:
     def dispersion_weight(self, scatter: Scatter) -> Panel:
         """Roughly what each site says about its dispersion when the signal follows: ½ for plain beta noise."""
         pinned = self.level.stiffness() / self._precision(scatter) if self.level else 1.0
-        return jnp.where(self.data.observed, 0.5 * scatter.share**2 * pinned, 0)
+        weight = jnp.where(self.data.observed, 0.5 * scatter.share**2 * pinned, 0)
+        if self.data.is_beta:
+            return weight
+        # A bound or a count of few trials hardly depends on the precision, and so says little about it.
+        wider = self.data.peak(scatter.log_precision - 0.5, scatter.parameters)[1]
+        return weight * jnp.clip(2.5 * (1 - wider / jnp.maximum(scatter.weight, 1e-9)), 0.03, 1) ** 2

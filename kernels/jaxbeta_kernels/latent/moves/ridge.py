@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta_kernels.latent import levels, model
+from jaxbeta_kernels.latent import levels, sites
 from jaxbeta_kernels.latent.levels import BySeries, Cost, LevelChange
 from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like, stride
-from jaxbeta_kernels.latent.model import NoiseScales, State
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
+from jaxbeta_kernels.latent.problem import NoiseScales, State
 
 
 def move_series(
@@ -31,7 +31,7 @@ def move_series(
         """H is about k (1 + ¾ k), where k = 1 / a at the likelihood's peak. The last result is a log Jacobian."""
         if not problem.noise.blocks[-1].count:
             return shift + step.sum(0), scales, jnp.zeros_like(shift)
-        sd, k = jnp.abs(model.noise_factors(problem, scales)[2][:, 0]), jax.nn.softplus(log_base + shift)
+        sd, k = jnp.abs(sites.noise_factors(problem, scales)[2][:, 0]), jax.nn.softplus(log_base + shift)
         variance = k * (1 + 0.75 * k)
         log_total = jnp.log(sd**2 + variance) + step[0]
         balance = jnp.abs(jnp.arcsinh(sd * jax.lax.rsqrt(variance)) + step[1])

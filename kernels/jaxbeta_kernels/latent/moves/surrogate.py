@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.model import Column, Scatter, State
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
+from jaxbeta_kernels.latent.problem import State
+from jaxbeta_kernels.latent.sites import Column, Scatter
 from jaxbeta_kernels.latent.whitening import Approximation, Whitening
 
 _WEAKEST = 0.003

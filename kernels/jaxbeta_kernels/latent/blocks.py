@@ -1,0 +1,193 @@
+"""Priors on the covariance of a block of shocks, as densities of unconstrained *scales*.
+
+A block's shocks are L ε, with ε standard normal and L a lower-triangular function of the scales.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxbeta_kernels.compiler import log
+
+Scales = Float[Array, " scale"]
+Square = Float[Array, "shock shock"]
+
+
+def lower_solve(factor: Square, vectors: Float[Array, "*batch shock"]) -> Float[Array, "*batch shock"]:
+    """L⁻¹ x for a small L, unrolled. A zero on the diagonal, for a shock that never occurs, counts as one."""
+    solved: list[Array] = []
+    for row in range(len(factor)):
+        rest = vectors[..., row] - sum(factor[row, column] * x for column, x in enumerate(solved))
+        solved.append(rest / jnp.where(factor[row, row] == 0, 1, factor[row, row]))
+    return jnp.stack(solved, axis=-1)
+
+
+class HalfNormalBlock(eqx.Module):
+    """`size` independent shocks with one half-normal standard deviation.
+
+    The scale is that deviation with a sign, so it is normal, and chains pass through zero without a funnel.
+    """
+
+    scale: Float[Any, ""]
+    size: int = eqx.field(static=True, default=1)
+    count = 1
+    correlated = False
+
+    def factor(self, scales: Scales) -> Square:
+        return scales[0] * jnp.eye(self.size, dtype=scales.dtype)
+
+    def log_density(self, scales: Scales) -> Float[Array, ""]:
+        return -0.5 * (scales[0] / self.scale) ** 2
+
+    def sample(self, key: PRNGKeyArray) -> Scales:
+        return self.scale * jax.random.normal(key, (1,), self.scale.dtype)
+
+    def typical(self) -> tuple[Scales, Scales]:
+        """Scales to start from, and how far to spread them."""
+        return 0.5 * self.scale[None], 0.2 * self.scale[None]
+
+    def with_last_sd(self, scales: Scales, sd: Float[Array, ""]) -> tuple[Scales, Float[Array, ""]]:
+        """The scales whose L ends in ±`sd`, and the log derivative of that scale in `sd`."""
+        return jnp.copysign(sd, scales), jnp.zeros_like(sd)
+
+    def update(self, key: PRNGKeyArray, scales: Scales, scatter: Square, count: int) -> Scales:
+        """A Metropolis step given the sum of w w′ over `count` shocks w, proposed from the flat prior's posterior."""
+        gamma_key, accept_key = jax.random.split(key)
+        gamma = jax.random.gamma(gamma_key, max(count * self.size - 1, 1) / 2, dtype=scales.dtype)
+        proposed = jnp.copysign(jnp.sqrt(jnp.trace(scatter) / (2 * gamma)), scales)
+        log_ratio = self.log_density(proposed) - self.log_density(scales)
+        if count * self.size == 1:  # That posterior is improper, so the proposal has one more power of 1 / sd.
+            log_ratio += jnp.log(proposed[0] / scales[0])
+        return jnp.where(-jax.random.exponential(accept_key, dtype=scales.dtype) < log_ratio, proposed, scales)
+
+
+class WishartBlock(eqx.Module):
+    """Shocks whose covariance is inverse-Wishart. The scales are L's lower triangle, with a logarithmic diagonal."""
+
+    df: Float[Any, ""]
+    scale: Float[Any, "shock shock"]
+    correlated = True
+
+    @property
+    def size(self) -> int:
+        return self.scale.shape[-1]
+
+    @property
+    def count(self) -> int:
+        return self.size * (self.size + 1) // 2
+
+    @property
+    def _on_diagonal(self) -> np.ndarray:
+        return np.equal(*np.tril_indices(self.size))
+
+    def factor(self, scales: Scales) -> Square:
+        entries = jnp.where(self._on_diagonal, jnp.exp(scales), scales)
+        places = np.zeros((self.size, self.size), np.int32)
+        places[np.tril_indices(self.size)] = np.arange(self.count)
+        return jnp.tril(entries[places])
+
+    def _scales(self, covariance: Square) -> Scales:
+        entries = jnp.linalg.cholesky(covariance)[np.tril_indices(self.size)]
+        return jnp.where(self._on_diagonal, jnp.log(jnp.abs(entries)), entries)
+
+    def log_density(self, scales: Scales) -> Float[Array, ""]:
+        factor = self.factor(scales)
+        powers = self.df + jnp.arange(self.size, dtype=scales.dtype)  # The Jacobian of L L′ is part of these.
+        whitened = lower_solve(factor, lower_solve(factor, self.scale).T)
+        return -(powers * scales[np.flatnonzero(self._on_diagonal)]).sum() - 0.5 * jnp.trace(whitened)
+
+    def sample(self, key: PRNGKeyArray) -> Scales:
+        """By Bartlett's decomposition of the inverse covariance."""
+        gamma_key, normal_key = jax.random.split(key)
+        dtype = self.scale.dtype
+        chi_square = 2 * jax.random.gamma(gamma_key, (self.df - jnp.arange(self.size, dtype=dtype)) / 2, dtype=dtype)
+        bartlett = jnp.tril(jax.random.normal(normal_key, self.scale.shape, dtype), -1) + jnp.diag(jnp.sqrt(chi_square))
+        root = lower_solve(bartlett, jnp.linalg.cholesky(self.scale))
+        return self._scales((root[:, None] * root).sum(-1))
+
+    def typical(self) -> tuple[Scales, Scales]:
+        sd = jnp.sqrt(jnp.diagonal(self.scale) / self.df)[np.tril_indices(self.size)[0]]
+        spread = 1 / jnp.sqrt(self.df + 4)
+        return jnp.where(self._on_diagonal, jnp.log(sd), 0), jnp.where(self._on_diagonal, 1, sd) * spread
+
+    def with_last_sd(self, scales: Scales, sd: Float[Array, ""]) -> tuple[Scales, Float[Array, ""]]:
+        return jnp.concatenate([scales[:-1], jnp.log(sd)[None]]), -jnp.log(sd)
+
+    def update(self, key: PRNGKeyArray, scales: Scales, scatter: Square, count: int) -> Scales:
+        """The conjugate draw."""
+        return WishartBlock(self.df + count, self.scale + scatter).sample(key)
+
+
+class KnownBlock(eqx.Module):
+    """Shocks with a known L, and so without scales."""
+
+    known: Float[Any, "shock shock"]
+    count = 0
+    correlated = True
+
+    @property
+    def size(self) -> int:
+        return self.known.shape[-1]
+
+    def factor(self, scales: Scales) -> Square:
+        return self.known
+
+    def log_density(self, scales: Scales) -> Float[Array, ""]:
+        return scales.sum()
+
+    def sample(self, key: PRNGKeyArray) -> Scales:
+        return self.known[0, :0]
+
+    def typical(self) -> tuple[Scales, Scales]:
+        return self.known[0, :0], self.known[0, :0]
+
+
+class LogNormalBlock(eqx.Module):
+    """`size` independent shocks with one lognormal standard deviation, which is the scale."""
+
+    mean: Float[Any, ""]
+    sd: Float[Any, ""]
+    size: int = eqx.field(static=True, default=0)
+    count = 1
+    correlated = False
+
+    def factor(self, scales: Scales) -> Square:
+        return scales[0] * jnp.eye(self.size, dtype=scales.dtype)
+
+    def log_density(self, scales: Scales) -> Float[Array, ""]:
+        return -0.5 * ((log(scales[0]) - self.mean) / self.sd) ** 2 - log(scales[0])
+
+    def sample(self, key: PRNGKeyArray) -> Scales:
+        return jnp.exp(self.mean + self.sd * jax.random.normal(key, (1,), self.sd.dtype))
+
+    def typical(self) -> tuple[Scales, Scales]:
+        return jnp.exp(self.mean)[None], (jnp.exp(self.mean) * jnp.minimum(self.sd / 2, 0.3))[None]
+
+
+class UniformBlock(eqx.Module):
+    """An unknown damping. It counts as a scale with no shocks."""
+
+    low: Float[Any, ""]
+    high: Float[Any, ""]
+    size = 0
+    count = 1
+    correlated = False
+
+    def factor(self, scales: Scales) -> Square:
+        return jnp.zeros((0, 0), scales.dtype)
+
+    def log_density(self, scales: Scales) -> Float[Array, ""]:
+        return jnp.zeros_like(scales[0])
+
+    def sample(self, key: PRNGKeyArray) -> Scales:
+        return jax.random.uniform(key, (1,), self.low.dtype, self.low, self.high)
+
+    def typical(self) -> tuple[Scales, Scales]:
+        return (self.low + self.high)[None] / 2, (self.high - self.low)[None] / 6
+
+
+PriorBlock = HalfNormalBlock | WishartBlock | KnownBlock | LogNormalBlock | UniformBlock

@@ -1,0 +1,81 @@
+"""Where a chain starts."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxbeta_kernels import beta
+from jaxbeta_kernels.latent.blocks import Scales
+from jaxbeta_kernels.latent.dynamics import Panel
+from jaxbeta_kernels.latent.independent import IndependentState
+from jaxbeta_kernels.latent.metropolis import normal_like
+from jaxbeta_kernels.latent.moves.tails import first_weights
+from jaxbeta_kernels.latent.priors import ScalePrior
+from jaxbeta_kernels.latent.problem import Problem, State
+from jaxbeta_kernels.latent.process import Process, ProcessState
+from jaxbeta_kernels.latent.sites import Column, Data
+from jaxbeta_kernels.latent.whitening import Approximation, Whitening
+
+
+class Guess(NamedTuple):
+    """Rough values of the predictors from a running median, of each series' dispersion, and of a value's precision."""
+
+    mean: Panel
+    dispersion: Column
+    weight: Float[Array, ""]
+
+    @classmethod
+    def of(cls, data: Data) -> "Guess":
+        links = jnp.clip(data.links, -15, 15) if data.is_rate else data.links
+        links = jnp.where(data.observed, links, data.average(links))
+        padded, seen = jnp.pad(links, ((0, 0), (1, 1)), "edge"), jnp.pad(data.observed, ((0, 0), (1, 1)))
+        before, after = (jnp.where(seen[:, s], padded[:, s], links) for s in (slice(-2), slice(2, None)))
+        mean = jnp.clip(links, jnp.minimum(before, after), jnp.maximum(before, after))
+        pairs = data.observed & seen[:, :-2]
+        change = jnp.abs(links - before).sum(where=pairs) / jnp.maximum(pairs.sum(dtype=links.dtype), 1)
+        variance = jnp.where(change > 0, 0.4 * change**2, 0.0025)
+        spread = (
+            jnp.exp(sum(beta.log_shares(mean))).mean(1, keepdims=True) if data.is_rate else jnp.ones_like(mean[:, :1])
+        )
+        return cls(mean, jnp.log(variance * spread), jnp.minimum(1 / variance, 1e4))
+
+
+def starting_state(key: PRNGKeyArray, problem: Problem) -> State:
+    """Scales spread over the bulk of their priors, and signals that smooth a guess."""
+    data, each, dtype = Data(problem), problem.each, problem.values.dtype
+    guess, seen = Guess.of(data), data.observed.astype(dtype)
+
+    def typical(prior: ScalePrior) -> tuple[Scales, Scales]:
+        return prior.typical(dtype)
+
+    bulks = [typical(process.prior) for process in problem.processes.values()]
+    bulks.append(jax.tree.map(lambda x: jnp.stack([x] * len(seen)), typical(problem.noise)))
+    bulks += [jax.vmap(typical, axis_size=len(seen))(each.moving.prior), typical(each.shared)] if each else []
+    parameters = jnp.asarray(problem.observation.start(), dtype)
+    template = [centre for centre, _ in bulks], parameters, guess.dispersion, seen, seen
+    jitters, parameter_jitter, dispersion_jitter, mean_noise, dispersion_noise = normal_like(key, template)
+    scales = [centre + 2 * spread * jnp.tanh(x) for (centre, spread), x in zip(bulks, jitters, strict=True)]
+
+    def smooth(process: Process, scales: Scales, target: Array, weight: Panel) -> ProcessState:
+        if process.known:
+            return process.state(scales, process.common.blank(), None)
+        target = jnp.broadcast_to(target, weight.shape)
+        whitening = Whitening(key, process, Approximation(target, jnp.zeros_like(target), weight))
+        return whitening.state(whitening.unwhiten(scales, whitening.blank()).at)
+
+    # Series that have states of their own depart from the common ones by much more than their noise.
+    weight = guess.weight * (seen / 10 if each else 0.9 * seen + 0.1 * seen.mean())
+    average = (guess.mean * seen).sum() / jnp.maximum(seen.sum(), 1)
+    mean = smooth(problem.mean, scales[0], guess.mean - (data.average(guess.mean) - average if each else 0), weight)
+    target = guess.dispersion + 0.7 * dispersion_jitter
+    dispersion = smooth(problem.dispersion, scales[1], target, jnp.full_like(seen, 0.5 * seen.mean()))
+    own = None
+    if each:
+        own = IndependentState(scales[3], scales[4], *each.blank(), seen)
+        rest = guess.mean - mean.signal - each.design[-1]
+        conditionals = each.condition(each.scales(own), guess.weight * seen, guess.weight * seen * rest)
+        own = each.with_signal(own._replace(path=conditionals.unwhiten(own.path)[0]))
+    noises = scales[2], mean_noise, dispersion_noise
+    return State(mean, own, dispersion, *noises, first_weights(problem), parameters + 0.3 * parameter_jitter)
