@@ -9,8 +9,9 @@ from jaxtyping import Array, Int
 
 from jaxbeta_kernels.latent.bulk import Bulk
 from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.moves import own_scales
+from jaxbeta_kernels.latent.moves import screening
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
+from jaxbeta_kernels.latent.own_scales import OwnScales, own_prior
 from jaxbeta_kernels.latent.problem import NoiseScales, Problem, State
 from jaxbeta_kernels.latent.sites import Data
 from jaxbeta_kernels.latent.whitening import Approximation
@@ -22,8 +23,8 @@ _AIMS = {
     "mean_scales": (0.4, 2.4),
     "exchange": (0.4, 2.4),
     "own_states": (0.7, math.pi / 2),
-    "own_scales": (0.4, 2.4),
-    "shared_scales": (0.4, 2.4),
+    "screened": (0.4, 2.4),
+    "own_scales": (0.45, 1.0),
     "series": (0.35, math.inf),
     "dispersion_scales": (0.4, 1.8),
     "hamiltonian": (0.75, math.pi / 2),
@@ -65,16 +66,18 @@ class Tuning(NamedTuple):
         }
         steps = {"states": one, "pairs": one, "series": jnp.full((2, series), one / 2), "hamiltonian": one / 4}
         steps["parameters"] = jnp.full_like(state.parameters, 0.3)
+        steps |= {name: jnp.ones_like(bulk.mean) for name, bulk in bulks.items()}
         if problem.each:
             each = jax.vmap(lambda prior, power: Bulk.typical(prior, one.dtype, power), (0, None), axis_size=series)
-            powers = jnp.asarray(own_scales.POWERS, one.dtype)
-            bulks["own_scales"] = jax.vmap(each, (None, 0))(own_scales.prior(problem), powers)
+            powers = jnp.asarray(screening.POWERS, one.dtype)
+            bulks["own_scales"] = jax.vmap(each, (None, 0))(own_prior(problem), powers)
             bulks["shared_scales"] = Bulk.typical(problem.each.shared, one.dtype)
             steps |= {
+                "screened": jnp.full((len(powers), series, own_prior(problem).count + problem.each.shared.count), one),
+                "own_scales": jnp.full((len(screening.turns(problem).count), series), one),
                 "own_states": jnp.full((series, 1), one / 2),
                 "exchange": jnp.full((2, len(problem.each.twins)), one),
             }
-        steps |= {name: jnp.ones_like(bulk.mean) for name, bulk in bulks.items()}
         curvature = jnp.broadcast_to(times / problem.noise.typical(one.dtype)[1] ** 2, state.noise_scales.shape)
         return cls(steps, bulks, Averages(*_signals(problem, state, jnp.zeros_like(state.mean.signal)), curvature))
 
@@ -93,7 +96,7 @@ class Tuning(NamedTuple):
         }
         if problem.each and state.each:
             each = jax.vmap(jax.vmap(Bulk.after, (0, 0, 0, None)), (0, None, None, None))
-            own = own_scales.prior(problem), own_scales.scales(problem, state)
+            own = own_prior(problem), OwnScales.of(problem, state).each
             bulks["own_scales"] = each(self.bulks["own_scales"], *own, memory)
             bulks["shared_scales"] = self.bulks["shared_scales"].after(problem.each.shared, state.each.shared, memory)
         curvature = jnp.minimum(info.noise_curvature, 25 * old.noise_curvature)
