@@ -36,6 +36,10 @@ def prior_blocks(
         raise InputError(f"{place}: Pooled is for a component inside Independent. Use HalfNormal here.")
     if isinstance(evolution, HalfNormal | Pooled):
         sizes = [len(list(group)) for _, group in itertools.groupby(shocks)]
+        if isinstance(evolution, HalfNormal) and len(sizes) == 1 < np.size(evolution.scale) == len(shocks):
+            scales = np.array(evolution.scale)  # A season's shocks keep these proportions.
+            kept, typical = scales > 0, np.sqrt(np.mean(scales[scales > 0] ** 2))
+            return [HalfNormalBlock(np.asarray(typical), int(kept.sum()), scales[kept] / typical)], kept
         scales = one_each(evolution.scale, len(sizes), f"{place}: {evolution.kind}")
         pairs = [(scale, size) for scale, size in zip(scales, sizes, strict=True) if scale]
         every = np.repeat(scales > 0, sizes)

@@ -27,18 +27,21 @@ def lower_solve(factor: Square, vectors: Float[Array, "*batch shock"]) -> Float[
 
 
 class HalfNormalBlock(eqx.Module):
-    """`size` independent shocks with one half-normal standard deviation.
+    """`size` independent shocks with one half-normal standard deviation, which any `relative` sizes multiply.
 
     The scale is that deviation with a sign, so it is normal, and chains pass through zero without a funnel.
     """
 
     scale: Float[Any, ""]
     size: int = eqx.field(static=True, default=1)
+    relative: Float[Any, " shock"] | None = None
     count = 1
     correlated = False
 
     def factor(self, scales: Scales) -> Square:
-        return scales[0] * jnp.eye(self.size, dtype=scales.dtype)
+        return scales[0] * (
+            jnp.eye(self.size, dtype=scales.dtype) if self.relative is None else jnp.diag(self.relative)
+        )
 
     def log_density(self, scales: Scales) -> Float[Array, ""]:
         return -0.5 * (scales[0] / self.scale) ** 2
@@ -58,7 +61,8 @@ class HalfNormalBlock(eqx.Module):
         """A Metropolis step given the sum of w w′ over `count` shocks w, proposed from the flat prior's posterior."""
         gamma_key, accept_key = jax.random.split(key)
         gamma = jax.random.gamma(gamma_key, max(count * self.size - 1, 1) / 2, dtype=scales.dtype)
-        proposed = jnp.copysign(jnp.sqrt(jnp.trace(scatter) / (2 * gamma)), scales)
+        squares = jnp.diagonal(scatter) / (1 if self.relative is None else self.relative**2)
+        proposed = jnp.copysign(jnp.sqrt(squares.sum() / (2 * gamma)), scales)
         log_ratio = self.log_density(proposed) - self.log_density(scales)
         if count * self.size == 1:  # That posterior is improper, so the proposal has one more power of 1 / sd.
             log_ratio += jnp.log(proposed[0] / scales[0])
