@@ -24,19 +24,23 @@ def write(path: str | Path, attributes: dict[str, Any], groups: Groups, rounded:
 
 
 def _write(file: "_Forgiving", attributes: dict[str, Any], groups: Groups, rounded: Collection[str]) -> None:
-    draws = {name: group for name, group in groups.items() if _holds_plain_draws(group)}
-    rest = groups | {name: group.drop_vars(list(group.data_vars)) for name, group in draws.items()}
+    draws = {name: _plain_draws(group) for name, group in groups.items()}
+    rest = {name: group.drop_vars(draws[name]) for name, group in groups.items()}
     xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **rest}).to_netcdf(file, engine="h5netcdf")
     file.check()
     with h5netcdf.File(file, "r+") as root:
-        for name, group in draws.items():
-            for label in group.data_vars:
-                _add(file, root[name], str(label), group.variables[label], name in rounded)
+        for name, group in groups.items():
+            for label in draws[name]:
+                _add(file, root[name], label, group.variables[label], name in rounded)
     file.check()
 
 
-def _holds_plain_draws(group: xr.Dataset) -> bool:
-    return all(v.dims[:2] == ("chain", "draw") and v.dtype.kind in "fiu" and v.size for v in group.data_vars.values())
+def _plain_draws(group: xr.Dataset) -> list[str]:
+    """The variables that are numbers by chain and draw, which need none of xarray's encodings."""
+    variables = {str(name): group.variables[name] for name in group.data_vars}
+    return [
+        name for name, v in variables.items() if v.dims[:2] == ("chain", "draw") and v.dtype.kind in "fiu" and v.size
+    ]
 
 
 def _add(file: "_Forgiving", group: h5netcdf.Group, name: str, variable: xr.Variable, rounded: bool) -> None:

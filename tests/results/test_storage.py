@@ -48,7 +48,7 @@ def test_a_loaded_fit_is_the_saved_one(fit, path):
 )
 def test_data_survive_with_any_index_and_covariates(index, tmp_path):
     words = ["wet", "dry"] * 13
-    columns = {"x/y": np.r_[np.nan, np.arange(25.0)], "n": np.arange(26), "text": [None, *words[1:]]}
+    columns = {"x/y": np.r_[np.nan, np.arange(25.0)], "n": np.arange(26), "text": [np.nan, *words[1:]]}
     covariates = pd.DataFrame(columns | {"level": pd.Categorical(words, ["wet", "dry"])}, index)
     read = jb.read(table())
     frequency = getattr(index, "freqstr", None)

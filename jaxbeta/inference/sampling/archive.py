@@ -32,8 +32,11 @@ def write(path: Path, run: Run, origin: Header) -> None:
             arrays |= {
                 f"{part}/{number}/{name}": values[:, : job.stored] for name, values in getattr(job, part).items()
             }
-    with atomic(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, **arrays)
+    # After a failed write, the `savez` of NumPy 2.0 leaves its archive open.
+    with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.save(file, array, allow_pickle=False)
 
 
 def read_header(path: Path) -> Header:
