@@ -107,7 +107,8 @@ def _roles(system: Dynamics) -> dict[int, str]:
     for state, rows in zip(system.driven, system.prior.columns, strict=True):
         fed = [n for n in np.flatnonzero(pattern[:, state]) if n != state]
         alone = len(rows) == 1 and sum(rows[0] in others for others in system.prior.columns) == 1
-        if not (alone and _usable(system)[state]):
+        has_own_scale = system.shock_names.count(system.shock_names[rows[0]]) == 1
+        if not (alone and has_own_scale and _usable(system)[state]):
             continue
         if state in levels:
             found[state] = "level" if matrix[state, state] == 1 and state not in damped else "transient"
