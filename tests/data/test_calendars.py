@@ -115,6 +115,11 @@ def test_quarters_named_by_their_months(read_text):
     check(read_text(text), "2016-04", "3MS", 6)
 
 
+def test_a_remark_does_not_hide_the_turn_of_the_year(read_text):
+    text = "Water year,month,y,remark\n2020,11,0.2,\n2020,12,0.201,\n2020,1,0.202,ice\n"
+    check(read_text(text), "2019-11", "MS", 3)
+
+
 def test_shuffled_months_make_no_fiscal_year(read_text):
     check(read_text("year,month,y\n2020,2,0.201\n2020,3,0.202\n2020,1,0.2\n"), "2020-01", "MS", 3)
 

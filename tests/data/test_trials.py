@@ -125,6 +125,13 @@ def test_whole_numbers_called_rates_are_in_doubt(read_text):
         read_text("year,yes,no,n\n2000,45,55,900\n2001,47,53,950\n", trials="n")
 
 
+def test_points_between_thousands_do_not_turn_counts_into_rates(read_text):
+    text = "year;k;n\n2000;1.250;12.500\n2001;2.100;10.500\n"
+    with pytest.raises(jb.InputError, match="thousands or decimals"):
+        read_text(text, trials="n")
+    assert read_text(text, trials="n", decimal=",").values.tolist() == [[0.1], [0.2]]
+
+
 def test_counts_that_rise_by_one_are_no_row_numbers(read_text):
     assert read_text("year,a,b\n2000,0,5\n2001,1,4\n2002,2,8\n", trials=10).names == ("a", "b")
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import re
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ def _from_column(offered: Panel, chosen: list[int], name: str, reading: Reading)
     """One column for all series, `name:series` for each, or a long table's column beside the values."""
     whole = offered.series(chosen)
     if beside := matching(offered.covariates, [name]):
-        return scale.numbers_of(dataclasses.replace(whole, cells=offered.covariates[beside[0]][:, chosen]), reading)
+        return _numbers_of(dataclasses.replace(whole, cells=offered.covariates[beside[0]][:, chosen]), reading)
     columns = {offered.names[at]: at for at in selection.columns_for(offered, name)}
     if not columns:
         raise InputError(
@@ -48,7 +49,20 @@ def _from_column(offered: Panel, chosen: list[int], name: str, reading: Reading)
         raise InputError(f"The series {lacking!r} has no trials. Add a column '{name}:{lacking}'.")
     if any(columns[found[0]] == at for found, at in zip(own, chosen, strict=True)):
         raise InputError(f"The column {name!r} holds the trials. Name the column of counts with --columns.")
-    return scale.numbers_of(offered.series([columns[found[0]] for found in own]), reading)
+    return _numbers_of(offered.series([columns[found[0]] for found in own]), reading)
+
+
+def _numbers_of(panel: Panel, reading: Reading) -> Values:
+    """The trials in these cells. With points between thousands, counts and trials would pass for rates and sizes."""
+    trials = scale.numbers_of(panel, reading)
+    written = panel.cells[has_fraction(trials)]
+    grouped = all(isinstance(cell, str) and re.fullmatch(r"\d{1,3}\.\d{3}", cell) for cell in written)
+    if len(written) and grouped and reading.decimal is None:
+        raise InputError(
+            f"The point in the trials {written[0]!r} may mark thousands or decimals. "
+            f"Give {option('decimal', ',')} or {option('decimal', '.')}."
+        )
+    return trials
 
 
 def _second_table(reading: Reading) -> Panel:
@@ -84,7 +98,7 @@ def _series_in(other: Panel, offered: Panel, chosen: list[int], reading: Reading
             f"There is no series {names[found.index([])]!r}, only {quoted(other.names)}. Give a column for each "
             f"series of the data: {quoted(names)}."
         )
-    return scale.numbers_of(other.series(positions), reading)
+    return _numbers_of(other.series(positions), reading)
 
 
 def _by_time(other: Panel, offered: Panel, trials: Values) -> Values:

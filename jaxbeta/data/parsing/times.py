@@ -55,8 +55,10 @@ def attach(table: Table, reading: Reading) -> Records:
 
 def _groups(table: Table, times: list[str]) -> np.ndarray:
     """A number for each row, by the text in its other columns."""
-    named = [name for name in table.cells if name not in times and numbers.has_words(table.cells[name])]
-    labels = pd.DataFrame(texts(table.cells[[name for name in named if name != "value"]]))
+    free = [name for name in table.cells if name not in times and not words.mentions_flag(name)]
+    worded = [name for name in free if numbers.has_words(table.cells[name])]
+    labels = pd.DataFrame(texts(table.cells[worded]))
+    labels = labels.loc[:, (numbers.kinds(labels) == "text").mean(axis=0) > 0.5]  # Not a rare remark, nor a bad cell.
     return labels.groupby(list(labels)).ngroup().to_numpy() if labels.shape[1] else np.zeros(len(labels), int)
 
 
