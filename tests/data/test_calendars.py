@@ -167,8 +167,8 @@ def test_local_midnight_in_utc_keeps_its_day(zone, frequency, length):
 
 def test_future_covariates_in_utc_keep_their_month():
     frame = pd.DataFrame({"y": 0.2, "x": range(4)}, pd.date_range("2021", periods=4, freq="MS", tz="Asia/Tokyo"))
-    frame = frame.tz_convert("UTC")
-    assert jb.read(frame[:2], covariates="x").extend(2, frame[2:]).covariate("x").ravel().tolist() == [0, 1, 2, 3]
+    extended = jb.read(frame[:2], covariates="x").extend(2, frame[2:].tz_convert("UTC"))
+    assert extended.covariate("x").ravel().tolist() == [0, 1, 2, 3]
 
 
 @pytest.mark.parametrize(
