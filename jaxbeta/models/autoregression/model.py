@@ -151,7 +151,8 @@ class BetaAutoregression(SampledModel):
         ranges = {"order": "positive", "coefficients": "0 or more", "precision": "positive"}
         given = by_series(parameters, ranges, len(grid.names))
         rng, keys = lagged.split(key, len(grid.names))
-        truths = [simulation.true_values(rng, self, own) for own in given]
+        prior = simulation.Prior(*self.order_chances(), self.depth, self.coefficients, self.precision)
+        truths = [simulation.true_values(rng, prior, own) for own in given]
         length, stationary = len(grid.index), "coefficients" in parameters
         logits = np.column_stack(
             [simulation.series(rng, *own, length, stationary) for own in zip(keys, truths, strict=True)]
