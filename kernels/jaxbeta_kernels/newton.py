@@ -48,10 +48,10 @@ class Maximum(NamedTuple):
 
 
 def solve(matrix: Matrix, vector: Point) -> Point:
-    """matrix⁻¹ vector for a symmetric matrix, in closed form up to two dimensions."""
-    if vector.size == 1:
-        return vector / matrix.reshape(vector.shape)
-    if vector.size > 2:
+    """matrix⁻¹ vector for a symmetric matrix. Up to two dimensions it is in closed form, and further axes broadcast."""
+    if matrix.ndim == 0 or len(matrix) == 1:
+        return vector / (matrix[0, 0] if matrix.ndim > 1 else matrix)
+    if len(matrix) > 2:
         return jnp.linalg.solve(matrix, vector)
     ratio = matrix[0, 1] / matrix[0, 0]
     second = (vector[1] - ratio * vector[0]) / (matrix[1, 1] - ratio * matrix[0, 1])
@@ -135,6 +135,10 @@ def _climb(evaluate: Callable, start: Point, steps: int, max_step: float | Array
     return _judge(max_step, *final)
 
 
+def _tangent_solve(linear: Callable[[Point], Point], vector: Point) -> Point:
+    return solve(jax.jacfwd(linear)(vector), vector)
+
+
 def maximise(
     objective: Callable[[Point], Float[Array, ""]],
     start: Point,
@@ -166,30 +170,38 @@ def maximise(
     def climb(_: Callable[[Point], Point], x: Point) -> Point:
         return _climb(evaluate, x, steps, max_step, tolerance if stop_early else None).best()
 
-    def tangent_solve(linear: Callable[[Point], Point], vector: Point) -> Point:
-        return solve(jax.jacfwd(linear)(vector), vector)
-
-    position = jax.lax.custom_root(jax.grad(objective), jnp.asarray(start), climb, tangent_solve)
+    position = jax.lax.custom_root(jax.grad(objective), jnp.asarray(start), climb, _tangent_solve)
     value, gradient, matrix = evaluate(position)
     near = (solve(matrix, gradient) * gradient).sum() <= tolerance**2
     return Maximum(position, value, matrix, near & (_pivots(matrix) > 0).all() & jnp.isfinite(value))
 
 
+@jax.custom_jvp
+def _varying_as(value: Array, formula: Array) -> Array:
+    """`value`, with the derivatives of a `formula` for it, which is compiled only if they are asked for."""
+    return value
+
+
+_varying_as.defjvps(None, lambda tangent, *_: tangent)
+
+
 def approach(
     objective: Callable[[Point], Float[Array, ""]], start: Point, *, steps: int = 60, max_step: float | Array = math.inf
 ) -> Maximum:
-    """Roughly the top, to centre a quadrature rule on: at half the compilation of `maximise`, and with no derivative.
+    """The top, to centre a quadrature rule on, at half the compilation of `maximise`. Its value has no derivative.
 
-    The value and the information are those of a point within a tenth of a standard deviation of the top.
+    It counts as converged within a tenth of a standard deviation, but the search goes on to `smooth_tolerance`.
     """
-
-    def evaluate(x: Point) -> tuple[Array, Point, Matrix]:
-        return jax.lax.stop_gradient(_evaluate(objective, None, x))
-
+    evaluate = functools.partial(_evaluate, objective, None)
     start, max_step = jax.lax.stop_gradient((start, max_step))
-    last = _climb(evaluate, start, steps, max_step, math.sqrt(_CLOSE))
+
+    def climb(_: Callable[[Point], Point], x: Point) -> tuple[Point, _Climb]:
+        last = _climb(evaluate, x, steps, max_step, smooth_tolerance(x))
+        return last.best(), last
+
+    position, last = jax.lax.custom_root(jax.grad(objective), start, climb, _tangent_solve, has_aux=True)
     converged = (last.decrement <= _CLOSE) & (_pivots(last.information) > 0).all()
-    return Maximum(last.best(), last.height, last.information, converged)
+    return Maximum(position, last.height, _varying_as(last.information, evaluate(position)[2]), converged)
 
 
 def least_squares(
@@ -215,3 +227,11 @@ def least_squares(
 def fine_tolerance(like: Array) -> float:
     """The tolerance from which one more Newton step leaves about half the digits of the dtype of `like`."""
     return float(jnp.finfo(like.dtype).eps) ** 0.25
+
+
+def smooth_tolerance(like: Array) -> float:
+    """How near the top to centre a quadrature rule, so that its result does not jump with the number of steps.
+
+    That is a tenth of a standard deviation in float32, whose rounding hides such jumps, and 4e-6 in float64.
+    """
+    return 280 * math.sqrt(jnp.finfo(like.dtype).eps)

@@ -1,5 +1,6 @@
 """The dynamic beta model's rule: a Beta(r, s) prior for the mean of a beta observation of known precision."""
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jaxbeta_kernels.discount.equating import equate, second_order
 from jaxbeta_kernels.discount.families import Beta
 from jaxbeta_kernels.discount.rule import Rule, Update
 from jaxbeta_kernels.discount.system import Moments
-from jaxbeta_kernels.newton import Maximum
+from jaxbeta_kernels.newton import Maximum, fine_tolerance
 from jaxbeta_kernels.special import stirling
 
 
@@ -58,7 +59,7 @@ class BetaPrior(Rule):
     def update(self, prior: Matched, value: Array, size: Array) -> Update:
         centre = prior.f + prior.offset
         start = sigmoid(size - prior.log_total) * (self.family.peak(value, size) - centre)
-        near, information, found = _mode(*jax.lax.stop_gradient((start, centre, prior.log_total, value, size)))
+        near, information, found = _mode(start, centre, prior.log_total, value, size)
         # Reflect so that μ is the smaller share near the mode. Then nothing cancels as it approaches a bound.
         side = jnp.where(centre + near < 0, 1, -1).astype(centre.dtype)
         posterior = _Posterior(side * centre, prior.log_total, side * value, size, side * near)
@@ -84,20 +85,31 @@ def _mode(start: Array, centre: Array, log_total: Array, value: Array, size: Arr
     """Roughly the posterior mode of logit μ − centre, the information there, and whether they were found.
 
     The slope in μ falls all the way from 0 to 1, so Newton's method needs no values of the density. It takes
-    ψ(1 + a) as log(a + ½), which is ample for centring the nodes.
+    ψ(1 + a) as log(a + ½), which is ample for centring the nodes. That equation is solved closely, and
+    differentiated implicitly, so that the nodes move smoothly.
     """
     precision, r, s = jnp.exp(size), *(1 + jnp.exp(log_total) * sigmoid(sign * centre) for sign in (1, -1))
+    enough, rounding = fine_tolerance(start) ** 2, 8 * jnp.finfo(start.dtype).eps * (1 + jnp.abs(centre))
+
+    def derivatives(x: Array) -> tuple[Array, Array]:
+        mu, nu = sigmoid(centre + x), sigmoid(-centre - x)
+        a, b, weight = precision * mu + 0.5, precision * nu + 0.5, precision * mu * nu
+        return r * nu - s * mu + weight * (value - jnp.log(a / b)), r * nu**2 + s * mu**2 + weight**2 * (1 / a + 1 / b)
 
     def newton(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        mu, nu = sigmoid(centre + carry[0]), sigmoid(-centre - carry[0])
-        a, b, weight = precision * mu + 0.5, precision * nu + 0.5, precision * mu * nu
-        information = r * nu**2 + s * mu**2 + weight**2 * (1 / a + 1 / b)
-        step = (r * nu - s * mu + weight * (value - jnp.log(a / b))) / information
-        return carry[0] + jnp.clip(step, -1.5, 1.5), information, information * step**2, carry[3] + 1
+        slope, information = derivatives(carry[0])
+        step = slope / information
+        return carry[0] + jnp.clip(step, -1.5, 1.5), (slope * step > enough) & (jnp.abs(step) > rounding), carry[2] + 1
 
-    first: tuple[Array, ...] = start, jnp.ones_like(start), jnp.ones_like(start), jnp.zeros((), "int32")
-    mode, information, decrement, _ = jax.lax.while_loop(lambda c: (c[2] > 0.01) & (c[3] < 60), newton, first)
-    return mode, information, decrement <= 0.01
+    def search(_: Callable[[Array], Array], x: Array) -> Array:
+        first: tuple[Array, ...] = x, jnp.ones_like(x, bool), jnp.zeros((), "int32")
+        return jax.lax.while_loop(lambda carry: carry[1] & (carry[2] < 60), newton, first)[0]
+
+    mode = jax.lax.custom_root(
+        lambda x: derivatives(x)[0], start, search, lambda linear, y: y / linear(jnp.ones_like(y))
+    )
+    slope, information = derivatives(mode)
+    return mode, information, slope * (slope / information) <= 0.01
 
 
 class _Posterior(NamedTuple):

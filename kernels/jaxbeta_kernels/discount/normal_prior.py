@@ -78,9 +78,10 @@ class NormalPrior(Rule):
         # An outlier has two explanations, a moved mean or a fallen precision. Start from the better one.
         falls = -jnp.sqrt(q22) * jnp.asarray([0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 28, 40], f2.dtype)
         shifts, evidence, _ = jax.vmap(guess)(falls)
-        best = jnp.argmax(jnp.where(jnp.isnan(evidence), -jnp.inf, evidence))
-        start = jax.lax.stop_gradient(jnp.stack([shifts[best], falls[best]]))
-        centre = f1 + start[0]
+        evidence = jnp.where(jnp.isnan(evidence), -jnp.inf, evidence)
+        start = jnp.stack([shifts, falls])[:, jnp.argmax(evidence)]
+        # The nodes depend on this, so it is an average, which does not jump when another start becomes the best.
+        centre = f1 + (jax.nn.softmax(evidence) * jnp.where(jnp.isfinite(evidence), shifts, 0)).sum()
 
         def information(x2: Array) -> Array:
             return 1 / residual + self.family.information(centre, f2 + x2)

@@ -1,8 +1,8 @@
 """Integrals of one or two dimensions, by the trapezoid rule about the mode.
 
 Nodes lie at 3 sinh(u / 3) standard deviations, for evenly spaced u. Unlike Gauss–Hermite nodes they reach far
-enough for the exponential tails that logits and logarithms have. Where they lie barely affects the result, so no
-derivative passes through the search for the mode.
+enough for the exponential tails that logits and logarithms have. A rule's error depends on where they lie, and
+over a filter's steps that adds up, so derivatives follow the nodes as the mode and the curvature move.
 """
 
 import functools
@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbeta_kernels.compiler import once
 from jaxbeta_kernels.discount.families import Dispersed, Family
-from jaxbeta_kernels.newton import Maximum, approach, fine_tolerance, maximise
+from jaxbeta_kernels.newton import Maximum, approach, fine_tolerance, maximise, smooth_tolerance
 
 Density = Callable[[Array, Array, Array], Array]
 
@@ -53,7 +53,8 @@ def longest_step(family: Family) -> float:
 
 def laplace(objective: Callable[[Array], Array], start: Array, max_step: float | Array) -> Maximum:
     """The top of `objective`, closely enough for differences of Laplace integrals."""
-    return maximise(objective, start, steps=60, max_step=max_step, tolerance=fine_tolerance(start), stop_early=True)
+    tolerance = min(fine_tolerance(start), smooth_tolerance(start))
+    return maximise(objective, start, steps=60, max_step=max_step, tolerance=tolerance, stop_early=True)
 
 
 def _weigh(points: Array, log_terms: Array, reference: Array, converged: Array) -> Nodes:
@@ -65,7 +66,7 @@ def _weigh(points: Array, log_terms: Array, reference: Array, converged: Array) 
 
 
 def line(objective: Callable[[Array], Array], top: Maximum, count: int) -> Nodes:
-    """The distribution whose log density is `objective`, up to a constant, given roughly its `top`."""
+    """The distribution whose log density is `objective`, up to a constant, given its `top`."""
     offsets, log_widths = standard_nodes(count, 13 / (count - 1), top.position)
     scale = jax.lax.rsqrt(jnp.abs(top.information))
     points = top.position + scale * offsets
@@ -87,6 +88,7 @@ def plane(
     """
     objective, rough = (functools.partial(joint, d) for d in (family.log_density, family.rough_log_density))
     max_step = longest_step(family)
+    start = stop_gradient(start)  # Neither it nor the unit of the search changes the mode.
     unit = stop_gradient(jnp.stack([jax.lax.rsqrt(information(start[1])), jnp.ones_like(start[1])]))
 
     def marginal(scaled: Array) -> Array:
@@ -94,14 +96,14 @@ def plane(
         return rough(first, second) - 0.5 * jnp.log(information(second))
 
     top = approach(marginal, jnp.zeros_like(start), max_step=jnp.asarray([max_step, 2.0], start.dtype) / unit)
-    centre, scale = stop_gradient(start + unit * top.position), jnp.sqrt(jnp.abs(top.covariance[1, 1]))
+    centre, scale = start + unit * top.position, jnp.sqrt(jnp.abs(top.covariance[1, 1]))
     outer, outer_widths = standard_nodes(25, 0.55, start)
-    inner, inner_widths = standard_nodes(17, 0.8, start)
+    inner, inner_widths = standard_nodes(21, 0.64, start)
 
     def row(second: Array, log_width: Array) -> tuple[Array, Array]:
         peak = approach(lambda first: rough(first, second), centre[0], max_step=max_step)
         # Far out, where a row has no weight, its curvature may be anything.
-        width = jax.lax.rsqrt(jnp.where(peak.converged, peak.information, stop_gradient(information(second))))
+        width = jax.lax.rsqrt(jnp.where(peak.converged, peak.information, information(second)))
         firsts = peak.position + width * inner
         log_terms = once(
             jax.vmap(objective, (0, None))(firsts, second) + inner_widths + log_width + jnp.log(scale * width)

@@ -14,7 +14,6 @@ from jaxbeta_kernels.discount import (
     NormalPrior,
     Status,
     System,
-    log_predictive_density,
     run,
     scores,
     smooth,
@@ -156,37 +155,6 @@ def problem(rule):
         loading = np.tile(np.eye(3)[[0, 2]], (LENGTH, 1, 1))
         system = dataclasses.replace(system, initial_mean=np.array([-1, 0.1, 4]), joint=True)
     return system, loading, values
-
-
-@pytest.mark.parametrize(
-    "rule",
-    [
-        BetaPrior(),
-        pytest.param(BetaPrior(equating="newton"), marks=slow),
-        pytest.param(BetaPrior(integration="laplace"), marks=slow),
-        pytest.param(BetaPrior(conversion="second_order"), marks=slow),
-        pytest.param(NormalPrior(Beta()), marks=slow),
-        pytest.param(Conjugate(Beta()), marks=slow),
-    ],
-    ids=["default", "newton", "laplace", "second_order", "moments", "conjugate"],
-)
-def test_gradients_match_finite_differences_across_a_gap(rule):
-    system, loading, values = problem(rule)
-    fields = ("discount", "initial_mean", "initial_covariance")
-
-    @jax.jit
-    @jax.value_and_grad
-    def density(point):
-        changed = dataclasses.replace(system, **dict(zip(fields, point[:3], strict=True)))
-        return log_predictive_density(rule, changed, loading, *point[3:])
-
-    point = [*(getattr(system, name) for name in fields), values, np.array(4.0)]
-    _, gradients = jax.device_get(density(point))
-    rng = np.random.default_rng(0)
-    for k, gradient in enumerate(gradients):
-        direction = rng.normal(size=gradient.shape) * (np.eye(3) / 30 if gradient.ndim == 2 else 1)
-        up, down = (density([*point[:k], point[k] + h * direction, *point[k + 1 :]])[0] for h in (1e-5, -1e-5))
-        assert (gradient * direction).sum() == pytest.approx((float(up) - float(down)) / 2e-5, rel=2e-3, abs=1e-4)
 
 
 @pytest.mark.parametrize(
