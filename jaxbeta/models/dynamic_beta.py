@@ -16,6 +16,7 @@ from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.inference.model import Groups
 from jaxbeta.models.discount import design
+from jaxbeta.models.discount.covariates import opening
 from jaxbeta.models.discount.model import DiscountFilter
 from jaxbeta.models.parameters import fixed
 from jaxbeta.streams import generator
@@ -74,7 +75,7 @@ class DynamicBeta(DiscountFilter):
         return (jnp if is_traced(self.precision) else np).log(self._grid)[None, None]
 
     def _scales(self, rates: Rates) -> dict[str, design.Scale]:
-        return {"mean": design.Scale(np.nansum(design.opening(rates.logits, 1), axis=0), np.ones(len(rates.names)))}
+        return {"mean": design.Scale(np.nansum(opening(rates.logits, 1), axis=0), np.ones(len(rates.names)))}
 
     def _completed(self, groups: Groups) -> Groups:
         if len(self._grid) == 1:

@@ -16,6 +16,7 @@ from jaxbeta.data.rates import Rates, Support
 from jaxbeta.errors import InputError
 from jaxbeta.inference.model import Groups
 from jaxbeta.models.discount import design
+from jaxbeta.models.discount.covariates import magnitude, opening
 from jaxbeta.models.discount.model import DiscountFilter
 from jaxbeta_kernels.discount import Conjugate, ConjugateCounts, NormalPrior
 from jaxbeta_kernels.discount.families import Dispersed, Family
@@ -31,7 +32,8 @@ class ExtendedDGLM(DiscountFilter):
         mean: The components of the link of the mean; by default a trend, and a season if the dates have one.
         precision: The components of the log precision; by default a level. `Static()` holds it constant.
         family: "beta", "normal", "gamma" or "inverse_gaussian"; or, with no precision, "poisson" or "binomial".
-        trials: The binomial's number of trials, or the name of the covariate that holds it.
+        trials: The binomial's number of trials, or the name of the covariate that holds it. By default the data's
+            own, and then results are shares of the trials.
         updating: "moments" takes the predictors' posterior moments by quadrature; "conjugate" is the paper's.
         weights: For conjugate updating, Ω for (f₁, f₂, q₁₁, q₂₂): a matrix or its diagonal. By default the identity.
         two_stage: For conjugate updating, match again with the inverse variances of the equations as weights.
@@ -59,7 +61,7 @@ class ExtendedDGLM(DiscountFilter):
         dispersed = isinstance(self._family, Dispersed)
         if not dispersed and self.precision is not None:
             raise InputError(f"ExtendedDGLM: the {self.family} family has no precision. Leave it out.")
-        if (self.trials is None) == self._has_trials:
+        if self.trials is not None and not self._has_trials:
             raise InputError(
                 "ExtendedDGLM: give trials, a number or a covariate's name, for the binomial family alone."
             )
@@ -82,8 +84,19 @@ class ExtendedDGLM(DiscountFilter):
         return self._family.discrete and self._family.link == "logit"
 
     @property
+    def _has_shares(self) -> bool:
+        return self._has_trials and self.trials is None
+
+    @property
     def support(self) -> Support:
-        return "unit" if self._family.link == "logit" and not self._family.discrete else "real"
+        return "unit" if self._has_shares or (self._family.link == "logit" and not self._family.discrete) else "real"
+
+    @property
+    def takes_bounds(self) -> bool:
+        return self._has_trials
+
+    def counts(self, rates: Rates) -> bool:
+        return self._has_shares
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -106,14 +119,21 @@ class ExtendedDGLM(DiscountFilter):
     def _sizes(self, rates: Rates) -> Float[np.ndarray, "#time #series 1"]:
         if isinstance(self.trials, str):
             return rates.covariate(self.trials)[..., None]
+        if self._has_shares:
+            if rates.trials is None:
+                raise InputError(
+                    "ExtendedDGLM: the binomial family needs trials. Read the data with trials=, or give trials to "
+                    "the model, as a number or a covariate's name."
+                )
+            return np.where(rates.trials > 0, rates.trials, np.nan)[..., None]
         return np.full((1, 1, 1), self.trials or 1.0, float)
 
     def _scales(self, rates: Rates) -> dict[str, design.Scale]:
-        family, first, ones = self._family, design.opening(self._working(rates), 1), np.ones(len(rates.names))
+        family, first, ones = self._family, opening(self._working(rates), 1), np.ones(len(rates.names))
         if family.discrete:
             first = np.log(first + 0.5) - (np.log(self._sizes(rates)[..., 0] - first + 0.5) if self._has_trials else 0)
         centre = np.nansum(first, axis=0)
-        unit = design.magnitude(rates.values) if family.link == "identity" else ones
+        unit = magnitude(rates.values) if family.link == "identity" else ones
         if family.discrete:
             return {"mean": design.Scale(centre, unit)}
         log_precision = -family.log_information(centre, 0 * ones, np) - 2 * np.log(_NOISE * unit)
@@ -121,6 +141,12 @@ class ExtendedDGLM(DiscountFilter):
 
     def _require_support(self, rates: Rates) -> None:
         family, values, trials = self._family, rates.values, self._sizes(rates)[..., 0]
+        if self._family.discrete and not self._has_shares and rates.trials is not None:
+            raise InputError(
+                "These data are shares of their own trials. Use family='binomial' and leave out the model's trials, or "
+                "read the counts without trials and with support='real'."
+            )
+        values = self._working(rates) if self._has_shares else values
         checks = [(np.isinf(values), "finite values")]
         if family.discrete:
             checks.append(((values < 0) | (values % 1 > 0), "whole counts from 0 up"))
@@ -145,11 +171,14 @@ class ExtendedDGLM(DiscountFilter):
         return super().resolve(rates)
 
     def fitted(self, groups: Groups, rates: Rates, level: float) -> Float[np.ndarray, "4 time series"]:
-        return super().fitted(groups, rates, level) * self._sizes(rates)[..., 0]
+        return super().fitted(groups, rates, level) * (1 if self._has_shares else self._sizes(rates)[..., 0])
 
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
         grid = dataclasses.replace(grid, support=self.support)
-        return self._simulate(key, grid, parameters, self._sizes(grid)[..., 0])
+        data, truth = self._simulate(key, grid, parameters, self._sizes(grid)[..., 0])
+        if self._has_shares:
+            data = dataclasses.replace(data, values=data.values / data.trials, exact_logits=None, boundary="keep")
+        return data, truth
 
 
 def _is_weight(weights: np.ndarray) -> bool:

@@ -12,8 +12,10 @@ from scipy import integrate, optimize, special, stats
 
 import jaxbeta as jb
 from jaxbeta.config import load_config
+from jaxbeta.models.discount import links
+from jaxbeta.models.discount.design import of_series
 from jaxbeta.models.discount.table import Axis, tabulate
-from jaxbeta_kernels.discount import Status
+from jaxbeta_kernels.discount import Status, run, smooth
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 slow = pytest.mark.slow
@@ -72,6 +74,30 @@ def test_it_is_the_papers_recursion(known):
     assert found["log_likelihood"] == pytest.approx(stats.beta.logpdf(values, 200 * mu, 200 * (1 - mu))[5:].sum())
 
 
+@pytest.mark.usefixtures("x64")
+def test_smoothed_moments_are_the_kernels_from_tight_priors_to_vague_ones():
+    table = series(70, 2)
+    table.iloc[:35, 1], table.iloc[50:60] = np.nan, np.nan
+    reference = jax.jit(lambda system, *data: smooth(system, run(KNOWN._rule(), system, *data, np.log(200))[1]))
+    for sd in [0.5, 0], [0.5, 0.05], [3, 3], [1e3, 1e3]:
+        model = jb.DynamicBeta(dataclasses.replace(TREND, initial_sd=sd, evolution=jb.Discount(0.98)), precision=200)
+        (fit,) = jb.fit_many([(model, table)])
+        built = fit.model._design(fit.data)
+        for number, logits in enumerate(fit.data.logits.T):
+            mean, covariance = jax.device_get(reference(of_series(built.system, number), built.loading[0], logits))
+            for state, name in enumerate(["mean_level", "mean_slope"]):
+                expected = mean[:, state], np.sqrt(covariance[:, state, state])
+                np.testing.assert_allclose(fit.posterior[name][..., number], expected, rtol=1e-3 if sd[0] > 9 else 1e-7)
+
+
+def test_the_moments_of_a_rate_are_those_of_a_logistic_normal():
+    mean, sd = np.meshgrid([-9, -2, 0, 1.0], [1e-3, 0.19, 0.21, 1.0])
+    points = np.linspace(-12, 12, 2001)
+    rates, weights = special.expit(mean[..., None] + sd[..., None] * points), special.softmax(-(points**2) / 2)
+    expected = rates @ weights, np.sqrt((rates - (rates @ weights)[..., None]) ** 2 @ weights)
+    np.testing.assert_allclose(links.moments("logit", np.stack([mean, sd])), expected, rtol=1e-6)
+
+
 def test_a_wild_start_is_near_the_reference_or_flagged():
     values = np.r_[0.5, 0.9, 0.9, np.full(49, 1e-6)]
     vague = jb.Trend(2, initial_mean=0, initial_sd=[10, 0], evolution=jb.Discount(0.9))
@@ -122,7 +148,7 @@ def test_a_forecast_over_unknown_precisions_integrates_to_one(unknown):
     np.testing.assert_allclose(integrate.trapezoid(density, points, axis=0), 1, atol=1e-4)
     np.testing.assert_allclose(integrate.trapezoid(density.T * points, points), predictive.mean()[:, 0], rtol=1e-4)
     np.testing.assert_allclose(predictive.draws.mean(axis=0), predictive.mean(), rtol=1e-3)
-    assert np.isneginf(predictive.log_density(np.array([[0.0], [1.5]]))).all()
+    assert np.isneginf(predictive.log_density(np.array([[0.0], [1.0]]))).all()
 
 
 def test_the_precisions_posterior_is_the_normalised_likelihood(unknown):
@@ -162,7 +188,7 @@ def test_series_of_different_lengths_and_a_bad_one_do_not_touch_each_other():
     table.iloc[30:, 0], table.iloc[50:, 1] = np.nan, np.nan
     rates = jb.read(table)
     logits = rates.logits.copy()
-    logits[5, 3] = np.inf
+    logits[5, 3] = 1e308
     with pytest.warns(jb.ConvergenceWarning, match="failed.* 1 of 320 steps, first at 2001-06-01 of 'd'"):
         fit = jb.fit(KNOWN, dataclasses.replace(rates, exact_logits=logits))
     assert fit.groups["sample_stats"]["status"][5].to_numpy().tolist() == [0, 0, 0, Status.FAILED]
@@ -254,7 +280,7 @@ def test_the_density_is_a_numpyro_factor_with_an_offset():
     value, slope = jax.jit(jax.value_and_grad(lambda d: log_density(user_model, (), {}, {"discount": d})[0]))(0.9)
     down, middle, up = model.discount_scores(rates, [0.8999, 0.9, 0.9001])["log_predictive_density"]
     assert float(value) == pytest.approx(middle)
-    assert float(slope) == pytest.approx((up - down) / 2e-4, rel=1e-3)
+    assert float(slope) == pytest.approx((up - down) / 2e-4, rel=1e-4)
 
 
 def test_simulated_data_are_covered_by_the_filter():

@@ -92,6 +92,41 @@ def test_binomial_trials_come_from_a_covariate():
 
 
 @slow
+def test_the_datas_own_trials_give_the_same_fit_in_shares():
+    table = pd.DataFrame({"wins": [3.0, 20, 0, 29, 7], "games": [10.0, 20, 2, 100, 49]})
+    games, model = table[["games"]].to_numpy(), jb.ExtendedDGLM(jb.Trend(1), family="binomial")
+    rates = jb.read(table, trials="games")
+    shares, counts = jb.fit(model, rates), jb.fit(dataclasses.replace(model, trials="games"), table)
+    for name in "mean", "lower", "upper":
+        np.testing.assert_allclose(shares.one_step()[[name]] * games, counts.one_step()[[name]])
+        np.testing.assert_allclose(shares.fitted()[[name]] * games, counts.fitted()[[name]])
+    np.testing.assert_allclose(shares.one_step()["log_density"], counts.one_step()["log_density"])
+    np.testing.assert_allclose(shares.in_sample().cdf(rates.values), counts.in_sample().cdf(counts.data.values))
+    assert shares.scores()["mad"].item() == pytest.approx(np.abs(rates.values - shares.in_sample().mean()).mean())
+    density = float(model.log_predictive_density(rates, values=rates.values))
+    assert density == pytest.approx(counts.scores()["log_predictive_density"].item(), rel=1e-4)
+    ahead = shares.predictive(1, trials=6)
+    assert 6 * ahead.mean() == pytest.approx(counts.predictive(1, covariates={"games": [6]}).mean())
+    with pytest.raises(jb.InputError, match="trials"):
+        shares.forecast(1)
+    simulated = jb.simulate(model, like=rates).data
+    np.testing.assert_allclose(simulated.values * games, np.round(simulated.values * games))
+    assert simulated.values.max() <= 1
+
+
+def test_shares_are_not_taken_for_counts():
+    rates = jb.read(pd.DataFrame({"wins": [0.0, 5], "games": [5.0, 5]}), trials="games")
+    with pytest.raises(jb.InputError, match="shares of their own trials"):
+        jb.fit(jb.ExtendedDGLM(family="binomial", trials=5), rates)
+
+
+@pytest.mark.parametrize("model", [jb.ExtendedDGLM(), jb.DynamicBeta(), jb.BetaAutoregression(1)], ids=lambda m: m.kind)
+def test_a_beta_model_refuses_values_kept_on_a_bound(model):
+    with pytest.raises(jb.InputError, match=r"OrderedBeta.*nudge"):
+        jb.fit(model, jb.read(np.array([0.2, 0.3, 0.0, 0.4, 0.1]), boundary="keep"))
+
+
+@slow
 def test_the_normal_family_has_no_preferred_unit():
     values = np.random.default_rng(0).normal(5, 2, 40)
     fits = [jb.fit(jb.ExtendedDGLM(jb.Trend(1), family="normal"), unit * values) for unit in (1e-4, 1e6)]
@@ -105,7 +140,7 @@ def test_the_normal_family_has_no_preferred_unit():
         ({"family": "gamma"}, [2.0, 0.0, 1.0], "positive values, which fails 1 times, first at 1"),
         ({"family": "poisson"}, [2.0, 0.5], "whole counts"),
         ({"family": "poisson", "precision": jb.Static()}, [1.0], "no precision"),
-        ({"family": "binomial"}, [1.0], "give trials"),
+        ({"family": "binomial"}, [0.5], "give trials"),
         ({"family": "binomial", "trials": 3}, [1.0, 4.0], "no more successes"),
         ({"precision": 100.0}, [0.5], "must be components"),
         ({"weights": [1, 1, 1, 1]}, [0.5], "need updating='conjugate'"),

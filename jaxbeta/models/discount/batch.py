@@ -6,48 +6,20 @@ fixed length, so neither the number of series nor their length is part of the co
 
 import collections
 import concurrent.futures
-import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
 from jaxbeta.arithmetic import arithmetic
 from jaxbeta.inference.sampling.lanes import cores
-from jaxbeta_kernels.arrays import matmul
-from jaxbeta_kernels.discount import State, System
-from jaxbeta_kernels.discount.filter import Step, run
-from jaxbeta_kernels.discount.rule import Rule
-from jaxbeta_kernels.discount.smoother import Hindsight, smooth_back
-from jaxbeta_kernels.discount.system import Moments
-from jaxbeta_kernels.statespace import Sparse
+from jaxbeta.models.discount.passes import BLOCK, Lanes, Outcome, run_tile
 
-_BLOCK = 32
+_BUNDLE = 128
 _TILE_BYTES = {"cpu": 2**29, "other": 2**32}
-
-
-class Lanes(NamedTuple):
-    """Filters of one structure. Every array has a leading lane axis."""
-
-    rule: Rule
-    system: System
-    loading: Float[Any, "lane time predictor state"]
-    values: Float[Any, "lane time"]
-    size: Float[Any, "lane time"]
-
-
-class Outcome(NamedTuple):
-    """What the lanes found. `filtered` and `smoothed` are the means and variances of the predictors and outputs."""
-
-    state: State
-    steps: Step
-    """Without the moments of the states."""
-    filtered: Float[np.ndarray, "lane time 2 quantity"] | None
-    smoothed: Float[np.ndarray, "lane time 2 quantity"] | None
 
 
 def cast(tree: PyTree, dtype: str) -> PyTree:
@@ -77,72 +49,25 @@ def in_threads(
         yield from (future.result() for future in waiting)
 
 
-def _reported(moments: Moments, loading: Array, outputs: Array) -> Array:
-    rows = jnp.concatenate([loading, jnp.broadcast_to(outputs, (len(loading), *outputs.shape))], axis=1)
-    return jnp.stack([(rows * moments.mean[:, None]).sum(-1), (matmul(rows, moments.covariance) * rows).sum(-1)], 1)
-
-
-@jax.jit
-def _forward(lanes: Lanes, transition: Sparse, state: State, length: Array) -> tuple[State, Step]:
-    """One block: the state after its first `length` times, and its steps."""
-
-    def one(lane: Lanes, state: State) -> tuple[State, Step]:
-        system = dataclasses.replace(lane.system, transition=transition)
-        return run(lane.rule, system, lane.loading, lane.values, lane.size, state=state, length=length)
-
-    return jax.vmap(one)(lanes, state)
-
-
-@jax.jit
-def _backward(lanes: Lanes, outputs: Array, steps: Step, later: Hindsight) -> tuple[Hindsight, Array, Array]:
-    def one(lane: Lanes, steps: Step, later: Hindsight) -> tuple[Hindsight, Array, Array]:
-        later, smoothed = smooth_back(lane.system, steps, later)
-        return later, _reported(steps.posterior, lane.loading, outputs), _reported(smoothed, lane.loading, outputs)
-
-    return jax.vmap(one)(lanes, steps, later)
-
-
-def _blocks(lanes: Lanes) -> Iterator[tuple[Lanes, State, Any]]:
-    """Each block of time, with the state after it and its steps."""
-    system, length = lanes.system, lanes.values.shape[1]
-    timed = [
-        np.pad(x, [(0, 0), (0, -length % _BLOCK)] + [(0, 0)] * (x.ndim - 2), constant_values=np.nan) for x in lanes[2:]
-    ]
-    zeros = np.zeros_like(system.noise)
-    state = State(Moments(system.initial_mean, system.initial_covariance), zeros, np.ones(zeros.shape[:2], bool))
-    state, shared, transition = jax.device_put((state, lanes[:2], Sparse(system.matrix[0])))
-    for start in range(0, length, _BLOCK):
-        block = Lanes(*shared, *(x[:, start : start + _BLOCK] for x in timed))
-        state, steps = _forward(block, transition, state, np.int32(length - start))
-        yield block, state, steps
-
-
-def _tile(lanes: Lanes, outputs: np.ndarray | None) -> Outcome:
-    blocks, found = list(_blocks(lanes)), []
-    last, zeros, moments = blocks[-1][1], np.zeros_like(lanes.system.noise), [None, None]
-    later = jax.device_put(Hindsight(Moments(np.zeros_like(lanes.system.initial_mean), zeros), zeros))
-    while blocks:
-        block, _, steps = blocks.pop()
-        if outputs is not None:
-            later, *moments = _backward(block, outputs, steps, later)
-        found.append(jax.device_get((steps._replace(prior=None, posterior=None), *moments)))
-    length = lanes.values.shape[1]
-    return Outcome(last, *jax.tree.map(lambda *parts: np.concatenate(parts[::-1], axis=1)[:, :length], *found))
+def bundles(series: int, points: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each lane's series and point of the grid, for as many whole series at a time as make Python's work small."""
+    lanes, step = np.arange(series * points), points * max(1, _BUNDLE // points)
+    return (np.divmod(lanes[start : start + step], points) for start in range(0, len(lanes), step))
 
 
 def _width(example: Lanes, total: int) -> int:
     """The lanes in a tile. On a CPU it does not depend on their number, so a series has one rounding in any batch."""
     _, length, predictors, states = example.loading.shape
     cpu = jax.default_backend() == "cpu"
-    fitting = _TILE_BYTES["cpu" if cpu else "other"] // (16 * (length + 2 * _BLOCK) * states**2)
+    fitting = _TILE_BYTES["cpu" if cpu else "other"] // (16 * (length + 2 * BLOCK) * states**2)
     wanted = (32 if predictors == 1 else 4) if cpu else 2 * total - 1
     return 2 ** int(np.log2(max(1, min(wanted, fitting))))
 
 
-def run_lanes(series: Iterable[Lanes], total: int, outputs: np.ndarray | None, dtype: str) -> Iterator[Outcome]:
+def run_lanes(series: Iterable[Lanes], total: int, smooth: bool, dtype: str) -> Iterator[Outcome]:
     """The outcome of each item of `series`, which share a transition and have `total` lanes between them.
 
-    Without `outputs` there is no backward pass, and the outcomes have no moments.
+    Without `smooth` there is no backward pass, and the outcomes have no moments.
     """
     counts: collections.deque[int] = collections.deque()
 
@@ -161,16 +86,22 @@ def run_lanes(series: Iterable[Lanes], total: int, outputs: np.ndarray | None, d
             yield taken(joined(pending), np.minimum(np.arange(width), left - 1))
 
     ready: list[Outcome] = []
-    for outcome in in_threads(lambda tile: _tile(*cast((tile, outputs), dtype)), tiles(), dtype):
-        ready = [joined([*ready, outcome])]
-        while counts and counts[0] <= len(ready[0].steps.status):
-            yield taken(ready[0], slice(counts[0]))
-            ready = [taken(ready[0], slice(counts.popleft(), None))]
+    for outcome in in_threads(lambda tile: run_tile(cast(tile, dtype), smooth), tiles(), dtype):
+        ready.append(outcome)
+        while counts and counts[0] <= sum(len(r.steps.status) for r in ready):
+            whole, count = joined(ready), counts.popleft()
+            yield taken(whole, slice(count))
+            ready = [taken(whole, slice(count, None))]
 
 
 def joined(trees: list[Any]) -> Any:
     """Trees of arrays, end to end along their first axis."""
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *trees) if len(trees) > 1 else trees[0]
+
+
+def repeated(tree: Any, count: int) -> Any:
+    """A tree of arrays with a new first axis, along which it is the same."""
+    return jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), tree)
 
 
 def taken(tree: Any, rows: Any) -> Any:

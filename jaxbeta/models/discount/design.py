@@ -1,11 +1,13 @@
 """From components and data to the arrays that a filter takes."""
 
+import collections
 import dataclasses
 import functools
 import operator
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -17,12 +19,12 @@ from jaxbeta.components.spec import is_traced, one_each
 from jaxbeta.components.states import Fourier, Regression, Seasonal, StateComponent, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
+from jaxbeta.models.discount.covariates import Standard, far_from_zero, standardised
 from jaxbeta.models.lagged import refuse_own_present
 from jaxbeta_kernels.discount import System
 
 _LONGEST_FREE_SEASON = 24
 _MOST_STATES = 500
-_OPENING = 12
 
 
 class Design(NamedTuple):
@@ -30,8 +32,15 @@ class Design(NamedTuple):
 
     system: System
     loading: Float[Any, "#series time predictor state"]
-    outputs: dict[str, Float[np.ndarray, " state"]]
+    outputs: dict[str, Float[np.ndarray, "series state"]]
     """The combinations of states that a fit reports, such as "mean_level"."""
+    standard: Standard | None
+    """What a fit must keep of the centres and spreads of its covariates, by series and state, if it sets any."""
+
+    @property
+    def units(self) -> dict[str, Float[np.ndarray, " series"]]:
+        """The size of each output. The passes report in these units, so that no variance overflows."""
+        return {name: np.abs(rows).max(axis=1) for name, rows in self.outputs.items()}
 
 
 class Scale(NamedTuple):
@@ -76,18 +85,6 @@ def resolved(component: Component) -> Component:
     return functools.reduce(operator.add, parts)
 
 
-def opening(array: Float[np.ndarray, "time ..."], count: int) -> Float[np.ndarray, "time ..."]:
-    """The first `count` values of each column, with NaN for the rest. Defaults use no later data."""
-    return np.where(np.isfinite(array).cumsum(axis=0) <= count, array, np.nan)
-
-
-def magnitude(array: Float[np.ndarray, "time ..."]) -> Float[np.ndarray, "..."]:
-    """The root mean square of the opening values of each column, or 1 if they are all zero or missing."""
-    early = opening(array, _OPENING)
-    square = np.nansum(early**2, axis=0) / np.maximum(np.isfinite(early).sum(axis=0), 1)
-    return np.where(square > 0, np.sqrt(square), 1.0)
-
-
 def _as_states(part: Any) -> StateComponent:
     if isinstance(part, Static):
         return Trend(1, initial_mean=part.initial_mean, initial_sd=part.initial_sd, evolution=Fixed(0))
@@ -102,11 +99,8 @@ def _block(part: StateComponent, rates: Rates, scale: Scale) -> Block:
     if part.initial_mean is None and isinstance(part, Trend):
         mean = scale.centre[:, None] * np.eye(size)[0]
     if part.initial_sd is None:
-        sd = sd * scale.unit[:, None]
-        if isinstance(part, Trend):
-            sd = sd * np.r_[2.0, 0.05 * 0.1 ** np.arange(size - 1)]
-        else:
-            sd = sd / magnitude(block.loading) if isinstance(part, Regression) else sd * 0.3
+        usual = {Trend: np.r_[2.0, 0.05 * 0.1 ** np.arange(size - 1)], Regression: 1.0}.get(type(part), 0.3)
+        sd = sd * scale.unit[:, None] * usual
     return block._replace(initial_mean=mean, initial_factor=sd[:, :, None] * block.initial_factor)
 
 
@@ -125,30 +119,26 @@ def _state_count(part: StateComponent) -> int:
     return part.period if isinstance(part, Seasonal) else getattr(part, "order", 1)
 
 
-def build(predictors: Mapping[str, Component], scales: Mapping[str, Scale], rates: Rates, joint: bool) -> Design:
-    """The states of all the predictors, side by side."""
-    parts = [(name, _as_states(part)) for name, component in predictors.items() for part in component.parts]
-    if sum(_state_count(part) for _, part in parts) > _MOST_STATES:
-        raise InputError(
-            f"The model has more than {_MOST_STATES} states. Use a few Fourier harmonics for a long season."
-        )
-    blocks, centred = [], set()
-    for name, part in parts:
-        centre, unit = scales[name]
-        blocks.append(_block(part, rates, Scale(0 * centre if name in centred else centre, unit)))
-        centred |= {name} if isinstance(part, Trend) else set()
+def _is_centred(part: StateComponent, component: Component) -> bool:
+    """Whether a regression's predictor has a level to take up a centre, and no prior given at the covariates' zero."""
+    levels = [other for other in component.parts if isinstance(other, Trend | Static)]
+    unset = all(other.initial_mean is None and other.initial_sd is None for other in [part, *levels])
+    return isinstance(part, Regression) and part.centre is None and bool(levels) and unset
+
+
+def _system(parts: list[tuple[str, StateComponent]], blocks: list[Block], joint: bool, xp: Any) -> System:
     sizes = [len(block.transition) for block in blocks]
-    embeddings = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
-    xp: Any = jnp if is_traced(predictors) else np
 
     def diagonal(matrices: list[Any]) -> Any:
-        return sum(xp.asarray(e.T) @ matrix @ e for e, matrix in zip(embeddings, matrices, strict=True))
+        edges = [(sum(sizes[:number]), sum(sizes[number + 1 :])) for number in range(len(sizes))]
+        rows = [xp.pad(m, [(0, 0)] * (m.ndim - 1) + [edge]) for m, edge in zip(matrices, edges, strict=True)]
+        return xp.concatenate(rows, axis=-2)
 
     discounts, noises = zip(
         *(_evolution(p, b, f"{name}: {type(p).__name__}") for (name, p), b in zip(parts, blocks, strict=True)),
         strict=True,
     )
-    system = System(
+    return System(
         diagonal([block.transition for block in blocks]),
         xp.concatenate([block.initial_mean for block in blocks], axis=1),
         diagonal([block.initial_factor @ block.initial_factor.swapaxes(1, 2) for block in blocks]),
@@ -157,15 +147,82 @@ def build(predictors: Mapping[str, Component], scales: Mapping[str, Scale], rate
         diagonal(list(noises)),
         joint=joint,
     )
-    loading = np.zeros((max(b.loading.shape[1] for b in blocks), len(rates.index), len(predictors), sum(sizes)))
-    outputs: dict[str, np.ndarray] = {}
-    for (name, part), block, embedding in zip(parts, blocks, embeddings, strict=True):
-        loading[:, :, list(predictors).index(name), embedding.any(axis=0)] = block.loading.swapaxes(0, 1)
+
+
+def _outputs(
+    parts: list[tuple[str, StateComponent]], blocks: list[Block], standards: list[Standard]
+) -> dict[str, np.ndarray]:
+    """Coefficients are reported in their covariates' units, and levels where the covariates are zero."""
+    sizes, outputs = [len(block.transition) for block in blocks], collections.defaultdict[str, Any](int)
+    embeddings = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    for (name, part), block, (_, spread), embedding in zip(parts, blocks, standards, embeddings, strict=True):
         for output, weights in block.outputs.items():
             reserved = isinstance(part, Regression) and output in ("level", "slope", "seasonal", "predictor")
             label = f"{name}_{output}{'_coefficient' * reserved}".replace("/", "_")  # netCDF allows no slash.
-            outputs[label] = outputs.get(label, 0) + weights @ embedding  # Two seasons are reported as their sum.
-    return Design(system, loading, outputs)
+            outputs[label] += (weights / spread) @ embedding  # Two seasons are reported as their sum.
+    for (name, _), (centre, spread), embedding in zip(parts, standards, embeddings, strict=True):
+        if centre.any():
+            outputs[f"{name}_level"] -= (centre / spread) @ embedding
+    return dict(outputs)
+
+
+@jax.default_matmul_precision("highest")
+def build(
+    predictors: Mapping[str, Component],
+    scales: Mapping[str, Scale],
+    rates: Rates,
+    joint: bool,
+    kept: Standard | None = None,
+) -> Design:
+    """The states of all the predictors, side by side. A forecast gives the standard that its fit `kept`."""
+    parts = [(name, _as_states(part)) for name, component in predictors.items() for part in component.parts]
+    if sum(_state_count(part) for _, part in parts) > _MOST_STATES:
+        raise InputError(
+            f"The model has more than {_MOST_STATES} states. Use a few Fourier harmonics for a long season."
+        )
+    blocks, standards, settled, levelled, end = [], [], [], set(), 0
+    for name, part in parts:
+        centre, unit = scales[name]
+        block = _block(part, rates, Scale(0 * centre if name in levelled else centre, unit))
+        levelled |= {name} if isinstance(part, Trend) else set()
+        start, end = end, end + len(block.transition)
+        standard = known = Standard.plain(len(rates.names), end - start)
+        if isinstance(part, Regression) and part.initial_sd is None:
+            own = kept and Standard(*(x[:, start:end] for x in kept))
+            block, standard, known = standardised(part, block, rates, _is_centred(part, predictors[name]), own)
+        blocks.append(block)
+        standards.append(standard)
+        settled.append(known)
+
+    xp: Any = jnp if is_traced(predictors) else np
+    widest = np.zeros((max(block.loading.shape[1] for block in blocks), 1, 1, 1))
+    loadings = [
+        xp.where((np.array([*predictors]) == name)[:, None], block.loading.swapaxes(0, 1)[:, :, None], widest)
+        for (name, _), block in zip(parts, blocks, strict=True)
+    ]
+    defaults = any(part.initial_sd is None for part in regressions(predictors))
+    return Design(
+        _system(parts, blocks, joint, xp),
+        xp.concatenate(loadings, axis=-1),
+        _outputs(parts, blocks, standards),
+        Standard(*np.concatenate(settled, axis=-1)) if defaults else None,
+    )
+
+
+def uncentred_note(predictors: Mapping[str, Component], rates: Rates) -> str:
+    """A line on the covariates that given priors keep from being centred, and that a discounted level will absorb."""
+    names = [
+        repr(name)
+        for component in predictors.values()
+        if any(isinstance(part, Trend) and isinstance(part.evolution, Discount) for part in component.parts)
+        for part in component.parts
+        if isinstance(part, Regression) and part.centre is None and not _is_centred(part, component)
+        for name in far_from_zero(part, rates)
+    ]
+    return (
+        f"The values of {', '.join(dict.fromkeys(names))} lie far from zero, so the level may absorb their effect. "
+        "Give Regression a centre, or leave its priors and the level's unset."
+    ) * bool(names)
 
 
 def regressions(predictors: Mapping[str, Any]) -> list[Regression]:

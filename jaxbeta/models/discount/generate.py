@@ -62,7 +62,7 @@ def simulate(
     for number, (name, prefix, link) in enumerate(predictors):
         truth |= {name: links.INVERSES[link](linear[..., number]), f"{prefix}_predictor": linear[..., number]}
         if name not in parameters:
-            truth |= {label: states @ row for label, row in built.outputs.items() if label.startswith(prefix)}
+            truth |= {key: (states * rows).sum(-1) for key, rows in built.outputs.items() if key.startswith(prefix)}
     values = working if family.discrete else links.INVERSES[family.link](working)
     positive = family.link == "log" and not family.discrete
     if np.isinf(values).any() or (positive and (values == 0).any()):

@@ -1,61 +1,69 @@
 """From the lanes of a panel to the groups of a fit. With an unknown precision, each series' lanes are mixed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import logsumexp, softmax
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.sampling.outcome import grid
 from jaxbeta.models.discount import links
-from jaxbeta.models.discount.batch import Outcome
+from jaxbeta.models.discount.covariates import Standard
+from jaxbeta.models.discount.passes import Outcome
 from jaxbeta_kernels.discount import State, Status
 from jaxbeta_kernels.discount.system import Moments
 
 MOMENTS = ("moment", "time", "series")
 _MATTERS = 0.01  # The probability from which a precision's status is the series' status.
+_REACH = 20  # In logits or logarithms: a factor of 5e8.
 _FAILURE = 1e4  # What a failed step costs a precision, in log density.
 
 
 class Mixed(NamedTuple):
-    """One series, or with one more axis at the end, a panel."""
+    """Some series, which are the last axis of every array."""
 
     state: State
     predictor: Moments
-    weight: Float[np.ndarray, "time+1 grid"]
+    weight: Float[np.ndarray, "time+1 grid series"]
     """The probability of each precision given the values before each time, and last given all of them."""
-    mean: Float[np.ndarray, " time"]
-    log_density: Float[np.ndarray, " time"]
-    log_likelihood: Float[np.ndarray, " time"]
+    mean: Float[np.ndarray, "time series"]
+    log_density: Float[np.ndarray, "time series"]
+    log_likelihood: Float[np.ndarray, "time series"]
     status: np.ndarray
-    filtered: Float[Any, "2 time quantity"]
-    smoothed: Float[Any, "2 time quantity"]
+    filtered: Float[Any, "2 time quantity series"]
+    smoothed: Float[Any, "2 time quantity series"]
 
 
 def _average(weight: np.ndarray, values: np.ndarray) -> np.ndarray:
     return (weight * np.where(weight > 0, values, 0)).sum(axis=0)
 
 
-def _mixed_moments(weight: np.ndarray, moments: Float[np.ndarray, "grid time 2 quantity"]) -> np.ndarray:
+def _mixed_moments(weight: np.ndarray, moments: Float[np.ndarray, "grid time 2 quantity series"]) -> np.ndarray:
     """The mean and the standard deviation, which is NaN if rounding or the discount rule has broken the variance."""
     means, variances = moments[:, :, 0].astype(float), moments[:, :, 1].astype(float)
-    mean = _average(weight[..., None], means)
-    variance = _average(weight[..., None], variances + (means - mean) ** 2)
-    rounding = 100 * np.finfo(moments.dtype).eps * np.nanmax(np.abs(variance), initial=0)
+    mean = _average(weight[:, :, None], means)
+    variance = _average(weight[:, :, None], variances + (means - mean) ** 2)
+    rounding = 100 * np.finfo(moments.dtype).eps * np.nanmax(np.abs(variance), axis=(0, 1), initial=0)
     return np.stack([mean, np.sqrt(np.where(variance < -rounding, np.nan, np.maximum(variance, 0)))])
 
 
-def mix(outcome: Outcome) -> Mixed:
-    """The precisions have equal prior probability, and a prediction weighs them by the earlier values alone."""
+def mix(outcome: Outcome, points: int) -> Mixed:
+    """The precisions have equal prior probability, and a prediction weighs them by the earlier values alone.
+
+    The lanes are those of some series, with a run of `points` precisions for each.
+    """
+    outcome = jax.tree.map(lambda x: np.moveaxis(x.reshape(-1, points, *x.shape[1:]), 0, -1), outcome)
     steps = outcome.steps
     log_density = steps.log_density.astype(float)
-    evidence = np.pad(np.where(np.isneginf(log_density), -_FAILURE, log_density), ((0, 0), (1, 0))).cumsum(axis=1)
+    evidence = np.pad(np.where(np.isneginf(log_density), -_FAILURE, log_density), ((0, 0), (1, 0), (0, 0))).cumsum(
+        axis=1
+    )
     weight = softmax(evidence, axis=0)
     before, after = weight[:, :-1], weight[:, 1:]
     status = np.where(after >= np.minimum(_MATTERS, after.max(axis=0)), steps.status, 0).max(axis=0)
@@ -63,9 +71,9 @@ def mix(outcome: Outcome) -> Mixed:
     return Mixed(
         outcome.state,
         jax.tree.map(lambda x: x.swapaxes(0, 1), steps.predictor),
-        weight.T,
+        weight.swapaxes(0, 1),
         _average(before, steps.mean),
-        np.where(np.isneginf(log_density).all(axis=0), -np.inf, np.diff(logsumexp(evidence, axis=0))) + scored,
+        np.where(np.isneginf(log_density).all(axis=0), -np.inf, np.diff(logsumexp(evidence, axis=0), axis=0)) + scored,
         _average(after, steps.log_likelihood) + scored,
         status.astype(np.int8),
         None if outcome.filtered is None else _mixed_moments(after, outcome.filtered),
@@ -85,16 +93,16 @@ def scores(
     return pd.DataFrame(columns | {"log_predictive_density": densities.sum(min_count=1)}).rename_axis("series")
 
 
-def _quantities(moments: np.ndarray, names: Sequence[str], link: str) -> dict[str, Any]:
-    found = {name: moments[:, :, number] for number, name in enumerate(names)}
+def _quantities(moments: np.ndarray, units: Mapping[str, Any], link: str) -> dict[str, Any]:
+    found = {name: moments[:, :, number] * unit for number, (name, unit) in enumerate(units.items())}
     found["mu"] = links.moments(link, found["mean_predictor"])
     if "precision_predictor" in found:
         found["precision"] = links.moments("log", found["precision_predictor"])
     return {name: (MOMENTS, values) for name, values in found.items()}
 
 
-def label(panel: Mixed, names: Sequence[str], link: str, rates: Rates) -> Groups:
-    """The groups of one panel, whose reported quantities have these `names`."""
+def label(panel: Mixed, units: Mapping[str, Any], link: str, rates: Rates, standard: Standard | None) -> Groups:
+    """The groups of one panel. `units` has the name of each reported quantity, and what to multiply it by."""
     cells, coords = ("time", "series"), xr.Coordinates(grid(rates))
     by_moment = coords.assign(moment=["mean", "sd"])
     (mean, covariance), held, informed = panel.state
@@ -116,10 +124,12 @@ def label(panel: Mixed, names: Sequence[str], link: str, rates: Rates) -> Groups
         "informed": (("grid", "state", "series"), informed),
         "weight": (("grid", "series"), panel.weight[-1]),
     }
+    if standard is not None:
+        state |= {name: (("state", "series"), values.T) for name, values in standard._asdict().items()}
     meanings = {"flag_values": list(map(int, Status)), "flag_meanings": " ".join(s.name.lower() for s in Status)}
-    filtered = _quantities(panel.filtered, names, link) | {"log_likelihood": (cells, panel.log_likelihood)}
+    filtered = _quantities(panel.filtered, units, link) | {"log_likelihood": (cells, panel.log_likelihood)}
     return {
-        "posterior": xr.Dataset(_quantities(panel.smoothed, names, link), by_moment),
+        "posterior": xr.Dataset(_quantities(panel.smoothed, units, link), by_moment),
         "filtered": xr.Dataset(filtered, by_moment),
         "one_step": xr.Dataset(one_step, coords),
         "sample_stats": xr.Dataset({"status": (cells, panel.status, meanings)}, coords),
@@ -132,6 +142,24 @@ def last_state(groups: Groups) -> State:
     stored = groups["state"].transpose("series", ...)
     mean, covariance, held, informed = (stored[name].to_numpy() for name in ("mean", "covariance", "held", "informed"))
     return State(Moments(mean, covariance), held, informed)
+
+
+def kept_standard(groups: Groups) -> Standard:
+    """How the stored state takes its covariates. A fit that does not say takes them as they are."""
+    stored = groups["state"]
+    if "centre" not in stored:
+        return Standard.plain(stored.sizes["series"], stored.sizes["state"])
+    return Standard(*(stored[name].to_numpy().T for name in Standard._fields))
+
+
+def beyond_reach(groups: Groups, ahead: Moments, length: int, link: str) -> Bool[np.ndarray, "horizon series"]:
+    """Where a forecast's predictors, at the likeliest precision, stray too far from those fitted to be tabulated."""
+    best = groups["state"]["weight"].to_numpy().argmax(axis=0)
+    mean, covariance = (x[:, np.arange(len(best)), best].astype(float) for x in ahead)
+    names = ["mean_predictor", "precision_predictor"][: mean.shape[-1]]
+    usual = np.stack([groups["posterior"][name][0, :length].to_pandas().median().fillna(0) for name in names], -1)
+    distance = np.abs(mean - usual) + 2 * np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))
+    return ~(distance < [np.inf if link == "identity" else _REACH, _REACH][: len(names)]).all(axis=-1)
 
 
 def faults(groups: Groups) -> list[str]:

@@ -10,6 +10,11 @@ from jaxbeta_kernels.discount.families import Family
 
 Function = Callable[[np.ndarray], np.ndarray]
 
+# Rules for a standard normal. Below this standard deviation of a logit, the few nodes are as accurate as the many.
+_NARROW = 0.2
+_FEW_NODES = np.polynomial.hermite_e.hermegauss(8)
+_MANY_NODES = np.linspace(-7, 7, 57), np.exp(-(np.linspace(-7, 7, 57) ** 2) / 2)
+
 
 def _exp(x: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
@@ -41,10 +46,15 @@ def moments(link: str, normal: Float[np.ndarray, "2 ..."]) -> Float[np.ndarray, 
     if link == "log":
         with np.errstate(over="ignore"):
             return _exp(mean + sd**2 / 2) * np.stack([np.ones_like(sd), np.sqrt(np.expm1(sd**2))])
-    points = np.linspace(-7, 7, 57)
-    weights = np.exp(-(points**2) / 2) / np.exp(-(points**2) / 2).sum()
+    found, narrow = np.empty_like(normal, float), sd < _NARROW
+    for chosen, rule in (narrow, _FEW_NODES), (~narrow, _MANY_NODES):
+        found[:, chosen] = _logistic_moments(mean[chosen], sd[chosen], *rule)
+    return found
+
+
+def _logistic_moments(mean: np.ndarray, sd: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     first, second, median = np.zeros_like(mean), np.zeros_like(mean), expit(mean)
-    for point, weight in zip(points, weights, strict=True):
+    for point, weight in zip(points, weights / weights.sum(), strict=True):
         excess = expit(mean + sd * point) - median
         first, second = first + weight * excess, second + weight * excess**2
     return np.stack([median + first, np.sqrt(second - first**2)])

@@ -13,13 +13,17 @@ import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta.data.rates import Rates
+from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.diagnostics.summary import BAND
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.settings import Settings, alike
 from jaxbeta.models.discount import batch, design, generate, likelihood, links, tuning
 from jaxbeta.models.discount import groups as grouping
+from jaxbeta.models.discount.covariates import Standard, require_within_reach
+from jaxbeta.models.discount.passes import Lanes
 from jaxbeta.models.discount.predictive import FilterPredictive
+from jaxbeta.models.discount.shares import Shares, as_counts
 from jaxbeta.results.inputs import rates_for
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.system import Moments
@@ -55,16 +59,22 @@ class DiscountFilter(Model):
     def _scales(self, rates: Rates) -> dict[str, design.Scale]:
         """The centre and unit of each predictor's default prior."""
 
+    @property
+    def _has_shares(self) -> bool:
+        """Whether the data are shares of their sizes, which the rule takes as counts."""
+        return False
+
     def _require_choice(self, field: str, choices: Sequence[str]) -> None:
         if not isinstance(getattr(self, field), str) or getattr(self, field) not in choices:
             raise unknown(f"{field} of {type(self).__name__}", getattr(self, field), choices)
 
-    def _design(self, rates: Rates) -> design.Design:
-        return design.build(self._predictors(), self._scales(rates), rates, self.discounting == "joint")
+    def _design(self, rates: Rates, kept: Standard | None = None) -> design.Design:
+        return design.build(self._predictors(), self._scales(rates), rates, self.discounting == "joint", kept)
 
     def _working(self, rates: Rates) -> Float[np.ndarray, "time series"]:
-        family = self._rule().family
-        return rates.logits if self.support == "unit" else links.working(family, rates.values)
+        if self._has_shares:
+            return as_counts(rates.values, self._sizes(rates)[..., 0])
+        return rates.logits if self.support == "unit" else links.working(self._rule().family, rates.values)
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -77,36 +87,47 @@ class DiscountFilter(Model):
         design.require_covariates(model._predictors(), rates, ~np.isnan(rates.values))
         return model
 
-    def _lanes(self, rates: Rates) -> Iterator[batch.Lanes]:
+    def _lanes(self, rates: Rates) -> Iterator[Lanes]:
+        """The lanes of a few series at a time."""
         built, values, rule = self._design(rates), self._working(rates), jax.tree.map(np.asarray, self._rule())
         sizes = np.broadcast_to(self._sizes(rates), (*values.shape, self._sizes(rates).shape[-1]))
-        for series in range(values.shape[1]):
-            shared = rule, design.of_series(built.system, series), built.loading[series % len(built.loading)]
-            repeated = jax.tree.map(lambda x: x[None].repeat(sizes.shape[-1], 0), (*shared, values[:, series]))
-            yield batch.Lanes._make([*repeated, sizes[:, series].T])
+        outputs = np.stack([built.outputs[name] / unit[:, None] for name, unit in built.units.items()], 1)
+        for series, points in batch.bundles(*sizes.shape[1:]):
+            rules, system = batch.repeated((rule, design.of_series(built.system, 0)), len(series))
+            mean, covariance = built.system.initial_mean[series], built.system.initial_covariance[series]
+            system = dataclasses.replace(system, initial_mean=mean, initial_covariance=covariance)
+            loading = built.loading[series % len(built.loading)]
+            yield Lanes(rules, system, outputs[series], loading, values.T[series], sizes[:, series, points].T)
 
     @staticmethod
-    def _panels(jobs: Sequence[tuple[Any, Rates]], outputs: np.ndarray | None, dtype: str) -> Iterator[grouping.Mixed]:
-        """The results of jobs that share a transition and a shape. Without `outputs` nothing is smoothed."""
+    def _panels(jobs: Sequence[tuple[Any, Rates]], smooth: bool, dtype: str) -> Iterator[grouping.Mixed]:
+        """The results of jobs that share a transition and a shape."""
         first, rates = jobs[0]
-        lanes = (lane for model, own in jobs for lane in model._lanes(own))
-        total = len(jobs) * len(rates.names) * first._sizes(rates).shape[-1]
-        series = map(grouping.mix, batch.run_lanes(lanes, total, outputs, dtype))
-        for _ in jobs:
-            yield jax.tree.map(lambda *parts: np.stack(parts, axis=-1), *(next(series) for _ in rates.names))
+        count, points = len(rates.names), first._sizes(rates).shape[-1]
+        lanes = (bundle for model, own in jobs for bundle in model._lanes(own))
+        outcomes = batch.run_lanes(lanes, len(jobs) * count * points, smooth, dtype)
+        for model, own in jobs:
+            mixed = [grouping.mix(next(outcomes), points) for _ in batch.bundles(count, points)]
+            panel = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *mixed)
+            yield panel._replace(mean=panel.mean / model._sizes(own)[..., 0]) if model._has_shares else panel
 
     @classmethod
     def infer(cls, jobs: Sequence[tuple[Self, Rates]], settings: Settings) -> list[Groups]:
-        first, rates = jobs[0]
-        outputs = first._design(rates).outputs  # Jobs of one structure report the same ones.
-        names = [*(f"{name}_predictor" for name in first._predictors()), *outputs]
         found: dict[int, Groups] = {}
         for numbers in alike(model._design(rates).system.matrix.tobytes() for model, rates in jobs):
-            panels = cls._panels([jobs[number] for number in numbers], np.stack([*outputs.values()]), settings.dtype)
+            panels = cls._panels([jobs[number] for number in numbers], True, settings.dtype)
             for number, panel in zip(numbers, panels, strict=True):
                 model, rates = jobs[number]
-                found[number] = model._completed(grouping.label(panel, names, model._rule().family.link, rates))
+                found[number] = model._completed(model._labelled(panel, rates))
         return [found[number] for number in range(len(jobs))]
+
+    def _labelled(self, panel: grouping.Mixed, rates: Rates) -> Groups:
+        built = self._design(rates)
+        units = {f"{name}_predictor": 1.0 for name in self._predictors()} | built.units
+        groups = grouping.label(panel, units, self._rule().family.link, rates, built.standard)
+        if self.discounting == "blocks" and (note := design.uncentred_note(self._predictors(), rates)):
+            groups["posterior"].attrs["notes"] = note
+        return groups
 
     def _completed(self, groups: Groups) -> Groups:
         """The groups, with whatever is the subclass's own."""
@@ -114,18 +135,19 @@ class DiscountFilter(Model):
 
     def _predictive(
         self, key: PRNGKeyArray, groups: Groups, predictor: Moments, size: Any, weight: Any, logits: Any = None
-    ) -> FilterPredictive:
+    ) -> Predictive:
         size, weight = (np.broadcast_to(x, predictor.mean.shape[:3]) for x in (size, weight))
-        return FilterPredictive(self._rule(), predictor, size, weight, key, groups["state"]["mean"].dtype.name, logits)
+        found = FilterPredictive(self._rule(), predictor, size, weight, key, groups["state"]["mean"].dtype.name, logits)
+        return Shares(found, size[..., 0]) if self._has_shares else found
 
-    def in_sample(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> FilterPredictive:
+    def in_sample(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> Predictive:
         stored = groups["one_step"].transpose("time", "series", ...)
         predictor = Moments(stored["predictor_mean"].to_numpy(), stored["predictor_covariance"].to_numpy())
         weight = stored["weight"].to_numpy()
         return self._predictive(key, groups, predictor, self._sizes(rates), weight, logits=rates.exact_logits)
 
-    def predict(self, key: PRNGKeyArray, groups: Groups, rates: Rates, extended: Rates) -> FilterPredictive:
-        length, built = len(rates.index), self._design(extended)
+    def predict(self, key: PRNGKeyArray, groups: Groups, rates: Rates, extended: Rates) -> Predictive:
+        length, built = len(rates.index), self._design(extended, grouping.kept_standard(groups))
         future = (np.arange(len(extended.index)) >= length)[:, None]
         for part in design.regressions(self._predictors()):
             if set(part.columns) & set(rates.names) and part.lag < future.sum():
@@ -137,8 +159,12 @@ class DiscountFilter(Model):
         sizes = self._sizes(extended)
         sizes = sizes if len(sizes) == 1 else sizes[length:]
         if np.isnan(sizes).any():
-            raise InputError("The number of trials is missing for a time to forecast. Give it among the covariates.")
+            remedy = "Give the forecast its trials" if self._has_shares else "Give it among the covariates"
+            raise InputError(f"The number of trials is missing for a time to forecast. {remedy}.")
         predictor = generate.ahead(built.system, grouping.last_state(groups), built.loading[:, length:])
+        if regressions := design.regressions(self._predictors()):
+            beyond = grouping.beyond_reach(groups, predictor, length, self._rule().family.link)
+            require_within_reach(regressions, extended, length, beyond)
         return self._predictive(key, groups, predictor, sizes, groups["state"]["weight"].to_numpy().T)
 
     def fitted(self, groups: Groups, rates: Rates, level: float) -> Float[np.ndarray, "4 time series"]:
@@ -201,6 +227,8 @@ class DiscountFilter(Model):
         rates = rates_for(self, data)
         model = self.resolve(rates)
         working = model._working(rates) if values is None else likelihood.working(model._rule(), values, rates)
+        if values is not None and model._has_shares:
+            working = working * model._sizes(rates)[..., 0]
         built = model._design(rates) if offset is None else likelihood.with_offset(model._design(rates), offset, rates)
         return likelihood.total(model._rule(), built.system, built.loading, working, model._sizes(rates), self.learning)
 

@@ -51,7 +51,7 @@ def grid_scores(model: Any, rates: Rates, factors: Sequence[float]) -> pd.DataFr
             f"Ask for 1 to {_MOST_COMBINATIONS:,}, or choose the discounts by gradient."
         )
     combinations = list(itertools.product(factors, repeat=len(names)))
-    panels = model._panels([(_with(model, combination), rates) for combination in combinations], None, "float64")
+    panels = model._panels([(_with(model, combination), rates) for combination in combinations], False, "float64")
     tables = [grouping.scores(rates, p.mean, p.log_likelihood, p.log_density, model.learning) for p in panels]
     return pd.concat(tables, keys=combinations, names=names)
 
@@ -74,7 +74,7 @@ def by_gradient(model: Any, rates: Rates, steps: int) -> Any:
     optimiser = optax.adam(optax.cosine_decay_schedule(0.4, count("steps", steps, 1)), b1=0.5, b2=0.8)
     grid, point = model._sizes(rates), {"logits": logit(np.minimum(_factors(model), 0.995))}
     if grid.shape[-1] > 1:
-        (panel,) = model._panels([(model, rates)], None, "float64")
+        (panel,) = model._panels([(model, rates)], False, "float64")
         point["sizes"] = grid[0, 0] @ panel.weight[-1]
 
     def loss(point: dict[str, Array]) -> Array:

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbeta_kernels.arrays import at, matmul
 from jaxbeta_kernels.discount.rule import Rule
-from jaxbeta_kernels.discount.system import Moments, State, System, linear_bayes, project
+from jaxbeta_kernels.discount.system import Moments, Revision, State, System, project
+from jaxbeta_kernels.statespace.transition import apply
 
 Loading = Float[Array, "#time predictor state"]
 Series = Float[Array, " time"]
@@ -54,15 +55,26 @@ class Scores(NamedTuple):
     flagged: Float[Array, ""]
 
 
-def observe(rule: Rule, system: System, state: State, loading: Array, value: Array, size: Array) -> tuple[State, Step]:
-    """Match moments, update and apply linear Bayes to an evolved state."""
-    known = jnp.isfinite(loading).all() & jnp.isfinite(size)
-    seen = known & ~jnp.isnan(value)
+def observe(
+    rule: Rule, system: System, state: State, loading: Array, value: Array, size: Array
+) -> tuple[State, Step, Revision]:
+    """Match moments, update and apply linear Bayes to an evolved state. The arrays may have a last axis of lanes."""
+    known = jnp.isfinite(loading).all((0, 1)) & jnp.isfinite(size)
     loading, size = jnp.where(known, loading, 0), jnp.where(known, size, 1)
     predictor, cross = project(state.moments, loading)
+    assess = jax.vmap(_assess, -1, -1) if value.ndim else _assess
+    change, results = assess(rule, predictor, jnp.where(known, value, jnp.nan), size)
+    revision = Revision(cross, predictor.covariance, *change)
+    revised = system.revise(state, loading, revision)
+    predictor = jax.tree.map(lambda x: jnp.where(known, x, jnp.nan), predictor)
+    return revised, Step(state.moments, revised.moments, predictor, *results), revision
 
+
+def _assess(rule: Rule, predictor: Moments, value: Array, size: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """The last fields of a `Revision` and of a `Step`: all that depends on the rule."""
+    seen = ~jnp.isnan(value)
     # A missing value is replaced by an easy problem, so that no NaN reaches a gradient and no batch waits on it.
-    easy = Moments(jnp.zeros_like(predictor.mean), jnp.eye(len(loading), dtype=loading.dtype) / 64)
+    easy = Moments(jnp.zeros_like(predictor.mean), jnp.eye(len(predictor.mean), dtype=predictor.mean.dtype) / 64)
     prior, matched = rule.match(jax.tree.map(lambda real, fake: jnp.where(seen, real, fake), predictor, easy))
     value = jnp.where(seen, value, 0)
     update = rule.update(prior, value, size)
@@ -70,8 +82,6 @@ def observe(rule: Rule, system: System, state: State, loading: Array, value: Arr
     finite = jnp.isfinite(update.shift.sum() + update.covariance.sum() + update.log_density)
     used = seen & finite & (jnp.diagonal(update.covariance) > 0).all()
     shift, after = jnp.where(used, update.shift, 0), jnp.where(used, update.covariance, predictor.covariance)
-    updated = linear_bayes(state.moments, cross, predictor.covariance, shift, after)
-    posterior = jax.tree.map(lambda new, old: jnp.where(used, new, old), updated, state.moments)
 
     centre, *rest = predictor.mean + shift
     plug_in = rule.family.log_density(value, centre, rest[0] if rest else size)
@@ -79,10 +89,7 @@ def observe(rule: Rule, system: System, state: State, loading: Array, value: Arr
     densities = [jnp.where(used, density + jacobian, otherwise) for density in (update.log_density, plug_in)]
     flag = jnp.where(matched & update.converged, Status.UPDATED, Status.INACCURATE)
     status = jnp.where(used, flag, jnp.where(seen, Status.FAILED, Status.MISSING)).astype("int8")
-    predictor = jax.tree.map(lambda x: jnp.where(known, x, jnp.nan), predictor)
-    mean = jnp.where(seen, rule.mean(prior, size), jnp.nan)
-    step = Step(state.moments, posterior, predictor, mean, densities[0], densities[1], status)
-    return State(posterior, state.held, used & system.informed_by(loading)), step
+    return (shift, after, used), (jnp.where(seen, rule.mean(prior, size), jnp.nan), *densities, status)
 
 
 def _stepper(
@@ -91,7 +98,7 @@ def _stepper(
     sizes = jnp.atleast_1d(jnp.asarray(size, values.dtype))
 
     def step(state: State, time: Array) -> tuple[State, Step]:
-        return observe(rule, system, system.evolve(state), at(loading, time), at(values, time), at(sizes, time))
+        return observe(rule, system, system.evolve(state), at(loading, time), at(values, time), at(sizes, time))[:2]
 
     return step
 
@@ -157,6 +164,17 @@ def log_predictive_density(
     return scores(rule, system, loading, values, size, learning=learning).log_predictive_density
 
 
+def replay(system: System, state: State, loading: Loading, revisions: Revision) -> tuple[Moments, Moments]:
+    """The states' prior and posterior moments over a run from `state`, made again from its revisions."""
+
+    def step(state: State, given: tuple[Array, Revision]) -> tuple[State, tuple[Moments, Moments]]:
+        prior = system.evolve(state)
+        state = system.revise(prior, *given)
+        return state, (prior.moments, state.moments)
+
+    return jax.lax.scan(step, state, (loading, revisions))[1]
+
+
 def ahead(system: System, state: State, loading: Float[Array, "time predictor state"]) -> Moments:
     """The predictors' moments over the times that follow `state`, with nothing more observed."""
 
@@ -182,7 +200,7 @@ def simulate(
     def step(carry: tuple[State, Array], time: Array) -> tuple[tuple[State, Array], tuple[Array, Array, Array]]:
         shock_key, value_key = jax.random.split(jax.random.fold_in(key, time))
         state, now = system.evolve(carry[0]), at(loading, time)
-        states = matmul(system.matrix, carry[1]) + draw(shock_key, state.held + system.noise)
+        states = apply(system.transition, carry[1]) + draw(shock_key, state.held + system.noise)
         predictor = jnp.where(jnp.isnan(given[time]), matmul(now, states), given[time])
         known = jnp.isfinite(predictor.sum() + size[time])
         centre, *rest = jnp.where(known, predictor, 0)

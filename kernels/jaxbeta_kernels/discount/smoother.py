@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxbeta_kernels.arrays import matmul, sandwich
 from jaxbeta_kernels.discount.filter import Step
 from jaxbeta_kernels.discount.system import Moments, System
+from jaxbeta_kernels.statespace.transition import apply
 
 
 def _solve_semidefinite(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
@@ -32,20 +33,21 @@ class Hindsight(NamedTuple):
     covariance: Float[Any, "state state"]
 
 
-def smooth_back(system: System, steps: Step, later: Hindsight) -> tuple[Hindsight, Moments]:
+def smooth_back(system: System, priors: Moments, posteriors: Moments, later: Hindsight) -> tuple[Hindsight, Moments]:
     """With B = C G′ R⁻¹, going backwards: mˢ = m + B (mˢ₊ − a₊) and Cˢ = C + B (Cˢ₊ − R₊) B′. R may be singular."""
 
     def back(later: Hindsight, step: tuple[Moments, Moments]) -> tuple[Hindsight, Moments]:
         prior, (mean, covariance) = step
-        gain = _solve_semidefinite(later.covariance, matmul(system.matrix, covariance)).T
+        gain = _solve_semidefinite(later.covariance, apply(system.transition, covariance)).T
         covariance = covariance + sandwich(gain, later.change.covariance)
         smoothed = Moments(mean + matmul(gain, later.change.mean), covariance)
         return Hindsight(jax.tree.map(jnp.subtract, smoothed, prior), prior.covariance), smoothed
 
-    return jax.lax.scan(back, later, (steps.prior, steps.posterior), reverse=True)
+    return jax.lax.scan(back, later, (priors, posteriors), reverse=True)
 
 
 def smooth(system: System, steps: Step) -> Moments:
     """The moments of the states at each time, given all the values of a run."""
     zeros = jnp.zeros_like(system.initial_covariance)
-    return smooth_back(system, steps, Hindsight(Moments(jnp.zeros_like(system.initial_mean), zeros), zeros))[1]
+    last = Hindsight(Moments(jnp.zeros_like(system.initial_mean), zeros), zeros)
+    return smooth_back(system, steps.prior, steps.posterior, last)[1]

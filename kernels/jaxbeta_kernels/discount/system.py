@@ -1,4 +1,7 @@
-"""The states of a discount filter, and the linear half of a step: evolution and linear Bayes."""
+"""The states of a discount filter, and the linear half of a step: evolution and linear Bayes.
+
+Every array but the transition may have one more axis at its end, of lanes. On a CPU that is quicker than `vmap`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbeta_kernels.arrays import matmul
+from jaxbeta_kernels.compiler import total
 from jaxbeta_kernels.newton import solve
-from jaxbeta_kernels.statespace.transition import Sparse, transform
+from jaxbeta_kernels.statespace.transition import Sparse, apply
 
 
 class Moments(NamedTuple):
@@ -26,6 +29,17 @@ class State(NamedTuple):
     held: Float[Any, "state state"]
     """The W that discounting last gave, which stays in force for states that the data stop informing."""
     informed: Bool[Any, " state"]
+
+
+class Revision(NamedTuple):
+    """What an observation does to the predictors: their mean moves by `shift`, and their covariance from Q to Q*."""
+
+    cross: Float[Any, "... predictor state"]
+    """F′R, their prior covariance with the states."""
+    before: Float[Any, "... predictor predictor"]
+    shift: Float[Any, "... predictor"]
+    after: Float[Any, "... predictor predictor"]
+    used: Bool[Any, "..."]
 
 
 class System(eqx.Module):
@@ -56,34 +70,33 @@ class System(eqx.Module):
     def evolve(self, state: State) -> State:
         """The state one step later, before that step's observation."""
         mean, covariance = state.moments
-        moved = self._times_transpose(self._times_transpose(covariance).T)
-        moved = (moved + moved.T) / 2  # Discounting would compound any asymmetry, and no update removes it.
+        moved = apply(self.transition, apply(self.transition, covariance, 1).swapaxes(0, 1), 1)
+        moved = (moved + moved.swapaxes(0, 1)) / 2  # Discounting would compound any asymmetry.
         both, neither = _pairs(state.informed), _pairs(~state.informed)
         held = jnp.where(both, self._growth() * moved, jnp.where(neither, state.held, 0))
         added = held
         if self.joint:
             # D P D − P need not be a covariance matrix, so it is never the one that is held through a gap.
-            added = jnp.where(state.informed.all(), (jax.lax.rsqrt(_pairs(self.discount)) - 1) * moved, held)
-        moments = Moments(matmul(self.matrix, mean), moved + added + self.noise)
+            added = jnp.where(state.informed.all(0), (jax.lax.rsqrt(_pairs(self.discount)) - 1) * moved, held)
+        moments = Moments(apply(self.transition, mean), moved + added + self.noise)
         return State(moments, held, jnp.zeros_like(state.informed))
+
+    def revise(self, state: State, loading: Float[Array, "predictor state"], revision: Revision) -> State:
+        """An evolved state after its observation."""
+        updated = linear_bayes(state.moments, *revision[:-1])
+        moments = jax.tree.map(lambda new, old: jnp.where(revision.used, new, old), updated, state.moments)
+        return State(moments, state.held, revision.used & self.informed_by(loading))
 
     def informed_by(self, loading: Float[Array, "predictor state"]) -> Bool[Array, " state"]:
         """All states but those, such as a regression coefficient, that feed no other and have no loading now."""
         feeds = (self.matrix != 0) & ~jnp.eye(len(self.matrix), dtype=bool)
-        return feeds.any(0) | (loading != 0).any(0)
-
-    def _times_transpose(self, x: Float[Array, "state state"]) -> Float[Array, "state state"]:
-        """X G′."""
-        if isinstance(self.transition, Sparse):
-            return transform(self.transition.bands, self.matrix[..., None], x[..., None], 1)[..., 0]
-        return matmul(x, self.matrix.T)
+        return _for_lanes(feeds.any(0), loading.ndim - 1) | (loading != 0).any(0)
 
     def _growth(self) -> Float[Array, "state state"]:
         """E 11′ E within blocks, written so that its derivative is finite at δ = 1."""
         rate = 1 / self.discount - 1
-        equal, positive = rate[:, None] == rate, _pairs(rate > 0)
-        geometric = jnp.where(positive, jnp.sqrt(jnp.where(positive, _pairs(rate), 1)), 0)
-        growth = jnp.where(equal, (rate[:, None] + rate) / 2, geometric)
+        root = jnp.where(rate > 0, jnp.sqrt(jnp.where(rate > 0, rate, 1)), 0)
+        growth = jnp.where(rate[:, None] == rate, (rate[:, None] + rate) / 2, _pairs(root))
         return growth if self.joint else jnp.where(self.blocks[:, None] == self.blocks, growth, 0)
 
 
@@ -91,15 +104,25 @@ def _pairs(vector: Array) -> Array:
     return vector[:, None] * vector
 
 
+def _for_lanes(array: Array, axes: int) -> Array:
+    return jnp.expand_dims(array, range(array.ndim, axes))
+
+
+def inner(left: Float[Array, "sum row"], right: Float[Array, "sum column"]) -> Float[Array, "row column"]:
+    """left′ right. Only a sum over predictors is unrolled: one over states makes XLA compute its terms many times."""
+    terms = left[:, :, None] * right[:, None]
+    return total(terms, 0) if len(terms) <= 2 else terms.sum(0)
+
+
 def project(moments: Moments, loading: Float[Array, "predictor state"]) -> tuple[Moments, Array]:
     """The moments of the linear predictors, and their covariance with the states.
 
     A predictor that is known exactly gets a variance at the level of rounding, so that it needs no special case.
     """
-    cross = matmul(moments.covariance, loading.T).T
-    covariance = (cross[:, None, :] * loading).sum(-1)
-    least = jnp.finfo(cross.dtype).eps ** 1.5 * jnp.eye(len(loading), dtype=cross.dtype)
-    return Moments((loading * moments.mean).sum(-1), covariance + least), cross
+    weights = loading.swapaxes(0, 1)
+    cross = inner(weights, moments.covariance)
+    least = jnp.finfo(cross.dtype).eps ** 1.5 * _for_lanes(jnp.eye(len(loading), dtype=cross.dtype), loading.ndim)
+    return Moments(inner(weights, moments.mean[:, None])[:, 0], inner(cross.swapaxes(0, 1), weights) + least), cross
 
 
 def linear_bayes(prior: Moments, cross: Array, before: Array, shift: Array, after: Array) -> Moments:
@@ -107,7 +130,6 @@ def linear_bayes(prior: Moments, cross: Array, before: Array, shift: Array, afte
 
     With K = R F Q⁻¹: m = a + K (f* − f) and C = R + K (Q* − Q) K′.
     """
-    gain = jax.vmap(lambda column: solve(before, column), 1, 1)(cross)
-    weighted = ((after - before)[:, :, None] * gain).sum(1)
-    change = sum(row[:, None] * other for row, other in zip(gain, weighted, strict=True))
-    return Moments(prior.mean + (gain * shift[:, None]).sum(0), prior.covariance + change)
+    gain = solve(before, cross)
+    change = inner(gain, inner(after - before, gain))
+    return Moments(prior.mean + inner(shift[:, None], gain)[0], prior.covariance + change)

@@ -1,0 +1,126 @@
+"""The forward and backward passes over one tile of lanes, in blocks of time of a fixed length."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbeta_kernels.discount import State, System
+from jaxbeta_kernels.discount.adjoint import Adjoint, Report, report, smooth_reports
+from jaxbeta_kernels.discount.filter import Step, observe, replay
+from jaxbeta_kernels.discount.rule import Rule
+from jaxbeta_kernels.discount.smoother import Hindsight, smooth_back
+from jaxbeta_kernels.discount.system import Moments, Revision
+from jaxbeta_kernels.statespace import Sparse
+
+BLOCK = 32
+_on_device = jax.jit(lambda tree: tree)  # For many small arrays, several times as quick as `device_put`.
+
+
+class Lanes(NamedTuple):
+    """Filters of one structure. Every array has a leading lane axis, which on the device comes last."""
+
+    rule: Rule
+    system: System
+    outputs: Float[Any, "lane output state"]
+    loading: Float[Any, "lane time predictor state"]
+    values: Float[Any, "lane time"]
+    size: Float[Any, "lane time"]
+
+
+class Outcome(NamedTuple):
+    """What the lanes found. `filtered` and `smoothed` are the means and variances of the predictors and outputs."""
+
+    state: State
+    steps: Step
+    """Without the moments of the states."""
+    filtered: Float[np.ndarray, "lane time 2 quantity"] | None
+    smoothed: Float[np.ndarray, "lane time 2 quantity"] | None
+
+
+class _Block(NamedTuple):
+    """What the backward pass needs of the forward one."""
+
+    lanes: Lanes
+    start: State
+    revisions: Revision
+    filtered: Report
+
+
+@jax.jit
+def _forward(lanes: Lanes, transition: Sparse, state: State, length: Array) -> tuple[State, tuple[Any, ...]]:
+    """One block: the state after its first `length` times; and its steps, revisions and reports."""
+
+    system = dataclasses.replace(lanes.system, transition=transition)
+
+    def step(state: State, given: tuple[Array, ...]) -> tuple[State, tuple[Any, ...]]:
+        within, loading, value, size = given
+        new, found, revision = observe(lanes.rule, system, system.evolve(state), loading, value, size)
+        filtered = report(new.moments, jnp.concatenate([loading, lanes.outputs]))
+        new = jax.tree.map(lambda a, b: jnp.where(within, a, b), new, state)
+        return new, (found._replace(prior=None, posterior=None), revision, filtered)  # type: ignore[arg-type]
+
+    return jax.lax.scan(step, state, (jnp.arange(BLOCK) < length, lanes.loading, lanes.values, lanes.size))
+
+
+@jax.jit
+def _backward(block: _Block, transition: Sparse, later: tuple[Adjoint, Hindsight], stable: Array) -> tuple[Any, ...]:
+    """One block by the quick smoother or the `stable` one. They are one program, so no prior compiles anew."""
+    lanes, (adjoint, hindsight) = block.lanes, later
+
+    def by_adjoint() -> tuple[Any, ...]:
+        earlier, *found = smooth_reports(transition, lanes.loading, block.revisions, block.filtered, adjoint)
+        return (earlier, hindsight), *found
+
+    def by_gains() -> tuple[Any, ...]:
+        system = dataclasses.replace(lanes.system, transition=transition)
+        moments = replay(system, block.start, lanes.loading, block.revisions)
+        earlier, smoothed = jax.vmap(smooth_back, (None, -1, -1, -1), -1)(system, *moments, hindsight)
+        reports = jax.vmap(lambda moments, now: report(moments, jnp.concatenate([now, lanes.outputs])))
+        return (adjoint, earlier), reports(smoothed, lanes.loading).moments, jnp.ones_like(lanes.size[0], bool)
+
+    return jax.lax.cond(stable, by_gains, by_adjoint)
+
+
+def _joined(blocks: list[Any], length: int) -> Any:
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *blocks)
+
+
+def _smoothed(blocks: list[_Block], transition: Sparse, zeros: Moments, length: int) -> np.ndarray:
+    """Each lane's moments by the quick smoother if that is accurate for it, whatever other lanes need."""
+
+    def sweep(stable: bool) -> tuple[np.ndarray, np.ndarray]:
+        later, found = (Adjoint(*zeros, zeros.mean), Hindsight(zeros, zeros.covariance)), []
+        for block in reversed(blocks):
+            later, *results = _backward(block, transition, later, np.bool_(stable))
+            found.append(results)
+        moments, accurate = zip(*found[::-1], strict=True)
+        return _joined(list(moments), length), np.all(accurate, axis=0)
+
+    moments, accurate = sweep(False)
+    return moments if accurate.all() else np.where(accurate, moments, sweep(True)[0])
+
+
+def run_tile(lanes: Lanes, smooth: bool) -> Outcome:
+    """The outcome of lanes that share a transition. It has moments only if it is to `smooth`."""
+    transition, lanes = Sparse(lanes.system.matrix[0]), jax.tree.map(lambda x: np.moveaxis(x, 0, -1), lanes)
+    system, length = lanes.system, len(lanes.values)
+    timed = [np.pad(x, [(0, -length % BLOCK)] + [(0, 0)] * (x.ndim - 1), constant_values=np.nan) for x in lanes[3:]]
+    zeros = Moments(np.zeros_like(system.initial_mean), np.zeros_like(system.noise))
+    start = Moments(system.initial_mean, system.initial_covariance)
+    state = State(start, zeros.covariance, np.ones_like(zeros.mean, bool))
+    state, shared, transition, zeros = _on_device((state, lanes[:3], transition, zeros))
+    blocks, steps = [], []
+    for first in range(0, length, BLOCK):
+        given, before = Lanes(*shared, *(x[first : first + BLOCK] for x in timed)), state
+        state, (found, revisions, filtered) = _forward(given, transition, state, np.int32(length - first))
+        blocks += [_Block(given, before, revisions, filtered)] * smooth
+        steps.append(found)
+    outcome = Outcome(state, _joined(steps, length), None, None)
+    if smooth:
+        filtered = _joined([block.filtered.moments for block in blocks], length)
+        outcome = outcome._replace(filtered=filtered, smoothed=_smoothed(blocks, transition, zeros, length))
+    return jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), outcome)

@@ -1,0 +1,50 @@
+"""Predictions of counts, as shares of their trials."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbeta.distributions.predictive import Predictive
+
+Cells = Float[np.ndarray, "time series"]
+
+
+def as_counts(shares: Cells, trials: Cells) -> Cells:
+    """Shares times trials, made whole where only rounding keeps them from it."""
+    counts = shares * trials
+    return np.where(np.isclose(counts, np.round(counts), rtol=1e-12, atol=1e-9), np.round(counts), counts)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shares(Predictive):
+    """The log density of a share is the log probability of its count."""
+
+    counts: Predictive
+    trials: Cells
+
+    @property
+    def draws(self) -> Float[np.ndarray, "sample time series"]:
+        return self.counts.draws / self.trials
+
+    def mean(self) -> Cells:
+        return self.counts.mean() / self.trials
+
+    def quantile(self, probability: float) -> Cells:
+        return self.counts.quantile(probability) / self.trials
+
+    def log_density(self, values: Cells) -> Cells:
+        return self.counts.log_density(as_counts(values, self.trials))
+
+    def cdf(self, values: Cells) -> Cells:
+        return self.counts.cdf(as_counts(values, self.trials))
+
+    def sd(self) -> Cells:
+        return self.counts.sd() / self.trials
+
+    def mode(self) -> Cells:
+        return self.counts.mode() / self.trials
+
+    def hpd(self, level: float) -> tuple[Cells, Cells]:
+        lower, upper = self.counts.hpd(level)
+        return lower / self.trials, upper / self.trials

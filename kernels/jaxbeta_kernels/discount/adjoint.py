@@ -1,0 +1,74 @@
+"""The smoothed moments of a few combinations of states, with no solve: Bryson and Frazier's form of the smoother.
+
+A step costs states², where `smoother` takes states³, and no covariance of the states need be kept. It is the less
+stable of the two under a vague prior, so it estimates its own rounding error. Arrays may have a last axis of lanes.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxbeta_kernels.discount.system import Moments, Revision, inner
+from jaxbeta_kernels.newton import solve
+from jaxbeta_kernels.statespace.transition import Sparse, apply
+
+_TOLERANCE = 1e-8  # Of a smoothed variance.
+
+
+class Report(NamedTuple):
+    """The means and variances of some combinations of states, and their covariances with the states."""
+
+    moments: Float[Any, "... 2 quantity"]
+    cross: Float[Any, "... quantity state"]
+
+
+def report(moments: Moments, rows: Float[Array, "quantity state"]) -> Report:
+    """That of the combinations `rows`."""
+    cross = inner(rows.swapaxes(0, 1), moments.covariance)
+    return Report(jnp.stack([(rows * moments.mean).sum(1), (cross * rows).sum(1)]), cross)
+
+
+class Adjoint(NamedTuple):
+    """What the later values say of a time's states, as r and N in mˢ = m + C r and Cˢ = C + C N C."""
+
+    slope: Float[Any, " state"]
+    curvature: Float[Any, "state state"]
+    largest: Float[Any, " state"]
+    """The largest that each diagonal entry of N has been, which sets its rounding error."""
+
+
+def _earlier(back: Sparse, loading: Array, revision: Revision, later: Adjoint) -> Adjoint:
+    """r ← G′ (F Q⁻¹ (f* − f) + L′ r) and N ← G′ (F D F′ + L′ N L) G, with D = Q⁻¹ (Q* − Q) Q⁻¹ and L = I + R F D F′."""
+    cross, before, shift, after, used = revision
+    loading = jnp.where(used, loading, 0)
+    weights = solve(before, solve(before, after - before).swapaxes(0, 1))
+    pull = inner(cross, weights)
+    score = solve(before, shift) + inner(pull, later.slope[:, None])[:, 0]
+    slope = later.slope + inner(score[:, None], loading)[0]
+    half = later.curvature + inner(loading, inner(pull, later.curvature))
+    curvature = half + inner(inner(pull, half.swapaxes(0, 1)) + inner(weights, loading), loading)
+    curvature = apply(back, apply(back, curvature), 1)
+    diagonal = curvature.reshape(-1, *curvature.shape[2:])[:: len(curvature) + 1]
+    return Adjoint(apply(back, slope), curvature, jnp.maximum(later.largest, jnp.abs(diagonal)))
+
+
+def smooth_reports(
+    transition: Sparse,
+    loading: Float[Array, "time predictor state"],
+    revisions: Revision,
+    filtered: Report,
+    later: Adjoint,
+) -> tuple[Adjoint, Float[Array, "time 2 quantity"], Bool[Array, ""]]:
+    """The adjoint before these times, the smoothed moments of what was `filtered`, and whether they are accurate."""
+
+    def back(later: Adjoint, step: tuple[Array, Revision, Report]) -> tuple[Adjoint, tuple[Array, Array]]:
+        loading, revision, (moments, cross) = step
+        change = report(Moments(later.slope, later.curvature), cross).moments
+        error = jnp.finfo(cross.dtype).eps * (jnp.abs(cross) * jnp.sqrt(later.largest)).sum(1) ** 2
+        accurate = (error <= _TOLERANCE * (moments + change)[1]) | jnp.isnan(moments[0])
+        return _earlier(transition.T, loading, revision, later), (moments + change, accurate)
+
+    earlier, (smoothed, accurate) = jax.lax.scan(back, later, (loading, revisions, filtered), reverse=True)
+    return earlier, smoothed, accurate.all((0, 1))
