@@ -186,17 +186,22 @@ _varying_as.defjvps(None, lambda tangent, *_: tangent)
 
 
 def approach(
-    objective: Callable[[Point], Float[Array, ""]], start: Point, *, steps: int = 60, max_step: float | Array = math.inf
+    objective: Callable[[Point], Float[Array, ""]],
+    start: Point,
+    smooth: bool,
+    *,
+    steps: int = 60,
+    max_step: float | Array = math.inf,
 ) -> Maximum:
     """The top, to centre a quadrature rule on, at half the compilation of `maximise`. Its value has no derivative.
 
-    It counts as converged within a tenth of a standard deviation, but the search goes on to `smooth_tolerance`.
+    It counts as converged within a tenth of a standard deviation, but a `smooth` search goes on to `smooth_tolerance`.
     """
     evaluate = functools.partial(_evaluate, objective, None)
     start, max_step = jax.lax.stop_gradient((start, max_step))
 
     def climb(_: Callable[[Point], Point], x: Point) -> tuple[Point, _Climb]:
-        last = _climb(evaluate, x, steps, max_step, smooth_tolerance(x))
+        last = _climb(evaluate, x, steps, max_step, smooth_tolerance(x) if smooth else math.sqrt(_CLOSE))
         return last.best(), last
 
     position, last = jax.lax.custom_root(jax.grad(objective), start, climb, _tangent_solve, has_aux=True)

@@ -137,7 +137,8 @@ class DiscountFilter(Model):
         self, key: PRNGKeyArray, groups: Groups, predictor: Moments, size: Any, weight: Any, logits: Any = None
     ) -> Predictive:
         size, weight = (np.broadcast_to(x, predictor.mean.shape[:3]) for x in (size, weight))
-        found = FilterPredictive(self._rule(), predictor, size, weight, key, groups["state"]["mean"].dtype.name, logits)
+        rule = dataclasses.replace(self._rule(), smooth=False)  # A table takes many densities, and no derivative.
+        found = FilterPredictive(rule, predictor, size, weight, key, groups["state"]["mean"].dtype.name, logits)
         return Shares(found, size[..., 0]) if self._has_shares else found
 
     def in_sample(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> Predictive:

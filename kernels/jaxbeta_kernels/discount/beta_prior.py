@@ -59,7 +59,7 @@ class BetaPrior(Rule):
     def update(self, prior: Matched, value: Array, size: Array) -> Update:
         centre = prior.f + prior.offset
         start = sigmoid(size - prior.log_total) * (self.family.peak(value, size) - centre)
-        near, information, found = _mode(start, centre, prior.log_total, value, size)
+        near, information, found = _mode(start, centre, prior.log_total, value, size, self.smooth)
         # Reflect so that μ is the smaller share near the mode. Then nothing cancels as it approaches a bound.
         side = jnp.where(centre + near < 0, 1, -1).astype(centre.dtype)
         posterior = _Posterior(side * centre, prior.log_total, side * value, size, side * near)
@@ -81,7 +81,9 @@ class BetaPrior(Rule):
         return Update(shift[None], variance[None, None], log_density, converged)
 
 
-def _mode(start: Array, centre: Array, log_total: Array, value: Array, size: Array) -> tuple[Array, Array, Array]:
+def _mode(
+    start: Array, centre: Array, log_total: Array, value: Array, size: Array, smooth: bool
+) -> tuple[Array, Array, Array]:
     """Roughly the posterior mode of logit μ − centre, the information there, and whether they were found.
 
     The slope in μ falls all the way from 0 to 1, so Newton's method needs no values of the density. It takes
@@ -89,7 +91,8 @@ def _mode(start: Array, centre: Array, log_total: Array, value: Array, size: Arr
     differentiated implicitly, so that the nodes move smoothly.
     """
     precision, r, s = jnp.exp(size), *(1 + jnp.exp(log_total) * sigmoid(sign * centre) for sign in (1, -1))
-    enough, rounding = fine_tolerance(start) ** 2, 8 * jnp.finfo(start.dtype).eps * (1 + jnp.abs(centre))
+    enough = fine_tolerance(start) ** 2 if smooth else 0.01
+    rounding = 8 * jnp.finfo(start.dtype).eps * (1 + jnp.abs(centre))
 
     def derivatives(x: Array) -> tuple[Array, Array]:
         mu, nu = sigmoid(centre + x), sigmoid(-centre - x)

@@ -118,7 +118,7 @@ class Conjugate(Rule):
             top = quadrature.laplace(lambda x: kernel(family.log_density, *x), start, step)
             return top.log_integral, plain, top.converged
         nodes = quadrature.plane(
-            family, kernel, start, lambda size: near.weight * family.information(near.centre, size)
+            family, kernel, start, lambda size: near.weight * family.information(near.centre, size), self.smooth
         )
         # The plain mean is exact for the normal and the gamma, and the inverse Gaussian's prior has none.
         mean = (nodes.weights * self.family.mean(*nodes.points)).sum() if self.family.link == "logit" else plain

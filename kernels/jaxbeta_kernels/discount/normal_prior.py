@@ -59,7 +59,9 @@ class NormalPrior(Rule):
         def joint(x: Array) -> Array:
             return _log_normal(x, q) + self.family.log_density(value, f + x, size)
 
-        top = approach(joint, self._guess(value, f, q, size)[0], max_step=quadrature.longest_step(self.family))
+        top = approach(
+            joint, self._guess(value, f, q, size)[0], self.smooth, max_step=quadrature.longest_step(self.family)
+        )
         return quadrature.line(joint, top, 41)
 
     def _both(self, prior: Moments, value: Array) -> quadrature.Nodes:
@@ -80,11 +82,12 @@ class NormalPrior(Rule):
         shifts, evidence, _ = jax.vmap(guess)(falls)
         evidence = jnp.where(jnp.isnan(evidence), -jnp.inf, evidence)
         start = jnp.stack([shifts, falls])[:, jnp.argmax(evidence)]
-        # The nodes depend on this, so it is an average, which does not jump when another start becomes the best.
-        centre = f1 + (jax.nn.softmax(evidence) * jnp.where(jnp.isfinite(evidence), shifts, 0)).sum()
+        # The nodes depend on the centre, and an average does not jump when another start becomes the best.
+        average = (jax.nn.softmax(evidence) * jnp.where(jnp.isfinite(evidence), shifts, 0)).sum()
+        centre = f1 + (average if self.smooth else start[0])
 
         def information(x2: Array) -> Array:
             return 1 / residual + self.family.information(centre, f2 + x2)
 
         assert isinstance(self.family, Dispersed)
-        return quadrature.plane(self.family, joint, start, information)
+        return quadrature.plane(self.family, joint, start, information, self.smooth)

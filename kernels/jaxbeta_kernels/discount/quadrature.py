@@ -79,6 +79,7 @@ def plane(
     joint: Callable[[Density, Array, Array], Array],
     start: Array,
     information: Callable[[Array], Array],
+    smooth: bool,
 ) -> Nodes:
     """The same for (mean's predictor, log precision): each node of the second has its own rule over the first.
 
@@ -95,13 +96,14 @@ def plane(
         first, second = start + unit * scaled
         return rough(first, second) - 0.5 * jnp.log(information(second))
 
-    top = approach(marginal, jnp.zeros_like(start), max_step=jnp.asarray([max_step, 2.0], start.dtype) / unit)
+    top = approach(marginal, jnp.zeros_like(start), smooth, max_step=jnp.asarray([max_step, 2.0], start.dtype) / unit)
     centre, scale = start + unit * top.position, jnp.sqrt(jnp.abs(top.covariance[1, 1]))
     outer, outer_widths = standard_nodes(25, 0.55, start)
-    inner, inner_widths = standard_nodes(21, 0.64, start)
+    # A row may have two modes. A close search settles on one, and then needs more nodes to catch the other.
+    inner, inner_widths = standard_nodes(21, 0.6, start) if smooth else standard_nodes(17, 0.8, start)
 
     def row(second: Array, log_width: Array) -> tuple[Array, Array]:
-        peak = approach(lambda first: rough(first, second), centre[0], max_step=max_step)
+        peak = approach(lambda first: rough(first, second), centre[0], smooth, max_step=max_step)
         # Far out, where a row has no weight, its curvature may be anything.
         width = jax.lax.rsqrt(jnp.where(peak.converged, peak.information, information(second)))
         firsts = peak.position + width * inner

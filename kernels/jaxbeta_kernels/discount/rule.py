@@ -29,6 +29,8 @@ class Rule(eqx.Module):
     """
 
     family: eqx.AbstractVar[Family]
+    smooth: bool = eqx.field(default=True, static=True, kw_only=True)
+    """Whether to centre quadrature rules closely, as derivatives need. Without, a result is as accurate and quicker."""
     choices: ClassVar[dict[str, tuple[str, ...]]] = {}
     """The values that each named option may take."""
 
