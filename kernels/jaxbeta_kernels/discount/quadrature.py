@@ -100,7 +100,7 @@ def plane(
     centre, scale = start + unit * top.position, jnp.sqrt(jnp.abs(top.covariance[1, 1]))
     outer, outer_widths = standard_nodes(25, 0.55, start)
     # A row may have two modes. A close search settles on one, and then needs more nodes to catch the other.
-    inner, inner_widths = standard_nodes(21, 0.6, start) if smooth else standard_nodes(17, 0.8, start)
+    inner, inner_widths = standard_nodes(23, 0.58, start) if smooth else standard_nodes(17, 0.8, start)
 
     def row(second: Array, log_width: Array) -> tuple[Array, Array]:
         peak = approach(lambda first: rough(first, second), centre[0], smooth, max_step=max_step)
