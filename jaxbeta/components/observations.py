@@ -90,7 +90,7 @@ def require_observation(given: object) -> None:
 def choose_observation(given: Observation | None, rates: Rates) -> Observation:
     """The observation's kind and the bounds at which it has mass, with its priors still open."""
     require_observation(given)
-    zeros, ones = at_bounds(rates).any(axis=(1, 2))
+    zeros, ones = map(np.any, at_bounds(rates))
     if given is None:
         given = BetaBinomial() if rates.trials is not None else OrderedBeta() if zeros or ones else Beta()
     if isinstance(given, OrderedBeta):
@@ -163,7 +163,7 @@ def unknown_names(observation: Observation) -> list[str]:
     return list(jax.eval_shape(observation.named, jax.ShapeDtypeStruct((size,), "float32"))) if size else []
 
 
-def true_unknowns(observation: Observation, key: PRNGKeyArray, fixed: Mapping[str, Any]) -> dict[str, float]:
+def true_unknowns(observation: Observation, key: PRNGKeyArray, fixed: Mapping[str, Any]) -> dict[str, Any]:
     """Those unknowns for a simulation: the ones among `fixed`, and the rest from the prior."""
     if not len(observation.start()):
         return {}
@@ -179,7 +179,7 @@ def _from_prior(observation: Observation, key: PRNGKeyArray) -> dict[str, Array]
     return observation.named(observation.sample_prior(key, jnp.result_type(float)))
 
 
-def trials_for(observation: Observation, trials: Cells | None) -> Cells | None:
+def trials_for(observation: Observation, trials: Cells | None) -> Any:
     """`trials` if the observation reads them, with NaN where there are none."""
     if trials is None or isinstance(observation, Beta | OrderedBeta):
         return None
@@ -211,12 +211,14 @@ def _link(observation: Observation, values: Array, trials: Array | None) -> Arra
 def sample(observation: Observation, key: PRNGKeyArray, given: Given) -> Array:
     """`observation.sample`, compiled, with a predictor and a log precision for every site."""
     predictor, log_precision = jnp.broadcast_arrays(given.predictor, given.log_precision)
-    return observation.sample(key, given._replace(predictor=predictor, log_precision=log_precision))
+    drawn = observation.sample(key, given._replace(predictor=predictor, log_precision=log_precision))
+    return drawn.astype(predictor.dtype)
 
 
 def simulated(observation: Observation, key: PRNGKeyArray, given: Given, grid: Rates) -> Rates:
     """`grid` with one draw in each cell. The trials are the grid's, and a cell without any stays missing."""
-    drawn = sample(observation, key, given._replace(trials=encode(observation, grid)[1]))
+    trials: Any = encode(observation, grid)[1]
+    drawn = sample(observation, key, given._replace(trials=trials))
     return decode(observation, np.asarray(drawn, float), grid)
 
 

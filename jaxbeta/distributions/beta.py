@@ -1,6 +1,7 @@
 """The beta distribution in NumPy, for forecasts, whose shapes change too often to compile."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.special import betainc, expit, log_expit, logit, ndtr
@@ -10,7 +11,7 @@ _NEARLY_NORMAL = 1e10  # With both shapes beyond this the skew of logit y is bel
 _LARGEST_LOG = 700
 
 
-def sample_logit(rng: np.random.Generator, logit_mean: np.ndarray, log_precision: np.ndarray) -> np.ndarray:
+def sample_logit(rng: np.random.Generator, logit_mean: Any, log_precision: Any) -> np.ndarray:
     """The law of the kernel `beta.sample_logit`, from NumPy's gammas: compiling that would outlast a forecast."""
     logit_mean = logit_mean.astype(float)
     with np.errstate(invalid="ignore"):
@@ -21,7 +22,7 @@ def sample_logit(rng: np.random.Generator, logit_mean: np.ndarray, log_precision
     return logit_mean + (first - second)
 
 
-def cdf(values: np.ndarray, logit_mean: np.ndarray, log_precision: np.ndarray) -> np.ndarray:
+def cdf(values: np.ndarray, logit_mean: Any, log_precision: Any) -> np.ndarray:
     """The distribution function, at any precision."""
     logit_mean, precision = logit_mean.astype(float), np.exp(np.minimum(log_precision, _LARGEST_LOG), dtype=float)
     first, second = precision * expit(logit_mean), precision * expit(-logit_mean)

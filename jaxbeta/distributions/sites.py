@@ -46,7 +46,7 @@ def _blockwise(function: Callable[..., Array], given: Given, *values: np.ndarray
                 row[: len(found)] = argument
             missing = np.isnan(padded).any(axis=0) & gaps
             padded[:, missing] = 1
-            found[:] = np.where(missing, np.nan, function(*structure.unflatten(padded)))[: len(found)]
+            found[:] = np.where(missing, np.nan, function(*jax.tree.unflatten(structure, padded)))[: len(found)]
         return blocks.operands[-1]
 
 

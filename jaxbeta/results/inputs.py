@@ -33,7 +33,7 @@ def rates_for(model: Model, data: Any, **options: Any) -> Rates:
         return _accepted(model, data)
     covariates = dict.fromkeys([*model.covariates, *listed("covariates", options.pop("covariates", None) or ())])
     keeps = model.takes_bounds and "boundary" not in options and not isinstance(data, Rates)
-    defaults = {"support": model.support} | ({"boundary": "keep"} if keeps else {})
+    defaults: dict[str, Any] = {"support": model.support} | ({"boundary": "keep"} if keeps else {})
     rates = _accepted(model, read(data, **defaults | options, covariates=tuple(covariates)))
     if keeps and rates.trials is None:
         rates = _told_of_bounds(rates)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import logit
@@ -77,7 +78,7 @@ def first_values(
     logits, start = np.full(grid.values.shape, np.nan), len(first)
     logits[:start, 0] = logit(first)
     if start and not isinstance(observation, Beta | OrderedBeta):
-        given = Given(np.nan_to_num(logits), np.array(_FIRST_LOG_PRECISION), None, dict(unknowns))
+        given = Given(jnp.nan_to_num(logits), jnp.asarray(_FIRST_LOG_PRECISION), None, dict(unknowns))
         return simulated(observation, stream(int(rng.integers(2**63))), given, grid).hide_from(start)
     return decode(observation, logits, grid)
 

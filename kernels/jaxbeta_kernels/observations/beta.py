@@ -1,5 +1,6 @@
 """The beta distribution as an observation, with approximations in closed form."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -16,6 +17,7 @@ def first_shape(log_count: Sites) -> tuple[Sites, Sites]:
 
     The likelihood peaks where ψ(a) = log x, which is close to 1 / a = log(1 + 1 / x) for every x.
     """
+    logarithm: Callable[[Sites], Sites]
     if log_count.shape[-1:] == (1,):  # With no long axis to vectorise, the library's functions compile sooner.
         inverse, logarithm = jax.nn.softplus(-log_count), jnp.log
     else:

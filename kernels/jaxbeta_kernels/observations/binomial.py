@@ -34,7 +34,7 @@ class _Side(NamedTuple):
     """log p."""
     shape: Sites
     """ζμ."""
-    count: Sites
+    hits: Sites
     """n y."""
     excess: Sites
     """n (p − y), which is also ζ (μ − p)."""
@@ -43,7 +43,7 @@ class _Side(NamedTuple):
         return _deviance(self.shape, -self.excess, self.log_pooled - self.log_mean)
 
     def data_deviance(self) -> Sites:
-        return _deviance(self.count, self.excess, self.log_pooled - self.log_share)
+        return _deviance(self.hits, self.excess, self.log_pooled - self.log_share)
 
 
 def _deviance(x: Sites, excess: Sites, log_ratio: Sites) -> Sites:
@@ -105,7 +105,7 @@ def _binomial(key: PRNGKeyArray, trials: Sites, probability: Sites) -> Sites:
         moved = (jnp.where(uniform <= p, *pair) for pair in zip(below, above, strict=True))
         return key, *(jnp.where(n * p > 10, new, old) for new, old in zip(moved, carry[1:], strict=True))
 
-    state = (key, jnp.zeros_like(trials), jnp.ones_like(trials), trials, probability)
+    state: tuple[Array, ...] = (key, jnp.zeros_like(trials), jnp.ones_like(trials), trials, probability)
     if trials.dtype != jnp.float64:
         # JAX's rejection step loses every digit at a million trials in float32. Drawing the order statistic nearest
         # the probability leaves a binomial of about the root of the mean (Devroye 1986, X.4), until inversion serves.
@@ -148,10 +148,10 @@ class BetaBinomial(Beta):
         sides, _, log_weight = _pooled(value, given, gap)
         slopes, squares = [], []
         for side in sides:
-            before, after = side.shape, side.shape + side.count
+            before, after = side.shape, side.shape + side.hits
             ratio = jnp.exp(log_weight + side.log_mean - side.log_pooled)
             slopes.append(0.5 + 1 / (2 + 12 * before) - ratio * (0.5 + 1 / (2 + 12 * after)) - side.prior_deviance())
-            squares.append(side.count * ratio + 0.5 + 1 / (2 + 5 * before) - ratio**2 * (0.5 + 1 / (2 + 5 * after)))
+            squares.append(side.hits * ratio + 0.5 + 1 / (2 + 5 * before) - ratio**2 * (0.5 + 1 / (2 + 5 * after)))
         mu, nu = (jnp.exp(side.log_mean) for side in sides)
         slope = nu * slopes[0] - mu * slopes[1] - sides[0].excess
         # The information about μ itself is positive. A share of it takes over where the logit's bend cancels it.
