@@ -102,8 +102,7 @@ class CountMixture(SmoothMixture):
         return rates
 
     def _decoded(self, values: Samples) -> Samples:
-        rates, trials = super()._decoded(values), whole(self._trials)
-        return np.where(np.isnan(trials), rates, np.round(rates * trials) / trials)
+        return np.round(super()._decoded(values) * whole(self._trials)) / whole(self._trials)
 
     def quantile(self, probability: float) -> Cells:
         return self._or_underlying(Mixture.quantile(self, probability), "quantile", probability)

@@ -31,8 +31,12 @@ class Mixture(Predictive):
         return self._sample()
 
     def follow(self, paths: Samples) -> None:
-        """Take these values, in the observation's own form, as the draws: later components were computed from them."""
-        self.draws = self._decoded(paths)
+        """Take these values, in the observation's own form, as the draws: later components were computed from them.
+
+        Where they are NaN, a component's own draw serves.
+        """
+        gaps = np.isnan(paths)
+        self.draws = np.where(gaps, self._sample(), self._decoded(paths)) if gaps.any() else self._decoded(paths)
 
     def _sample(self) -> Samples:
         return self._decoded(sites.sample(self.observation, self.key, self.given))

@@ -213,7 +213,8 @@ class BetaRegression(SampledModel):
         trials = None if extended.trials is None else extended.trials[len(rates.index) :]
         mixture = self.mixture(keys[-1], groups, predictor, log_precision, trials, chosen)
         if along_paths:
-            mixture.follow(*values)
+            untried = trials is not None and self.counts(rates) and ~(trials > 0)
+            mixture.follow(np.where(untried, np.nan, *values))
         return mixture
 
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:

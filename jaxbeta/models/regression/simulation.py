@@ -61,7 +61,9 @@ def paths(
             weights[column.side, step - 1, int(column.source.scale == "proportion")] = own
     history = np.hstack([links(observation, rates), rates.values])[start - depth : start][::-1]
     trials = trials_for(observation, rates.trials)
-    given = given._replace(trials=None if trials is None else trials[start:, 0])
+    if trials is not None:  # The lags were fitted on counts, so they are fed counts even where the trials are unknown.
+        known = trials[~np.isnan(trials)]
+        given = given._replace(trials=np.nan_to_num(trials[start:, 0], nan=np.median(known) if known.size else 1))
     found = simulate(key, observation, given, weights, history, encode(observation, rates)[0][start:, 0])
     if np.isnan(np.asarray(found.logit)).any():
         raise InputError(

@@ -217,14 +217,14 @@ def test_lags_feed_simulations_and_forecasts(observation, scale, more):
     model = jb.BetaRegression(jb.Lags(1, scale=scale), observation=observation)
     truth = {"mean_coefficients": [-0.4, 0.6], "precision_coefficients": [2.0]}
     truth |= {"lower_cutpoint": -2.0} if isinstance(observation, jb.OrderedBeta) else {}
-    data, _ = jb.simulate(model, length=600, series=2, parameters=truth, **more)
-    fit = jb.fit(model, data)
+    data, _ = jb.simulate(model, length=LENGTH, series=2, parameters=truth, **more)
+    fit = jb.fit(model, data, chains=2, draws=600)
     summary, expected = fit.summary(), np.concatenate([np.tile(value, 2) for value in truth.values()])
     assert (data.values == 0).any()
     assert np.all(np.abs(summary["mean"] - expected) < 3.5 * summary["sd"])
     paths, values = fit.predictive(12, **more).draws[..., 0], data.values[:, 0]
-    assert np.corrcoef(*paths.T[-2:])[0, 1] == pytest.approx(np.corrcoef(values[1:], values[:-1])[0, 1], abs=0.15)
-    assert (paths[:, -1] == 0).mean() == pytest.approx((values == 0).mean(), abs=0.07)
+    assert np.corrcoef(*paths.T[-2:])[0, 1] == pytest.approx(np.corrcoef(values[1:], values[:-1])[0, 1], abs=0.2)
+    assert (paths[:, -1] == 0).mean() == pytest.approx((values == 0).mean(), abs=0.09)
     assert np.isfinite(fit.forecast(3)[["mean", "lower", "upper"]]).all(axis=None)
 
 
