@@ -12,8 +12,9 @@ class NegativeBinomial(jb.Observation):
     support = "real"
 
     def log_density(self, value, given):
-        size = jnp.exp(given.log_precision)
-        return jax.scipy.stats.nbinom.logpmf(value, size, jax.nn.sigmoid(given.log_precision - given.predictor))
+        size, odds = jnp.exp(given.log_precision), given.log_precision - given.predictor
+        ways = -jax.scipy.special.betaln(size, value + 1) - jnp.log(size + value)  # Accurate near the Poisson too.
+        return ways + size * jax.nn.log_sigmoid(odds) + value * jax.nn.log_sigmoid(-odds)
 
     def sample(self, key, given):
         mixing, counting = jax.random.split(key)

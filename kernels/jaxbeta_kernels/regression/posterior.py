@@ -126,7 +126,7 @@ def find_mode(problem: Problem, *, steps: int = 30, tolerance: float = 1e-2, rou
     start = jnp.concatenate([problem.start, jnp.asarray(problem.observation.start(), problem.start.dtype)])
     if not rough:
         return maximise(height, start, steps=steps, max_step=2.0, tolerance=tolerance)
-    top = approach(height, start, steps=4 * steps, max_step=2.0)
+    top = approach(height, start, False, steps=4 * steps, max_step=2.0)
     curvatures, axes = jnp.linalg.eigh(top.information)
     sizes = jnp.maximum(jnp.abs(curvatures), 10 * jnp.finfo(curvatures.dtype).eps * jnp.abs(curvatures).max())
     return top._replace(information=matmul(axes * sizes, axes.T))
