@@ -30,6 +30,12 @@ def _expand(f: Array, q: Array) -> tuple[Array, Array]:
     return up - down, jnp.log(q) + jnp.log1p(q * (nu - mu) ** 2 / 2) - 2 * (up + down)
 
 
+def _expandable(f: Array, q: Array) -> tuple[Bool[Array, ""], Array]:
+    """Whether h lies between 0 and 1; and q, or else a stand-in, so that no NaN reaches a gradient."""
+    inside = jnp.isfinite(_expand(f, q)[0])
+    return inside, jnp.where(inside, q, 1)
+
+
 def equate(method: str, f: Array, q: Array) -> tuple[Array, Array, Bool[Array, ""]]:
     """The offset and log(r + s), and whether `method` found them. Where it did not, they are the closed form's."""
     zero, closed = jnp.zeros_like(f), -jnp.log(q) - sum(log_shares(f))
@@ -49,20 +55,23 @@ def equate(method: str, f: Array, q: Array) -> tuple[Array, Array, Bool[Array, "
         root = least_squares(residuals, start)
         (offset, log_total), found = root.position, root.converged
     else:
-        offset, log_q = _expand(f, q) if method == "second_order" else (zero, jnp.log(q))
+        inside, safe = _expandable(f, q) if method == "second_order" else (True, q)
+        offset, log_q = _expand(f, safe) if method == "second_order" else (zero, jnp.log(q))
         log_share = log_q + sum(log_shares(f + offset))  # v / (h(1 − h)) = 1 / (r + s + 1)
-        found = log_share < 0
+        found = (log_share < 0) & inside
         log_total = jnp.log(jnp.expm1(-jnp.where(found, log_share, -1)))
     return jnp.where(found, offset, zero), jnp.where(found, log_total, closed), found
 
 
 def second_order(f: Array, q: Array) -> tuple[Array, Array, Bool[Array, ""]]:
     """Correct a first-order conversion (f, q): the change in f, the new q, and whether the expansions have a root."""
+    inside, safe = _expandable(f, q)
 
     def residuals(x: Array) -> Array:
-        offset, log_q = _expand(f + x[0], q * jnp.exp(x[1]))
-        return jnp.stack([(x[0] + offset) / jnp.sqrt(q), log_q - jnp.log(q)])
+        offset, log_q = _expand(f + x[0], safe * jnp.exp(x[1]))
+        return jnp.stack([(x[0] + offset) / jnp.sqrt(safe), log_q - jnp.log(safe)])
 
     root = least_squares(residuals, jnp.zeros(2, f.dtype))
-    change, log_ratio = jnp.where(root.converged, root.position, 0)
-    return change, q * jnp.exp(log_ratio), root.converged
+    found = root.converged & inside
+    change, log_ratio = jnp.where(found, root.position, 0)
+    return change, q * jnp.exp(log_ratio), found
