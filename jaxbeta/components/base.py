@@ -1,12 +1,14 @@
 """What a component is, and how components add up."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxbeta.components.spec import Spec
+from jaxbeta.components.spec import Numbers, Spec
 from jaxbeta.errors import InputError
+from jaxbeta_kernels.statespace import System
 
 
 class Block(NamedTuple):
@@ -34,6 +36,29 @@ class Component(Spec):
     def parts(self) -> tuple["Component", ...]:
         """The terms of the sum."""
         return (self,)
+
+    def system(
+        self,
+        length: int,
+        *,
+        noise_variance: Numbers = 0.0,
+        series: int = 1,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> System:
+        """These components as a linear Gaussian system for `jaxbeta_kernels.statespace`. Any number may be traced.
+
+        Each needs its `initial_sd` and a `Fixed` evolution. The states follow the order of the components, and one that
+        gives each series states of its own has a copy for each in turn.
+
+        Args:
+            length: The number of times.
+            noise_variance: One number, one a series, or an array by time and series. A `Noise` adds to it.
+            series: The number of series.
+            covariates: For each column of a `Regression`, an array by time, or by time and series.
+        """
+        from jaxbeta.components import grid, system  # They are built on the subclasses.
+
+        return system.system(self, grid.Grid(length, series, covariates, before=np.nan), noise_variance)
 
     def __add__(self, other: "Component") -> "Sum":
         if not isinstance(other, Component):

@@ -2,12 +2,14 @@
 
 import dataclasses
 import re
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 from jaxbeta.errors import InputError
 
@@ -63,6 +65,38 @@ class Spec(eqx.Module):
 def is_traced(value: Any) -> bool:
     """Whether a JAX transformation is following any number in `value`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any of the values is traced, and otherwise NumPy, which compiles nothing."""
+    return jnp if is_traced(values) else np
+
+
+def block_diagonal(matrices: Sequence[Any]) -> Any:
+    """The matrices down a diagonal, in NumPy unless one is traced."""
+    return (jax.scipy.linalg if is_traced(matrices) else scipy.linalg).block_diag(*matrices)
+
+
+def assumed(value: Any) -> Any:
+    """`value` with a half for each traced number. Structure follows from this, so a traced number is never a zero."""
+    return jax.tree.map(lambda x: np.full(x.shape, 0.5) if is_traced(x) else x, value)
+
+
+class _Table(tuple):
+    """NumPy would convert a tuple to count its dimensions, which traced entries do not allow."""
+
+    @property
+    def ndim(self) -> int:
+        return np.ndim(assumed(tuple(self)))
+
+
+def indexable(spec: Any) -> Any:
+    """`spec` with lists of numbers that answer `np.ndim` even if they are traced."""
+    if not is_traced(spec):
+        return spec
+    return jax.tree.map(
+        lambda x: _Table(x) if isinstance(x, tuple) else x, spec, is_leaf=lambda x: isinstance(x, tuple)
+    )
 
 
 def numbers(value: Any) -> Numbers:

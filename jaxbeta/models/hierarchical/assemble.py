@@ -1,16 +1,22 @@
 """From a model's components, with complete priors, and its data to the problem that the samplers take."""
 
+import dataclasses
+from typing import Any
+
 import numpy as np
+from jaxtyping import Float
 
 from jaxbeta.components.base import Block, Component
 from jaxbeta.components.evolution import Fixed, Wishart
+from jaxbeta.components.grid import Grid, block_on
 from jaxbeta.components.observations import Observation, encode
 from jaxbeta.components.panel import BySeries, Independent, Noise, Offsets, Static
+from jaxbeta.components.spec import as_array, is_traced, namespace
 from jaxbeta.components.states import StateComponent, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
-from jaxbeta.models.hierarchical.dynamics import dynamics, named_block, prior_blocks
-from jaxbeta.models.hierarchical.independent import independent
+from jaxbeta.models.hierarchical.dynamics import dynamics, named_block, prior_blocks, wishart_block
+from jaxbeta.models.hierarchical.independent import independent, outline
 from jaxbeta_kernels.latent.blocks import KnownBlock, PriorBlock, WishartBlock
 from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.latent.problem import Problem
@@ -20,18 +26,18 @@ from jaxbeta_kernels.latent.process import Process
 _JOINT_STATES, _JOINT_SHOCKS = 15, 6
 
 
-def _unnamed(constant: StateComponent, rates: Rates) -> tuple[StateComponent, Block]:
-    return constant, constant.block(rates)._replace(outputs={}, shocks=("",))
+def _unnamed(constant: StateComponent, rates: Rates | Grid) -> tuple[StateComponent, Block]:
+    return constant, block_on(constant, rates)._replace(outputs={}, shocks=("",))
 
 
-def _process(components: Component, rates: Rates, place: str, taken: set[str]) -> Process:
+def _process(components: Component, rates: Rates | Grid, place: str, taken: set[str]) -> Process:
     series = len(rates.names)
     common: list[tuple[StateComponent, Block]] = []
     own: list[tuple[StateComponent, Block]] = []
     for part in components.parts:
         if isinstance(part, Static):
             # Independent constants are exactly their average plus offsets that sum to zero.
-            sd = part.initial_sd / series**0.5
+            sd = as_array(part.initial_sd) / series**0.5
             common.append(_unnamed(Trend(1, initial_mean=part.initial_mean, initial_sd=sd, evolution=Fixed(0)), rates))
             own.append(_unnamed(Offsets(initial_sd=part.initial_sd, evolution=Fixed(0)), rates))
         elif isinstance(part, BySeries):
@@ -52,15 +58,15 @@ def _process(components: Component, rates: Rates, place: str, taken: set[str]) -
 def _noise(mean: Component, dispersion: Component, joint: Wishart | None) -> tuple[ScalePrior, dict, bool]:
     """The prior of a series' V with the dispersion's noise first, its degrees of freedom, and if the mean has any."""
     if joint is not None:
-        block = WishartBlock(np.asarray(joint.df), joint.matrix(2, "joint_noise")[::-1, ::-1].copy())
-        return ScalePrior((block,)), {}, True
+        block = wishart_block(joint, 2, "joint_noise")
+        return ScalePrior((WishartBlock(block.df, block.scale[::-1, ::-1].copy()),)), {}, True
     blocks: list[PriorBlock] = []
     dfs = {}
     for place, components in ("dispersion", dispersion), ("mean", mean):
         noise = next((part for part in components.parts if isinstance(part, Noise)), Noise(Fixed(0)))
         found = prior_blocks(noise.prior, ("noise",), f"{place}, Noise", df=noise.df)[0]
         blocks += found or [KnownBlock(np.zeros((1, 1)))]
-        dfs |= {f"{place}_noise": np.asarray(noise.df)} if found and noise.df is not None else {}
+        dfs |= {f"{place}_noise": as_array(noise.df)} if found and noise.df is not None else {}
     return ScalePrior(tuple(blocks)), dfs, bool(found)
 
 
@@ -68,22 +74,40 @@ def problem(
     mean: Component, dispersion: Component, joint_noise: Wishart | None, observation: Observation, rates: Rates
 ) -> Problem:
     """Its loadings are NaN where a covariate is missing."""
-    values, trials = encode(observation, rates)
-    taken, seen = {"noise", "common", "own", "each", "fixed"}, np.flatnonzero(~np.isnan(values).all(axis=1))
+    found = on_grid(mean, dispersion, joint_noise, observation, rates, *encode(observation, rates))
+    return dataclasses.replace(found, moves_gaps=found.moves_gaps and bool(np.isnan(found.values).any()))
+
+
+def on_grid(
+    mean: Component,
+    dispersion: Component,
+    joint_noise: Wishart | None,
+    observation: Observation,
+    rates: Rates | Grid,
+    values: Float[Any, "time series"],
+    trials: Float[Any, "time series"] | None,
+) -> Problem:
+    """The problem of these encoded values, on which none of its structure depends."""
+    taken, xp = {"noise", "common", "own", "each", "fixed"}, namespace(values)
     of_dispersion = _process(dispersion, rates, "dispersion", set(taken))
     of_mean, own = _process(mean, rates, "mean", taken), [part for part in mean.parts if isinstance(part, Independent)]
+    each = None
+    if own:
+        common = of_mean.common
+        outlined = _process(*outline(mean, rates), "mean", set()).common if is_traced(common) else common
+        each = independent(own, common, outlined, rates, taken)
     noise, noise_df, has_noise = _noise(mean, dispersion, joint_noise)
     return Problem(
         values=values,
         trials=trials,
         observation=observation,
         mean=of_mean,
-        each=independent(own, of_mean.common, rates, taken) if own else None,
+        each=each,
         dispersion=of_dispersion,
         noise=noise,
         noise_df=noise_df,
-        origin=np.asarray(seen[-1] if seen.size else 0, np.int32),
+        origin=xp.asarray((~xp.isnan(values).all(axis=1) * np.arange(len(values))).max(), np.int32),
         static_precision=[type(part) for part in dispersion.parts] == [Static],
         has_noise=has_noise,
-        moves_gaps=of_mean.has_rest and bool(np.isnan(values).any()),
+        moves_gaps=of_mean.has_rest,
     )

@@ -5,13 +5,13 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from jaxbeta.components.base import Block
 from jaxbeta.components.evolution import Evolution, Fixed, HalfNormal, Pooled, Wishart
+from jaxbeta.components.grid import Grid, block_on, known_factor, pattern_of
 from jaxbeta.components.panel import Offsets
 from jaxbeta.components.priors import Uniform
-from jaxbeta.components.spec import one_each
+from jaxbeta.components.spec import as_array, assumed, block_diagonal, is_traced, namespace, one_each
 from jaxbeta.components.states import Regression, StateComponent, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
@@ -26,6 +26,15 @@ from jaxbeta_kernels.latent.blocks import (
 from jaxbeta_kernels.latent.dynamics import Dynamics
 from jaxbeta_kernels.latent.priors import ScalePrior
 
+# The prior scale of a shock whose traced scale turns out to be zero, as a share of the largest in its list.
+_NEGLIGIBLE = 1e-6
+
+
+def wishart_block(prior: Wishart, size: int, place: str) -> WishartBlock:
+    """The prior of `size` shocks. A traced df cannot be checked."""
+    checked = dataclasses.replace(prior, df=size) if is_traced(prior.df) else prior
+    return WishartBlock(as_array(prior.df), checked.matrix(size, place))
+
 
 def prior_blocks(
     evolution: Evolution | None, shocks: tuple[str, ...], place: str, *, df: object = None, may_pool: bool = False
@@ -36,42 +45,41 @@ def prior_blocks(
         raise InputError(f"{place}: Pooled is for a component inside Independent. Use HalfNormal here.")
     if isinstance(evolution, HalfNormal | Pooled):
         sizes = [len(list(group)) for _, group in itertools.groupby(shocks)]
-        if isinstance(evolution, HalfNormal) and len(sizes) == 1 < np.size(evolution.scale) == len(shocks):
+        if isinstance(evolution, HalfNormal) and len(sizes) == 1 < np.size(assumed(evolution.scale)) == len(shocks):
             scales = np.array(evolution.scale)  # A season's shocks keep these proportions.
             kept, typical = scales > 0, np.sqrt(np.mean(scales[scales > 0] ** 2))
             return [HalfNormalBlock(np.asarray(typical), int(kept.sum()), scales[kept] / typical)], kept
         scales = one_each(evolution.scale, len(sizes), f"{place}: {evolution.kind}")
-        pairs = [(scale, size) for scale, size in zip(scales, sizes, strict=True) if scale]
-        every = np.repeat(scales > 0, sizes)
+        xp, used = namespace(scales), one_each(assumed(evolution.scale), len(sizes), place) > 0
+        scales = xp.where(scales > 0, scales, _NEGLIGIBLE * scales.max())
+        pairs, every = [(scales[n], sizes[n]) for n in np.flatnonzero(used)], np.repeat(used, sizes)
         if isinstance(evolution, Pooled):
-            return [LogNormalBlock(np.log(scale), np.asarray(evolution.spread), size) for scale, size in pairs], every
-        return [HalfNormalBlock(np.asarray(scale), size) for scale, size in pairs], every
+            return [LogNormalBlock(xp.log(scale), as_array(evolution.spread), size) for scale, size in pairs], every
+        return [HalfNormalBlock(as_array(scale), size) for scale, size in pairs], every
     if not isinstance(evolution, Fixed | Wishart):
         raise InputError(f"{place}: HierarchicalBeta takes HalfNormal, Wishart or Fixed. Discount is for the filters.")
     if df is not None and getattr(evolution, "sd", None) is None:
         raise InputError(f"{place}: df needs independent shocks. Use HalfNormal or Fixed(sd), or leave df out.")
     if isinstance(evolution, Wishart):
-        return [WishartBlock(np.asarray(evolution.df), evolution.matrix(len(shocks), place))], every
-    covariance = evolution.matrix(len(shocks), place)
-    moving = np.diagonal(covariance) > 0
+        return [wishart_block(evolution, len(shocks), place)], every
+    factor = known_factor(evolution, len(shocks), place)
+    moving = np.diagonal(assumed(evolution).matrix(len(shocks), place)) > 0
     if evolution.sd is not None:
-        return [KnownBlock(np.sqrt([[variance]])) for variance in np.diagonal(covariance)[moving]], moving
-    try:
-        return [KnownBlock(np.linalg.cholesky(covariance[moving][:, moving]))] if moving.any() else [], moving
-    except np.linalg.LinAlgError:
-        raise InputError(f"{place}: apart from rows of zeros, a Fixed covariance must have full rank.") from None
+        return [KnownBlock(factor[n : n + 1, n : n + 1]) for n in np.flatnonzero(moving)], moving
+    return [KnownBlock(factor[moving][:, moving])] if moving.any() else [], moving
 
 
 def _damping(component: StateComponent) -> Uniform | None:
     return component.damping if isinstance(component, Trend) and isinstance(component.damping, Uniform) else None
 
 
-def named_block(component: StateComponent, rates: Rates, form: str, taken: set[str]) -> Block:
+def named_block(component: StateComponent, rates: Rates | Grid, form: str, taken: set[str]) -> Block:
     """The block with its names in this `form`, and a number on any that is `taken`, as they all are afterwards.
 
     An unknown damping is a half in it, which holds its place.
     """
-    block = dataclasses.replace(component, df=None, **({"damping": 0.5} if _damping(component) else {})).block(rates)  # type: ignore[call-arg]
+    linear = dataclasses.replace(component, df=None, **({"damping": 0.5} if _damping(component) else {}))  # type: ignore[call-arg]
+    block = block_on(linear, rates)
     names = {}
     for name in block.outputs:
         numbered = (form.format(name) + (f"_{n}" if n > 1 else "") for n in itertools.count(1))
@@ -99,19 +107,23 @@ def dynamics(parts: Sequence[tuple[StateComponent, Block]], place: str, *, may_p
         outputs += [(name, tuple((start + np.flatnonzero(w)).tolist())) for name, w in block.outputs.items()]
         if damping := _damping(component):
             damped.append((outputs[-1][0], *outputs[-1][1]))
-            dampings.append(UniformBlock(np.asarray(damping.low), np.asarray(damping.high)))
+            dampings.append(UniformBlock(as_array(damping.low), as_array(damping.high)))
 
-    matrix, factor = (block_diag(*(getattr(b, name) for b in blocks)) for name in ("transition", "initial_factor"))
+    matrix, factor = (block_diagonal([getattr(b, name) for b in blocks]) for name in ("transition", "initial_factor"))
+    xp = namespace([block.loading for block in blocks])
     shape = np.broadcast_shapes(*(block.loading.shape[:2] for block in blocks))
-    loading = np.concatenate([np.broadcast_to(b.loading, (*shape, len(b.transition))) for b in blocks], axis=-1).T
-    loaded = np.concatenate([b.loading.any((0, 1)) | isinstance(c, Regression) for c, b in parts])
-    has_level = isinstance(parts[0][0], Trend | Offsets)
+    loading = xp.concatenate([xp.broadcast_to(b.loading, (*shape, len(b.transition))) for b in blocks], axis=-1).T
+    loaded = np.concatenate([assumed(b.loading).any((0, 1)) | isinstance(c, Regression) for c, b in parts])
+    means, (first, block) = [block.initial_mean for block in blocks], parts[0]
+    has_level, size = isinstance(first, Trend | Offsets), len(block.transition)
+    lasts = size > 1 or assumed(block.transition)[0, 0] == 1
+    may_be_still = isinstance(first.evolution, Fixed) and is_traced(first.evolution)
     return Dynamics(
         matrix=matrix,
-        pattern=tuple(map(tuple, (matrix != 0).tolist())),
+        pattern=tuple(map(tuple, block_diagonal([pattern_of(*part) for part in parts]).tolist())),
         loading=loading[loaded],
         loaded=tuple(np.flatnonzero(loaded).tolist()),
-        initial_mean=np.concatenate([block.initial_mean for block in blocks]),
+        initial_mean=namespace(means).concatenate(means),
         initial_factor=factor,
         outputs=tuple(outputs),
         prior=ScalePrior((*priors, *dampings)),
@@ -119,7 +131,7 @@ def dynamics(parts: Sequence[tuple[StateComponent, Block]], place: str, *, may_p
         shock_names=tuple(names),
         damped=tuple(damped),
         heavy=tuple(shock for shock, df in enumerate(dfs) if df is not None),
-        df=np.array([df for df in dfs if df is not None], float),
-        walks=has_level and 0 in driven,
-        shiftable=bool(has_level and matrix[0, 0] == 1 and factor[0, 0] > 0),
+        df=as_array([df for df in dfs if df is not None]),
+        walks=has_level and 0 in driven and not may_be_still,
+        shiftable=bool(has_level and lasts and one_each(assumed(first.initial_sd), size, place)[0] > 0),
     )

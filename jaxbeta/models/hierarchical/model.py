@@ -32,7 +32,7 @@ from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.sampled import Draws, SampledModel
 from jaxbeta.inference.sampling import outcome
-from jaxbeta.models.hierarchical import assemble, defaults, forward
+from jaxbeta.models.hierarchical import arrays, assemble, defaults, forward
 from jaxbeta.models.hierarchical.default_mean import default_model
 from jaxbeta.models.hierarchical.sizes import LARGEST_LOGIT
 from jaxbeta.streams import generator
@@ -144,6 +144,20 @@ class HierarchicalBeta(SampledModel):
         # A missing covariate belongs to a missing observation, whose mean is then left out of the draws.
         problem = self._problem(rates)
         return [dataclasses.replace(jax.tree.map(np.nan_to_num, problem), values=problem.values)]
+
+    def problem(self, values: Any, *, trials: Any = None, covariates: Mapping[str, Any] | None = None) -> Problem:
+        """The problem that the kernels take, from bare arrays. They and the model's own numbers may be traced.
+
+        No prior is taken from the data and no `Noise` is added, so each component needs its `initial_sd` and its
+        `evolution`. `resolve` fills them in beforehand, as `jaxbeta.fit` would.
+
+        Args:
+            values: Proportions by time and series, or with `trials` counts. NaN means missing.
+            trials: One number, one a series, or an array like `values`.
+            covariates: For each column of a `Regression`, an array by time, or by time and series.
+        """
+        parts = self.mean, self.dispersion, self.joint_noise, self.observation
+        return arrays.problem(*parts, values, trials, covariates)
 
     def sampler(self, name: str | None) -> Sampler:
         if name in (None, "tuned"):
