@@ -3,8 +3,10 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxbeta.components.base import Block
 from jaxbeta.components.evolution import Evolution, Fixed, HalfNormal, Pooled, Wishart
@@ -26,8 +28,10 @@ from jaxbeta_kernels.latent.blocks import (
 from jaxbeta_kernels.latent.dynamics import Dynamics
 from jaxbeta_kernels.latent.priors import ScalePrior
 
-# The prior scale of a shock whose traced scale turns out to be zero, as a share of the largest in its list.
-_NEGLIGIBLE = 1e-6
+
+def _above_zero(scales: Float[Any, " scale"]) -> Float[Any, " scale"]:
+    """A traced zero cannot remove its shock, and a prior has no density at that scale. So it is made negligible."""
+    return namespace(scales).where(scales > 0, scales, 1e-6 * scales.max())
 
 
 def wishart_block(prior: Wishart, size: int, place: str) -> WishartBlock:
@@ -46,12 +50,12 @@ def prior_blocks(
     if isinstance(evolution, HalfNormal | Pooled):
         sizes = [len(list(group)) for _, group in itertools.groupby(shocks)]
         if isinstance(evolution, HalfNormal) and len(sizes) == 1 < np.size(assumed(evolution.scale)) == len(shocks):
-            scales = np.array(evolution.scale)  # A season's shocks keep these proportions.
-            kept, typical = scales > 0, np.sqrt(np.mean(scales[scales > 0] ** 2))
-            return [HalfNormalBlock(np.asarray(typical), int(kept.sum()), scales[kept] / typical)], kept
-        scales = one_each(evolution.scale, len(sizes), f"{place}: {evolution.kind}")
+            kept = np.array(assumed(evolution.scale)) > 0
+            scales = _above_zero(as_array(evolution.scale)[kept])  # A season's shocks keep these proportions.
+            typical = ((scales**2).sum() / (as_array(evolution.scale) > 0).sum()) ** 0.5
+            return [HalfNormalBlock(as_array(typical), len(scales), scales / typical)], kept
+        scales = _above_zero(one_each(evolution.scale, len(sizes), f"{place}: {evolution.kind}"))
         xp, used = namespace(scales), one_each(assumed(evolution.scale), len(sizes), place) > 0
-        scales = xp.where(scales > 0, scales, _NEGLIGIBLE * scales.max())
         pairs, every = [(scales[n], sizes[n]) for n in np.flatnonzero(used)], np.repeat(used, sizes)
         if isinstance(evolution, Pooled):
             return [LogNormalBlock(xp.log(scale), as_array(evolution.spread), size) for scale, size in pairs], every

@@ -79,21 +79,3 @@ def apply(transition: Sparse | Float[Array, "state state *lane"], x: Array, axis
 
     terms = ([term(band, *entry) for entry in zip(band.columns, band.slopes, strict=True)] for band in transition.bands)
     return jnp.concatenate([functools.reduce(jnp.add, each) for each in terms], axis)
-
-
-def transform(
-    bands: tuple[Band, ...] | None, matrix: Float[Array, "state state #lane"], x: Float[Array, "_ _ lane"], axis: int
-) -> Float[Array, "_ _ lane"]:
-    """G X for axis 0, and X G′ for axis 1."""
-    if bands is None:
-        return jnp.einsum(("ijl,jkl->ikl", "ijl,kjl->kil")[axis], matrix, x, precision="highest")
-    size, entries = len(matrix), jnp.expand_dims(matrix.reshape(-1, matrix.shape[-1]), 1 - axis)
-
-    def run(array: Array, first: int, stride: int, length: int) -> Array:
-        return jax.lax.slice_in_dim(array, first, first + stride * (length - 1) + 1, max(stride, 1), axis)
-
-    def term(band: Band, column: int, slope: int) -> Array:
-        return run(entries, size * band.row + column, size + slope, band.length) * run(x, column, slope, band.length)
-
-    terms = ([term(band, *entry) for entry in zip(band.columns, band.slopes, strict=True)] for band in bands)
-    return jnp.concatenate([functools.reduce(jnp.add, each) for each in terms], axis)

@@ -105,14 +105,14 @@ def test_the_laplace_approximation_has_the_exact_mode_and_is_near_importance_sam
         np.testing.assert_allclose(
             found.states[name].reshape(TIMES, -1) + 0 * OFFSET, expected.reshape(TIMES, -1), atol=1e-4
         )
-    print(kind, value - log_marginal, found.mean.ravel() / mean)
     # The errors are of order 1 / information, and a value here has an information of about 4.
-    assert value == pytest.approx(log_marginal, abs=0.02 * SEEN.sum())
+    assert value == pytest.approx(log_marginal, abs=0.015 * SEEN.sum())
     np.testing.assert_allclose(found.mean.ravel(), mean, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_marginal_and_a_forecasts_mean_have_gradients_in_data_covariates_and_priors():
-    point = CASES["ordered"][1], X, 1.0, SCALES, OFFSET, -3.0
+    point = [np.asarray(x) for x in (CASES["ordered"][1], X, 1.0, SCALES, OFFSET, -3.0)]
 
     @jax.jit
     @functools.partial(jax.value_and_grad, argnums=1)
@@ -122,13 +122,11 @@ def test_the_marginal_and_a_forecasts_mean_have_gradients_in_data_covariates_and
 
     for shares in np.eye(2):
         for number, gradient in enumerate(both(shares, point)[1]):
-            step = 1e-6 * np.nan_to_num(point[number]) * np.random.default_rng(number).normal(size=gradient.shape)
-            moved = [(*point[:number], point[number] + s, *point[number + 1 :]) for s in (step, -step)]
-            up, down = (
-                both(shares, jax.tree.map(lambda x, old: float(x) if np.isscalar(old) else x, x, point))[0]
-                for x in moved
-            )
-            assert (gradient * step).sum() == pytest.approx((up - down) / 2, rel=1e-5, abs=0)
+            step = 1e-5 * np.nan_to_num(point[number]) * np.random.default_rng(number).normal(size=gradient.shape)
+            moved = ([*point[:number], np.asarray(point[number] + s), *point[number + 1 :]] for s in (step, -step))
+            up, down = (both(shares, x)[0] for x in moved)
+            assert up != down
+            np.testing.assert_allclose((gradient * step).sum(), (up - down) / 2, rtol=1e-5)
 
 
 def test_the_state_blocks_weights_average_to_the_marginal_likelihood_and_give_the_posterior_mean():
@@ -172,7 +170,6 @@ def test_the_state_blocks_step_passes_a_geweke_test():
         return jnp.concatenate([pair, pair**2, *scatter], 1), accepted.mean()
 
     found, accepted = jax.jit(jax.vmap(before_and_after))(jax.random.split(jax.random.key(0), 20_000))
-    print(accepted.mean(), stats.ttest_rel(found[:, 0], found[:, 1]).statistic)
     assert 0.5 < accepted.mean() < 0.95
     assert np.abs(stats.ttest_rel(found[:, 0], found[:, 1]).statistic).max() < 4
 

@@ -39,15 +39,24 @@ def test_the_kalman_functions_and_their_gradients_multiply_at_full_precision(fun
 
 
 def test_so_do_the_laplace_approximation_and_the_state_block():
+    problem = jb.HierarchicalBeta(jb.Trend(1, initial_sd=1, evolution=jb.HalfNormal(1))).problem(Y[:, :1])
+
     def both(x):
-        known = {"initial_sd": x, "evolution": jb.Fixed(0)}
-        level = jb.Independent(jb.Trend(1, initial_sd=x, evolution=jb.Fixed(x)))
-        mean = jb.Seasonal(3, **known) + level + jb.Independent(jb.Fourier(4, 1, **known))
-        arguments = jb.HierarchicalBeta(mean).problem(x * Y), [], x, x
-        block = StateBlock(*arguments)
-        return laplace_marginal(*arguments), block.log_weight(np.zeros(block.size))
+        block = StateBlock(problem, x, x, x)
+        return laplace_marginal(problem, x, x, x), block.log_weight(np.zeros(block.size))
 
     assert_highest(both, np.float32(1))
+
+
+def test_so_does_building_a_problem():
+    def problem(x):
+        known = {"initial_sd": x, "evolution": jb.Fixed(0)}
+        level = jb.Independent(jb.Trend(1, initial_sd=x, evolution=jb.Fixed(x)))
+        return jb.HierarchicalBeta(jb.Seasonal(4, **known) + level + jb.Independent(jb.Fourier(4, 1, **known))).problem(
+            Y
+        )
+
+    assert_highest(problem, np.float32(1))
 
 
 @pytest.mark.usefixtures("x64")

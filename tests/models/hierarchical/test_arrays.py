@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro.diagnostics import effective_sample_size
 
 import jaxbeta as jb
 from jaxbeta_kernels.hierarchical import StateBlock
@@ -28,9 +29,10 @@ def read(values, trials=None):
 RICH = jb.HierarchicalBeta(
     jb.Trend(2, damping=jb.Uniform(0.5, 1), df=4)
     + jb.Seasonal(3, evolution=jb.Wishart(3, 0.1))
+    + jb.Fourier(5, 1, evolution=jb.HalfNormal([0.1, 0.2]))
     + jb.Offsets()
     + jb.Regression("x", evolution=jb.Fixed(0.1))
-    + jb.Independent(jb.Trend(1, evolution=jb.Pooled([[0.1], [0.2]]))),
+    + jb.Independent(jb.Trend(2, evolution=jb.Pooled([[0.1, 0.01], [0.2, 0.03]]))),
     jb.Trend(1) + jb.Offsets(),
     joint_noise=jb.Wishart(4, [0.1, 0.2]),
 )
@@ -60,12 +62,13 @@ def test_a_traced_model_and_covariates_give_the_same_numbers_and_sound_shortcuts
     found = jax.jit(lambda model, x: model.problem(rates.values, covariates={"x": x}))(model, X)
     # The sign of a direction is arbitrary.
     np.testing.assert_allclose(*(p.each.ambiguous.T @ p.each.ambiguous for p in (found, expected)), atol=1e-12)
-    assert len(found.each.ambiguous) == 2
+    assert len(found.each.ambiguous) == 1
     for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         if ours is not found.each.ambiguous:
             np.testing.assert_allclose(ours, theirs, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_sampler_traces_on_a_batch_of_traced_default_models():
     model = jb.HierarchicalBeta().resolve(read(RATES))
 
@@ -79,8 +82,6 @@ def test_the_sampler_traces_on_a_batch_of_traced_default_models():
 
 @pytest.mark.slow
 def test_a_traced_model_with_zeros_among_its_scales_has_the_same_posterior():
-    from numpyro.diagnostics import effective_sample_size
-
     still = {"initial_sd": 0.5, "evolution": jb.Fixed(0)}
     mean = jb.Trend(2, initial_sd=[2, 0.05], evolution=jb.HalfNormal([0, 0.02])) + jb.Noise(jb.Fixed(0))
     model = jb.HierarchicalBeta(mean + jb.Independent(jb.Trend(1, **still)) + jb.Independent(jb.Fourier(4, 1, **still)))
