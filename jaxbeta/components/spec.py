@@ -16,6 +16,8 @@ from jaxbeta.errors import InputError
 Numbers = Any
 """A float, nested tuples of floats, or a traced array."""
 
+_PLAIN = {float, np.float64, np.ndarray}
+
 
 class Spec(eqx.Module):
     """A subclass is known in configs and saved fits by its `kind`, which is its name in snake case.
@@ -64,7 +66,8 @@ class Spec(eqx.Module):
 
 def is_traced(value: Any) -> bool:
     """Whether a JAX transformation is following any number in `value`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    # A check against Tracer is slow, and this runs for every number of every series.
+    return any(type(leaf) not in _PLAIN and isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def namespace(*values: Any) -> Any:
@@ -79,7 +82,7 @@ def block_diagonal(matrices: Sequence[Any]) -> Any:
 
 def assumed(value: Any) -> Any:
     """`value` with a half for each traced number. Structure follows from this, so a traced number is never a zero."""
-    return jax.tree.map(lambda x: np.full(x.shape, 0.5) if is_traced(x) else x, value)
+    return jax.tree.map(lambda x: np.full(x.shape, 0.5) if is_traced(x) else x, value) if is_traced(value) else value
 
 
 class _Table(tuple):

@@ -82,8 +82,9 @@ def named_block(component: StateComponent, rates: Rates | Grid, form: str, taken
 
     An unknown damping is a half in it, which holds its place.
     """
-    linear = dataclasses.replace(component, df=None, **({"damping": 0.5} if _damping(component) else {}))  # type: ignore[call-arg]
-    block = block_on(linear, rates)
+    changes: dict[str, Any] = {"damping": 0.5} if _damping(component) else {}
+    changes |= {} if component.df is None else {"df": None}
+    block = block_on(dataclasses.replace(component, **changes) if changes else component, rates)
     names = {}
     for name in block.outputs:
         numbered = (form.format(name) + (f"_{n}" if n > 1 else "") for n in itertools.count(1))
