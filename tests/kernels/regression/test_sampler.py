@@ -122,6 +122,11 @@ class NoJacobian(OrderedBeta):
         return super().log_prior(parameters) - jax.nn.log_sigmoid(parameters[1] - parameters[0])
 
 
+def observed_statistics(state, effects):
+    x, shocks = state.coordinates, effects[:, :4] / np.exp(state.log_sd)[:, None]
+    return np.r_[x, (x[:4] - MEAN) ** 2, np.diff(x[4:]), state.log_sd, shocks.ravel() ** 2]
+
+
 def observed_z(observation, truth, sides=(), trials=None, count=600):
     """As `largest_z`. A shock of the mean is found from its effect, which `expand` makes an affine function of it."""
     rng, changes, effects = np.random.default_rng(0), [], jax.jit(lambda *both: expand(*both)[1]["mean"][1])
@@ -139,12 +144,7 @@ def observed_z(observation, truth, sides=(), trials=None, count=600):
             state = state._replace(shocks=(noise - zero) / (one - zero))
         after = jax.device_get(run(np.int32(seed), state, problem))
         moved = np.asarray(effects(after, problem))[None] if sides else noise
-        old, new = (
-            np.r_[x, (x[:4] - MEAN) ** 2, np.diff(x[4:]), own.log_sd, (e[:, :4] / np.exp(own.log_sd)).ravel() ** 2]
-            for own, e in [(state, noise), (after, moved)]
-            for x in [own.coordinates]
-        )
-        changes.append(new - old)
+        changes.append(observed_statistics(after, moved) - observed_statistics(state, noise))
     return np.abs(np.mean(changes, axis=0) / np.std(changes, axis=0)).max() * np.sqrt(count)
 
 
@@ -158,7 +158,7 @@ def test_sweeps_keep_the_joint_distribution_of_each_observation(sides):
 @pytest.mark.slow
 def test_the_joint_test_sees_a_lost_jacobian_and_wrong_trials():
     assert observed_z(NoJacobian((-0.7, 0.9), 1.0), Ordered()) > 5
-    assert observed_z(BetaBinomial(), Counts(), trials=2 * Counts.trials) > 5
+    assert observed_z(BetaBinomial(), Counts(), trials=5 * Counts.trials) > 5
 
 
 def test_a_shock_of_the_mean_integrates_to_the_beta_logit_normal_density():

@@ -215,20 +215,21 @@ def test_a_users_own_observation_goes_through_the_verbs(tmp_path, monkeypatch):
 )
 def test_lags_feed_simulations_and_forecasts(observation, scale, more):
     model = jb.BetaRegression(jb.Lags(1, scale=scale), observation=observation)
-    truth = {"mean_coefficients": [-0.4, 0.6], "precision_coefficients": [2.0]}
+    truth = {"mean_coefficients": [-0.4, 0.6], "precision_coefficients": [2.0 if model.support == "unit" else 0.0]}
     truth |= {"lower_cutpoint": -2.0} if isinstance(observation, jb.OrderedBeta) else {}
     data, _ = jb.simulate(model, length=LENGTH, series=2, parameters=truth, **more)
-    fit = jb.fit(model, data, chains=2, draws=600)
+    fit = jb.fit(model, data, chains=2)
     summary, expected = fit.summary(), np.concatenate([np.tile(value, 2) for value in truth.values()])
     assert (data.values == 0).any()
     assert np.all(np.abs(summary["mean"] - expected) < 3.5 * summary["sd"])
     paths, values = fit.predictive(12, **more).draws[..., 0], data.values[:, 0]
-    assert np.corrcoef(*paths.T[-2:])[0, 1] == pytest.approx(np.corrcoef(values[1:], values[:-1])[0, 1], abs=0.2)
+    assert stats.spearmanr(*paths.T[-2:])[0] == pytest.approx(stats.spearmanr(values[1:], values[:-1])[0], abs=0.2)
     assert (paths[:, -1] == 0).mean() == pytest.approx((values == 0).mean(), abs=0.09)
     assert np.isfinite(fit.forecast(3)[["mean", "lower", "upper"]]).all(axis=None)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxbeta.ConvergenceWarning")  # One short chain is enough for a rank.
 @pytest.mark.parametrize("trials", [None, 15], ids=["ordered", "counts"])
 def test_simulation_based_calibration(trials):
     narrow = {"initial_mean": 0.0, "initial_sd": 0.7}
