@@ -102,7 +102,7 @@ def problem(
     covariates: Mapping[str, Any] | None,
 ) -> Problem:
     """See `HierarchicalBeta.problem`."""
-    dtype = jnp.result_type(values.dtype if isinstance(values, np.ndarray | jax.Array) else float, float)
+    dtype = jnp.result_type(values if isinstance(values, np.ndarray | jax.Array) else float, float)
     values, trials = as_array(values), None if trials is None else as_array(trials)
     if values.ndim != 2:
         raise InputError(f"values has shape {values.shape}. Give (time, series): for one series, values[:, None].")
