@@ -1,5 +1,7 @@
 """The model that `HierarchicalBeta()` stands for. One rule serves all data; the manual shows what each part earns."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Float
 from scipy.special import log_expit
@@ -15,6 +17,7 @@ from jaxbeta.models.hierarchical.sizes import Panel, Sizes
 Column = Float[np.ndarray, "series 1"]
 
 _DF = 3
+_SPREAD = 0.8
 _MOVING_HARMONICS = 2
 _DAYS_IN_YEAR = 365.25
 
@@ -28,34 +31,50 @@ def _seasons(rates: Rates) -> list[tuple[float, int]]:
 
 
 def _trends(sizes: Sizes, rough: Column) -> list[Component]:
-    """A level with a damped slope, and a passing disturbance; once for all series, and once for each."""
-    slope, centre, zero = 0.1 * np.minimum(sizes.drift, 0.5)[:, None], sizes.centre.mean(), 0 * rough
-    lasting, passing = {"damping": Uniform(0.7, 1)}, {"damping": Uniform(0, 1), "initial_mean": 0}
-    common = {"initial_mean": [centre, 0], "initial_sd": [0.3, 2 * slope.min()]}
-    own = {
-        "initial_mean": np.c_[sizes.centre - centre, zero],
-        "initial_sd": np.c_[np.maximum(2 * sizes.spread, 0.3), 2 * slope],
-    }
+    """What lasts is a level with a damped slope, and what passes is an AR(1). Each series has both, and so has a panel.
+
+    Great shocks mostly strike a whole panel, so its AR(1) has heavy tails. A lone series is its own panel.
+    """
+    drift, centre = np.minimum(sizes.drift, 0.5)[:, None], sizes.centre.mean()
+    lasting, slope = Uniform(0.8, 0.99), 0.1 * drift.min()
+    own = Trend(
+        2,
+        initial_mean=np.c_[sizes.centre - centre, 0 * drift],
+        initial_sd=np.c_[np.maximum(2 * sizes.spread, 0.3), 0.4 * drift],
+        evolution=Pooled(drift * [0.5, 0.2], _SPREAD),
+        damping=lasting,
+    )
+    passing = Trend(1, initial_mean=0, initial_sd=0.75 * rough, evolution=Pooled(rough / 2, _SPREAD), damping=Uniform())
+    if len(rough) == 1:
+        level = Trend(1, initial_mean=centre, initial_sd=0.3, evolution=Fixed(0))
+        return [level, Independent(own), Independent(dataclasses.replace(passing, df=_DF)), Noise(Fixed(0))]
     return [
-        Trend(2, evolution=HalfNormal([0, slope.min()]), df=_DF, **common, **lasting),
-        Trend(1, evolution=HalfNormal(rough.min()), df=_DF, initial_sd=1.5 * rough.min(), **passing),
-        Independent(Trend(2, evolution=Pooled(np.c_[zero, slope]), **own, **lasting)),
-        Independent(Trend(1, evolution=Pooled(rough), initial_sd=1.5 * rough, **passing)),
+        Trend(
+            2, initial_mean=[centre, 0], initial_sd=[0.3, 2 * slope], evolution=HalfNormal([0, slope]), damping=lasting
+        ),
+        dataclasses.replace(passing, initial_sd=0.75 * rough.min(), evolution=HalfNormal(rough.min() / 2), df=_DF),
+        Independent(own),
+        Independent(passing),
+        Noise(HalfNormal(0.4 * np.sqrt(np.mean(rough**2))), df=_DF),
     ]
 
 
-def _season(period: float, waves: np.ndarray, rough: Column, moving: int) -> list[Component]:
-    """Some harmonics that move and that all series share, and fixed ones for each, as large as the data show them."""
+def _season(period: float, waves: np.ndarray, rough: Column) -> list[Component]:
+    """Harmonics that all series share, of which some move, and each series' fixed departures from them.
+
+    Their priors are as wide as the data show each harmonic to be.
+    """
     count = waves.shape[1]
     states = np.where(2 * np.arange(1, count + 1) == period, 1, 2)
-    shared = waves.mean(0) * (np.arange(count) < moving)
-    apart = np.abs(waves - shared) ** 2
-    own_sd = np.sqrt((apart + rough**2 * (apart / rough**2).mean(0)) / 2 / states) + 0.01 * rough
-    own = Independent(Fourier(period, count, initial_sd=np.repeat(own_sd, states, 1), evolution=Fixed(0)))
-    if not moving:
-        return [own]
-    sd = np.repeat((np.abs(shared) / np.sqrt(states) + 0.1 * rough.min())[:moving], states[:moving])
-    return [Fourier(period, moving, initial_sd=sd, evolution=HalfNormal(0.05 * rough.min())), own]
+
+    def by_state(squares: np.ndarray) -> np.ndarray:
+        return np.repeat(np.sqrt(squares / states) + 0.01 * rough.min(), states)
+
+    sd = by_state(np.abs(waves.mean(0)) ** 2)
+    shocks = 0.2 * sd / np.sqrt(period) * np.repeat(np.arange(count) < _MOVING_HARMONICS, states)
+    common = Fourier(period, count, initial_sd=sd, evolution=HalfNormal(shocks))
+    own = Fourier(period, count, initial_sd=by_state(np.var(waves, axis=0)), evolution=Fixed(0))
+    return [common, Independent(own)] if len(rough) > 1 else [common]
 
 
 def default_model(values: Panel, inside: Panel, rates: Rates) -> tuple[Component, Static]:
@@ -64,9 +83,8 @@ def default_model(values: Panel, inside: Panel, rates: Rates) -> tuple[Component
     sizes = Sizes.of(values, inside, seasons)
     rough = np.minimum(sizes.roughness, 1.0)[:, None]  # Beyond that it comes from a low precision.
     parts = _trends(sizes, rough)
-    for number, ((period, count), waves) in enumerate(zip(seasons, sizes.waves, strict=True)):
-        parts += _season(period, waves, rough, 0 if number else min(count, _MOVING_HARMONICS))
-    parts.append(Noise(HalfNormal(0.5 * np.median(rough)), df=_DF))
+    for (period, _), waves in zip(seasons, sizes.waves, strict=True):
+        parts += _season(period, waves, rough)
     log_spread = (log_expit(sizes.centre) + log_expit(-sizes.centre)) * (rates.support == "unit")
     dispersions = 2 * np.log(0.3 * sizes.roughness) + log_spread
     return Sum(tuple(parts)), Static(

@@ -90,6 +90,15 @@ def independent(observation=None, dispersion=None):
     return jb.HierarchicalBeta(mean, dispersion or STATIC, observation=observation)
 
 
+def default_form():
+    """The default's own components, on priors that a short series can bear."""
+    rates = jb.read(jb.example_data(), columns=["construction", "manufacturing", "finance"]).head(60)
+    quarters = dataclasses.replace(rates, index=pd.date_range("2000", periods=60, freq="QS"), frequency="QS")
+    return dataclasses.replace(
+        jb.HierarchicalBeta().resolve(quarters), dispersion=jb.Static(initial_mean=-6, initial_sd=1)
+    )
+
+
 def heavy(observation=None, dispersion=None):
     """Heavy tails and unknown dampings in the common states, the offsets and both noises."""
     mean = (
@@ -150,6 +159,7 @@ CASES = {
     "rare": ("tuned", half_normal(level=-6.0), 2),
     "independent": ("tuned", independent(), 3),
     "independent-moving-counts": ("tuned", independent(COUNTS, MOVING), 3),
+    "default": ("tuned", default_form(), 3),
     "heavy-pairs": ("tuned", heavy(), 9),
     "heavy-counts": ("tuned", heavy(COUNTS, STATIC), 3),
     "ordered": ("tuned", observed(ORDERED), 3),
