@@ -30,14 +30,15 @@ def _seasons(rates: Rates) -> list[tuple[float, int]]:
     return [(p, min(int(p // 2), 6 if p <= 24 else 4)) for p in periods if len(rates.index) >= 2 * p]
 
 
-def _trends(sizes: Sizes, rough: Column) -> list[Component]:
+def _trends(sizes: Sizes, rough: Column, *, has_outliers: bool) -> list[Component]:
     """What lasts is a level with a damped slope, and what passes is an AR(1). Each series has both, and so has a panel.
 
-    Great shocks mostly strike a whole panel, so its AR(1) has heavy tails. A lone series is its own panel.
+    A series' own surprises have heavy tails: in its noise if it `has_outliers`, and otherwise in its AR(1). With both,
+    each surprise would give the posterior two modes.
     """
     drift, centre = np.minimum(sizes.drift, 0.5)[:, None], sizes.centre.mean()
     lasting, slope = Uniform(0.8, 0.99), 0.1 * drift.min()
-    own = Trend(
+    trend = Trend(
         2,
         initial_mean=np.c_[sizes.centre - centre, 0 * drift],
         initial_sd=np.c_[np.maximum(2 * sizes.spread, 0.3), 0.4 * drift],
@@ -45,36 +46,41 @@ def _trends(sizes: Sizes, rough: Column) -> list[Component]:
         damping=lasting,
     )
     passing = Trend(1, initial_mean=0, initial_sd=0.75 * rough, evolution=Pooled(rough / 2, _SPREAD), damping=Uniform())
+    if has_outliers:
+        own = [Independent(trend), Independent(passing), Noise(HalfNormal(0.4 * np.sqrt(np.mean(rough**2))), df=4)]
+    else:
+        own = [
+            Independent(trend),
+            Independent(dataclasses.replace(passing, df=4, damping=Uniform(0.4, 0.95))),
+            Noise(Fixed(0)),
+        ]
     if len(rough) == 1:
-        level = Trend(1, initial_mean=centre, initial_sd=0.3, evolution=Fixed(0))
-        return [level, Independent(own), Independent(dataclasses.replace(passing, df=_DF)), Noise(Fixed(0))]
+        return [Trend(1, initial_mean=centre, initial_sd=0.3, evolution=Fixed(0)), *own]
     return [
         Trend(
             2, initial_mean=[centre, 0], initial_sd=[0.3, 2 * slope], evolution=HalfNormal([0, slope]), damping=lasting
         ),
         dataclasses.replace(passing, initial_sd=0.75 * rough.min(), evolution=HalfNormal(rough.min() / 2), df=_DF),
-        Independent(own),
-        Independent(passing),
-        Noise(HalfNormal(0.4 * np.sqrt(np.mean(rough**2))), df=_DF),
+        *own,
     ]
 
 
 def _season(period: float, waves: np.ndarray, rough: Column) -> list[Component]:
-    """Harmonics that all series share, of which some move, and each series' fixed departures from them.
+    """The first harmonics, which move and which all series share; and fixed ones for each series.
 
     Their priors are as wide as the data show each harmonic to be.
     """
     count = waves.shape[1]
-    states = np.where(2 * np.arange(1, count + 1) == period, 1, 2)
+    states, moving = np.where(2 * np.arange(1, count + 1) == period, 1, 2), min(count, _MOVING_HARMONICS)
 
     def by_state(squares: np.ndarray) -> np.ndarray:
         return np.repeat(np.sqrt(squares / states) + 0.01 * rough.min(), states)
 
-    sd = by_state(np.abs(waves.mean(0)) ** 2)
-    shocks = 0.2 * sd / np.sqrt(period) * np.repeat(np.arange(count) < _MOVING_HARMONICS, states)
-    common = Fourier(period, count, initial_sd=sd, evolution=HalfNormal(shocks))
-    own = Fourier(period, count, initial_sd=by_state(np.var(waves, axis=0)), evolution=Fixed(0))
-    return [common, Independent(own)] if len(rough) > 1 else [common]
+    shared = waves.mean(0) * (np.arange(count) < moving)
+    sd = by_state(np.abs(shared) ** 2)[: states[:moving].sum()]
+    common = Fourier(period, moving, initial_sd=sd, evolution=HalfNormal(0.2 * sd / np.sqrt(period)))
+    own = Fourier(period, count, initial_sd=by_state(np.mean(np.abs(waves - shared) ** 2, 0)), evolution=Fixed(0))
+    return [common, Independent(own)]
 
 
 def default_model(values: Panel, inside: Panel, rates: Rates) -> tuple[Component, Static]:
@@ -82,7 +88,7 @@ def default_model(values: Panel, inside: Panel, rates: Rates) -> tuple[Component
     seasons = _seasons(rates)
     sizes = Sizes.of(values, inside, seasons)
     rough = np.minimum(sizes.roughness, 1.0)[:, None]  # Beyond that it comes from a low precision.
-    parts = _trends(sizes, rough)
+    parts = _trends(sizes, rough, has_outliers=bool(rates.period and rates.period not in (2, 3, 4, 6, 12)))
     for (period, _), waves in zip(seasons, sizes.waves, strict=True):
         parts += _season(period, waves, rough)
     log_spread = (log_expit(sizes.centre) + log_expit(-sizes.centre)) * (rates.support == "unit")

@@ -12,6 +12,8 @@ from jaxbeta_kernels.latent.priors import ScalePrior
 
 _FREEDOM = 4
 _WIDEST_ANGLE = 2.2
+_WIDER = 1.25
+"""Warm-up sees too little of a slow scale, and a proposal that is too narrow costs more than one too wide."""
 NORMALS = _FREEDOM + 3
 """The standard normal draws that a proposal takes."""
 
@@ -19,7 +21,7 @@ Square = Float[Array, "scale scale"]
 
 
 class Bulk(NamedTuple):
-    """The running moments of some scales, with each deviation raised to `power` and each damping as a logit.
+    """The running moments of some scales, with each deviation raised to `power`.
 
     The square root of a deviation is nearly normal even where it may vanish. Its square makes a straight line of the
     ridge on which two deviations explain the same variance.
@@ -34,7 +36,7 @@ class Bulk(NamedTuple):
     @classmethod
     def typical(cls, prior: ScalePrior, dtype: jnp.dtype, power: Scalar | float = 0.5) -> "Bulk":
         centre, spread = prior.typical(dtype)
-        mean, beside = (prior.unbounded(x, power)[0] for x in (centre, centre + spread))
+        mean, beside = (prior.powered(x, power)[0] for x in (centre, centre + spread))
         sd = jnp.abs(beside - mean)
         return cls(jnp.asarray(power, dtype), mean, jnp.diag(sd**2), jnp.diag(sd), jnp.diag(1 / sd))
 
@@ -42,10 +44,10 @@ class Bulk(NamedTuple):
         """With these scales as the share `memory` of the moments. Correlations count for less while that is large."""
         if not len(scales):
             return self
-        error = prior.unbounded(scales, self.power)[0] - self.mean
+        error = prior.powered(scales, self.power)[0] - self.mean
         covariance = self.covariance + memory * (error[:, None] * error - self.covariance)
         unit = jnp.eye(len(scales), dtype=scales.dtype)
-        factor = jnp.linalg.cholesky(covariance * (unit + (1 - unit) / (1 + 3 * memory)))
+        factor = _WIDER * jnp.linalg.cholesky(covariance * (unit + (1 - unit) / (1 + 10 * memory)))
         inverse = jax.scipy.linalg.solve_triangular(factor, unit, lower=True)
         return Bulk(self.power, self.mean + memory * error, covariance, factor, inverse)
 
@@ -67,15 +69,16 @@ class Bulk(NamedTuple):
 
         A small angle is a random walk, a right angle is close to a new draw, and a wider one leans to the other side
         of the bulk. Short steps are needed wherever the other unknowns hold a scale far from its bulk, so angles vary,
-        and shrink while another scale is out in a tail.
+        and the shortest shrink further while another scale is out in a tail.
         """
-        start, log_slope = prior.unbounded(scales, self.power)
+        start, log_slope = prior.powered(scales, self.power)
         standardised = (self.inverse * (start - self.mean)).sum(1)
         old, others = standardised.sum(where=which), jnp.where(which, 0, standardised**2).max(initial=0)
         spread = jnp.sqrt((_FREEDOM + old**2) / (normals[2:] ** 2).sum())
-        angle = jnp.minimum(angle * (1 + 0.7 * jnp.tanh(normals[1])), _WIDEST_ANGLE) / jnp.maximum(others / 4, 1)
+        angle = jnp.minimum(angle * (1 + 0.7 * jnp.tanh(normals[1])), _WIDEST_ANGLE)
+        angle /= jnp.where(normals[1] < -0.8, jnp.maximum(others / 4, 1), 1)
         new = jnp.cos(angle) * old + jnp.sin(angle) * spread * normals[0]
-        proposed, valid = prior.bounded(start + self.factor.sum(1, where=which) * (new - old), self.power, scales)
+        proposed, valid = prior.unpowered(start + self.factor.sum(1, where=which) * (new - old), self.power, scales)
         log_ratio = (_FREEDOM + 1) / 2 * jnp.log((_FREEDOM + new**2) / (_FREEDOM + old**2))
-        log_ratio += log_slope - prior.unbounded(proposed, self.power)[1]
+        log_ratio += log_slope - prior.powered(proposed, self.power)[1]
         return jnp.where(valid, proposed, scales), jnp.where(valid, log_ratio, -jnp.inf)

@@ -3,7 +3,10 @@
 Throughout this package time is the last axis, so that elementwise work runs along a long axis and vectorises.
 """
 
+import dataclasses
 import functools
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.linalg import block_diag
 
 from jaxbeta_kernels.compiler import once, total
 from jaxbeta_kernels.latent.blocks import Scales
@@ -41,6 +45,7 @@ class Dynamics(eqx.Module):
         walks: Whether the first state is a level that takes the first shock and feeds no other state. Moves can then
             add any path to it.
         shiftable: Whether a constant can be added to every series through the first initial state alone.
+        varying: What is added to G's diagonal at each time.
     """
 
     matrix: Float[Any, "state state"]
@@ -59,6 +64,7 @@ class Dynamics(eqx.Module):
     walks: bool = eqx.field(static=True)
     shiftable: bool = eqx.field(static=True)
     weights: Float[Any, "heavy time"] | None = None
+    varying: Float[Any, "state time"] | None = None
 
     @property
     def size(self) -> int:
@@ -97,7 +103,8 @@ class Dynamics(eqx.Module):
         factor = total(jnp.where(selection[:, :, None], self.prior.factor(scales)[:, None], 0), 0)
         targets = tuple(tuple(self.driven[row] for row in rows) for rows in self.prior.columns)
         precisions = None if self.weights is None else self.precisions.T
-        return Evolution(self.initial_mean, self.initial_factor, self.transition(scales), factor, precisions, targets)
+        start, varying = (self.initial_mean, self.initial_factor), None if self.varying is None else self.varying.T
+        return Evolution(*start, self.transition(scales), factor, precisions, varying, targets)
 
     def states(self, scales: Scales, path: Path) -> Float[Array, "state *series time"]:
         """θ₁ to θ_T."""
@@ -110,9 +117,11 @@ class Dynamics(eqx.Module):
         products = once(total((self.loading * weight)[:, None] * self.loading, 2)).T
         return self.spread_out(once(self.spread_out(products)).mT)
 
-    def condition(self, scales: Scales, information: Float[Array, "time state state"], linear: Panel) -> Conditionals:
-        """The conditionals of the draws under the log likelihood Σₜ (linearₜ · signalₜ − ½ θₜ′ informationₜ θₜ)."""
-        vectors = self.spread_out(once(total(self.loading * linear, 1)).T)
+    def condition(
+        self, scales: Scales, information: Float[Array, "time state state"], linear: Panel, direct: Array | float = 0.0
+    ) -> Conditionals:
+        """Those of the draws under the log likelihood Σₜ (linearₜ · signalₜ + directₜ · θₜ − ½ θₜ′ informationₜ θₜ)."""
+        vectors = self.spread_out(once(total(self.loading * linear, 1)).T) + direct
         return condition(self.evolution(scales), Evidence(information, vectors))
 
     def signal(self, states: Float[Array, "state *series time"]) -> Float[Array, "#series time"]:
@@ -128,3 +137,28 @@ class Dynamics(eqx.Module):
         """A path of zeros, or one for each series."""
         time, dtype = self.loading.shape[-1], self.loading.dtype
         return Path(jnp.zeros((self.size, *series, 1), dtype), jnp.zeros((len(self.driven), *series, time), dtype))
+
+
+def joined(parts: Sequence[Dynamics]) -> Dynamics:
+    """The sum of some dynamics, whose states, shocks and scales follow one another. It keeps the first one's names."""
+    placed = list(zip(itertools.accumulate((part.size for part in parts), initial=0), parts, strict=False))
+    series, weighted = max(part.loading.shape[1] for part in parts), any(part.weights is not None for part in parts)
+    loadings = [jnp.broadcast_to(part.loading, (len(part.loaded), series, part.loading.shape[2])) for part in parts]
+    varying = [
+        jnp.zeros((p.size, p.loading.shape[2]), p.matrix.dtype) if p.varying is None else p.varying for p in parts
+    ]
+    return dataclasses.replace(
+        parts[0],
+        matrix=jax.scipy.linalg.block_diag(*(part.matrix for part in parts)),
+        pattern=tuple(map(tuple, block_diag(*(part.pattern for part in parts)).tolist())),
+        loading=jnp.concatenate(loadings),
+        loaded=tuple(start + state for start, part in placed for state in part.loaded),
+        initial_mean=jnp.concatenate([part.initial_mean for part in parts]),
+        initial_factor=jax.scipy.linalg.block_diag(*(part.initial_factor for part in parts)),
+        prior=ScalePrior(sum((part.prior.blocks for part in parts), ())),
+        driven=tuple(start + state for start, part in placed for state in part.driven),
+        damped=tuple((name, start + state) for start, part in placed for name, state in part.damped),
+        heavy=tuple(range(sum(len(part.driven) for part in parts))) if weighted else (),
+        weights=jnp.concatenate([part.precisions for part in parts]) if weighted else None,
+        varying=jnp.concatenate(varying) if any(part.varying is not None for part in parts) else None,
+    )

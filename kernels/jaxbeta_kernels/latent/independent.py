@@ -18,13 +18,6 @@ SeriesScales = Float[Array, "series scale"]
 Coefficients = Float[Array, "coefficient series 1"]
 
 
-class Twin(NamedTuple):
-    """A common state, and a state of each series that can take its place in the signal."""
-
-    common: int
-    own: int
-
-
 class IndependentState(NamedTuple):
     """The unknowns of every series. `signal` follows from the rest."""
 
@@ -43,7 +36,6 @@ class Independent(eqx.Module):
         fixed: Seasons and coefficients that take no shocks. They are a regression, and stay out of the filter.
         design: What each of their draws adds to the signal, and last what their means do.
         shared: The prior of the factors that all series share. Each multiplies one of their scales, the `pooled`.
-        twins: The pairs of states of which both take shocks.
         ambiguous: Orthonormal changes of the initial draws that leave every signal as it is. The common draws come
             first, and then by state and series those of `moving` and `fixed`.
     """
@@ -53,7 +45,6 @@ class Independent(eqx.Module):
     design: Float[Any, "coefficient+1 series time"]
     shared: ScalePrior
     pooled: tuple[int, ...] = eqx.field(static=True)
-    twins: tuple[Twin, ...] = eqx.field(static=True)
     ambiguous: Float[Any, "direction draw"]
 
     def scales(self, state: IndependentState) -> SeriesScales:

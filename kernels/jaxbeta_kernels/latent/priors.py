@@ -73,30 +73,21 @@ class ScalePrior(eqx.Module):
         block, own = next((b, own) for b, own, shocks in self._spans() if shocks.start <= shock < shocks.stop)
         return own.start if isinstance(block, HalfNormalBlock) else -1
 
-    def _limits(self, dtype: jnp.dtype) -> Float[Array, "2 scale"]:
-        pairs = [
-            (b.low, b.high) if isinstance(b, UniformBlock) else (0, 1) for b in self.blocks for _ in range(b.count)
-        ]
-        return jnp.asarray(pairs, dtype).reshape(-1, 2).T
+    def powered(self, scales: Scales, power: Float[Array, ""] | float) -> tuple[Scales, Float[Array, ""]]:
+        """With each deviation's size raised to a power; and the log determinant of that map."""
+        sized = self._are(HalfNormalBlock | LogNormalBlock)
+        logs = log(jnp.where(sized, jnp.abs(scales), 1))
+        return jnp.where(sized, jnp.exp(power * logs), scales), (power - 1) * logs.sum()
 
-    def unbounded(self, scales: Scales, power: Float[Array, ""] | float) -> tuple[Scales, Float[Array, ""]]:
-        """Each deviation's size to a power and each damping's logit, with the log determinant of that map."""
-        sized, damped = self._are(HalfNormalBlock | LogNormalBlock), self._are(UniformBlock)
-        low, high = self._limits(scales.dtype)
-        above, below = (
-            log(jnp.where(sized | damped, jnp.abs(scales - low), 1)),
-            log(jnp.where(damped, high - scales, 1)),
-        )
-        found = jnp.where(sized, jnp.exp(power * above), jnp.where(damped, above - below, scales))
-        return found, jnp.where(sized, (power - 1) * above, -above - below).sum()
-
-    def bounded(self, free: Scales, power: Float[Array, ""] | float, signs: Scales) -> tuple[Scales, Bool[Array, ""]]:
-        """The inverse of `unbounded`, with the signs of `signs`; and whether there is one."""
-        sized, damped = self._are(HalfNormalBlock | LogNormalBlock), self._are(UniformBlock)
-        low, high = self._limits(free.dtype)
-        size, damping = jnp.exp(log(jnp.where(sized, free, 1)) / power), low + (high - low) * jax.nn.sigmoid(free)
-        valid = jnp.where(sized, size > 0, ~damped | ((low < damping) & (damping < high))).all()
-        return jnp.where(sized, jnp.copysign(size, signs), jnp.where(damped, damping, free)), valid
+    def unpowered(self, free: Scales, power: Float[Array, ""] | float, signs: Scales) -> tuple[Scales, Bool[Array, ""]]:
+        """The inverse of `powered`, with the signs of `signs`; and whether the prior allows it."""
+        sized = self._are(HalfNormalBlock | LogNormalBlock)
+        size = jnp.exp(log(jnp.where(sized, free, 1)) / power)
+        valid = (size > 0).all()
+        for block, own, _ in self._spans():
+            if isinstance(block, UniformBlock):
+                valid &= (block.low < free[own.start]) & (free[own.start] < block.high)
+        return jnp.where(sized, jnp.copysign(size, signs), free), valid
 
     def with_last_sd(self, scales: Scales, sd: Float[Array, ""]) -> tuple[Scales, Float[Array, ""]]:
         """As for the last block, which must not be known."""

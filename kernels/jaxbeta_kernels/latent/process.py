@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
-from scipy.linalg import block_diag, helmert
+from scipy.linalg import helmert
 
 from jaxbeta_kernels.compiler import total
 from jaxbeta_kernels.latent.blocks import Scales
-from jaxbeta_kernels.latent.dynamics import Dynamics, Panel, centred
+from jaxbeta_kernels.latent.dynamics import Dynamics, Panel, centred, joined
 from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.statespace.information import Path
 
@@ -83,26 +83,9 @@ class Process(eqx.Module):
 
     def joint(self, basis: Basis) -> Dynamics:
         """The dynamics of the common states and of the own states' coordinates in `basis`."""
-        common, own = self.common, self.own
-        if own is None:
-            return common
-        parts, starts = [common] + [own] * self.contrasts, [common.size + n * own.size for n in range(self.contrasts)]
-        loadings = [common.loading] + [own.loading * contrast[:, None] for contrast in basis]
-        weighted = any(part.weights is not None for part in parts)
-        return dataclasses.replace(
-            common,
-            matrix=jax.scipy.linalg.block_diag(*(part.matrix for part in parts)),
-            pattern=tuple(map(tuple, block_diag(*(part.pattern for part in parts)).tolist())),
-            loading=jnp.concatenate([jnp.broadcast_to(x, (len(x), self.series, x.shape[2])) for x in loadings]),
-            loaded=common.loaded + tuple(start + state for start in starts for state in own.loaded),
-            initial_mean=jnp.concatenate([part.initial_mean for part in parts]),
-            initial_factor=jax.scipy.linalg.block_diag(*(part.initial_factor for part in parts)),
-            prior=ScalePrior(sum((part.prior.blocks for part in parts), ())),
-            driven=common.driven + tuple(start + state for start in starts for state in own.driven),
-            damped=common.damped + tuple((name, start + state) for start in starts for name, state in own.damped),
-            heavy=tuple(range(sum(len(part.driven) for part in parts))) if weighted else (),
-            weights=jnp.concatenate([part.precisions for part in parts]) if weighted else None,
-        )
+        if (own := self.own) is None:
+            return self.common
+        return joined([self.common, *(dataclasses.replace(own, loading=own.loading * row[:, None]) for row in basis)])
 
     def joint_scales(self, scales: Scales) -> Scales:
         common, *own = self.split(scales)

@@ -6,10 +6,10 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxbeta_kernels.compiler import Keys, repeat
 from jaxbeta_kernels.latent import levels, record
+from jaxbeta_kernels.latent.averaging import Averaging
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.metropolis import Scalar, normal_like
 from jaxbeta_kernels.latent.moves import (
-    exchange,
     hamiltonian,
     noise,
     own_scales,
@@ -18,6 +18,7 @@ from jaxbeta_kernels.latent.moves import (
     paths,
     ridge,
     scales,
+    starts,
     tails,
 )
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
@@ -32,48 +33,54 @@ from jaxbeta_kernels.sampler import Sampler
 Accepted = dict[str, Array]
 
 
-def move_mean(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, Accepted]:
-    """The mean's common states and offsets with their scales, in a large panel pairs of series, and each site."""
-    scatter, steps, accepted = Scatter(problem, data, state), tuning.steps, {}
-    own: Panel | float = 0.0 if state.each is None else state.each.signal
+def move_common(keys: Keys, state: State, problem: Problem, scatter: Scatter, tuning: Tuning) -> tuple[State, Accepted]:
+    """The mean's common states and offsets, their scales, and in a large panel pairs of series."""
+    averaging = Averaging(problem.mean, problem.each, state.mean, state.each) if problem.each and state.each else None
+    process, mean, held = (
+        (averaging.process, averaging.state, averaging.held) if averaging else (problem.mean, state.mean, 0.0)
+    )
+    steps, accepted = tuning.steps, {}
 
     def sites(signal: Panel) -> Panel:
-        return data.log_joint(scatter.sites(signal + own, state.mean_noise))
+        return scatter.data.log_joint(scatter.sites(signal + held, state.mean_noise))
 
     def likelihood(signal: Panel) -> Scalar:
         return sites(signal).sum()
 
-    if not problem.mean.known:
-        point = tuning.averages.mean_signal + data.level_bias(state)
-        approximation = scatter.approximation(point, state.mean_noise).less(own)
-        whitening = Whitening(keys[0], problem.mean, approximation)
-        now, angles = whitening.whiten(state.mean), steps["mean_scales"]
-        twice = jax.tree.map(lambda x: jnp.stack([x, x]), (now.white.joint, jnp.zeros(3, angles.dtype)))
-        (fresh, normals), for_scales = normal_like(keys[1], (twice, scales.template(angles)))
-        now, known, accepted["states"] = paths.refresh(fresh, normals, whitening, likelihood, now, steps["states"])
-        now, accepted["mean_scales"] = scales.move(
-            for_scales, whitening, likelihood, now, known, tuning.bulks["mean_scales"], angles
-        )
-        mean = whitening.state(now.at)
-        if problem.mean.has_rest:
-            pairs_key, scales_key = jax.random.split(keys[2])
-            mean, accepted["pairs"] = paths.refresh_pairs(
-                pairs_key, problem.mean, approximation, sites, mean, steps["pairs"]
-            )
-            # The filter that the series share is poor for those that are far more precise than the rest.
-            mean = scales.draw_given_shocks(scales_key, problem.mean, mean, ("own",))
-        state = state._replace(mean=mean)
+    point = tuning.averages.mean_signal + scatter.data.level_bias(state)
+    approximation = scatter.approximation(point, state.mean_noise).less(held)
+    whitening = Whitening(keys[0], process, approximation, averaging)
+    now, angles = whitening.whiten(mean), steps["mean_scales"]
+    twice = jax.tree.map(lambda x: jnp.stack([x, x]), (now.white.joint, jnp.zeros(3, angles.dtype)))
+    (fresh, normals), for_scales = normal_like(keys[1], (twice, scales.template(angles)))
+    now, known, accepted["states"] = paths.refresh(fresh, normals, whitening, likelihood, now, steps["states"])
+    bulk = tuning.bulks["mean_scales"]
+    now, accepted["mean_scales"] = scales.move(for_scales, whitening, likelihood, now, known, bulk, angles)
+    mean = whitening.state(now.at)
+    if process.has_rest:
+        pairs_key, scales_key = jax.random.split(keys[2])
+        mean, accepted["pairs"] = paths.refresh_pairs(pairs_key, process, approximation, sites, mean, steps["pairs"])
+        # The filter that the series share is poor for those that are far more precise than the rest.
+        mean = scales.draw_given_shocks(scales_key, process, mean, ("own",))
+    mean, each = averaging.split(mean) if averaging else (mean, None)
+    return state._replace(mean=mean, each=each), accepted
+
+
+def move_mean(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, Accepted]:
+    """What the series share, and then the noise of each site."""
+    scatter = Scatter(problem, data, state)
+    state, accepted = (state, {}) if problem.mean.known else move_common(keys, state, problem, scatter, tuning)
     if problem.has_noise:
         state, accepted["sites"] = noise.laplace_step(keys[3], scatter, state)
     return state, accepted
 
 
 def move_each(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, Accepted]:
-    """The independent states: what they owe to the common ones, their paths, and their scales."""
+    """The independent states: their starts, their paths, and their scales."""
     steps, bulks, usual, accepted = tuning.steps, tuning.bulks, tuning.averages.mean_signal, {}
     assert problem.each is not None
-    if problem.each.twins or len(problem.each.ambiguous):
-        state, accepted["exchange"] = exchange.move(keys[0], problem, state, bulks["mean_scales"], steps["exchange"])
+    if len(problem.each.ambiguous):
+        state = starts.move(keys[0], problem, state)
     scatter, point = Scatter(problem, data, state), usual + data.level_bias(state)
     each, accepted["own_states"] = own_states.move(keys[1], problem.each, scatter, state, point, steps["own_states"])
     state, of_scales = own_scales.move(keys[2], problem, data, state._replace(each=each), usual, bulks, steps)

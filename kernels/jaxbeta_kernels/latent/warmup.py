@@ -21,7 +21,6 @@ _AIMS = {
     "states": (0.5, math.pi / 2),
     "pairs": (0.5, math.pi / 2),
     "mean_scales": (0.4, 2.4),
-    "exchange": (0.4, 2.4),
     "own_states": (0.7, math.pi / 2),
     "screened": (0.4, 2.4),
     "own_scales": (0.45, 1.0),
@@ -76,7 +75,6 @@ class Tuning(NamedTuple):
                 "screened": jnp.full((len(powers), series, own_prior(problem).count + problem.each.shared.count), one),
                 "own_scales": jnp.full((len(screening.turns(problem).count), series), one),
                 "own_states": jnp.full((series, 1), one / 2),
-                "exchange": jnp.full((2, len(problem.each.twins)), one),
             }
         curvature = jnp.broadcast_to(times / problem.noise.typical(one.dtype)[1] ** 2, state.noise_scales.shape)
         return cls(steps, bulks, Averages(*_signals(problem, state, jnp.zeros_like(state.mean.signal)), curvature))
@@ -90,15 +88,16 @@ class Tuning(NamedTuple):
             for move, (aim, largest) in _AIMS.items()
             if move in info.acceptance
         }
+        longer = 2.5 / (count + 5)  # A covariance needs more draws than a mean.
         bulks = {
-            f"{name}_scales": self.bulks[f"{name}_scales"].after(process.prior, getattr(state, name).scales, memory)
+            f"{name}_scales": self.bulks[f"{name}_scales"].after(process.prior, getattr(state, name).scales, longer)
             for name, process in problem.processes.items()
         }
         if problem.each and state.each:
             each = jax.vmap(jax.vmap(Bulk.after, (0, 0, 0, None)), (0, None, None, None))
             own = own_prior(problem), OwnScales.of(problem, state).each
-            bulks["own_scales"] = each(self.bulks["own_scales"], *own, memory)
-            bulks["shared_scales"] = self.bulks["shared_scales"].after(problem.each.shared, state.each.shared, memory)
+            bulks["own_scales"] = each(self.bulks["own_scales"], *own, longer)
+            bulks["shared_scales"] = self.bulks["shared_scales"].after(problem.each.shared, state.each.shared, longer)
         curvature = jnp.minimum(info.noise_curvature, 25 * old.noise_curvature)
         now = Averages(*_signals(problem, state, info.dispersion_slope), curvature)
         return Tuning(self.steps | steps, bulks, jax.tree.map(lambda old, new: old + memory * (new - old), old, now))

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta_kernels.compiler import once
+from jaxbeta_kernels.latent.averaging import Averaging
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.process import Basis, Process, ProcessState, outside
@@ -52,6 +54,7 @@ class Unknowns(NamedTuple):
     draws: Split
     signal: Panel
     log_volume: Float[Array, ""]
+    """With any correction of the prior."""
 
 
 class Filters(NamedTuple):
@@ -88,11 +91,17 @@ def choose_basis(key: PRNGKeyArray, process: Process, weight: Panel) -> Basis:
 class Whitening:
     """The map between a process's state and its white variables, for one approximation and any scales."""
 
-    def __init__(self, key: PRNGKeyArray, process: Process, approximation: Approximation) -> None:
-        self.process, self.approximation = process, approximation
+    def __init__(
+        self, key: PRNGKeyArray, process: Process, approximation: Approximation, averaging: Averaging | None = None
+    ) -> None:
+        self.process, self.approximation, self.averaging = process, approximation, averaging
         self.basis = choose_basis(key, process, approximation.weight)
         self.joint = process.joint(self.basis)
         self.information = self.joint.information(approximation.weight)
+        self.direct: Array | float = 0.0
+        if averaging:
+            stiffness, self.direct = averaging.evidence(self.joint.size)
+            self.information += jnp.where(np.eye(self.joint.size, dtype=bool), stiffness[:, None], 0)
         self.own = process.own if process.has_rest else None
 
     def _rest_filter(self, scales: Scales) -> Conditionals | None:
@@ -110,7 +119,7 @@ class Whitening:
 
     def _joint_filter(self, scales: Scales, rest_signal: Panel | float) -> Conditionals:
         linear = self.approximation.linear - self.approximation.weight * rest_signal
-        return self.joint.condition(self.process.joint_scales(scales), self.information, linear)
+        return self.joint.condition(self.process.joint_scales(scales), self.information, linear, self.direct)
 
     def _unwhiten_rest(self, rest_filter: Conditionals | None, white: Path | None) -> tuple[Path | None, Panel | float]:
         if self.own is None or rest_filter is None or white is None:
@@ -122,6 +131,7 @@ class Whitening:
     def _unknowns(self, scales: Scales, filters: Filters, draws: Split, states: Array, rest: Panel | float) -> Unknowns:
         copies = self.process.series - 1 - self.process.contrasts
         log_volume = filters.joint.log_volume + (0.0 if filters.rest is None else copies * filters.rest.log_volume)
+        log_volume += self.averaging.log_correction(draws.joint, states) if self.averaging else 0
         signal = once(jnp.broadcast_to(self.joint.signal(states) + rest, self.approximation.point.shape))
         return Unknowns(scales, draws, signal, log_volume)
 

@@ -32,10 +32,17 @@ class Path(NamedTuple):
         return -0.5 * sum((draws**2).sum((0, -1)) for draws in self)
 
 
+def _moved(transition: Sparse, varying: Array | None, x: Array) -> Array:
+    if varying is None:
+        return apply(transition, x)
+    return apply(transition, x) + (varying if varying.ndim == x.ndim else varying[:, None]) * x
+
+
 class Evolution(eqx.Module):
     """The first half of a `System`. `targets` lists the states that each shock may move.
 
-    With `precisions` the shocks' draws are normal with those, and not standard.
+    With `precisions` the shocks' draws are normal with those, and not standard. `varying` is added to the
+    transition's diagonal at each time.
     """
 
     initial_mean: Float[Any, "state *lane"]
@@ -43,6 +50,7 @@ class Evolution(eqx.Module):
     transition: Sparse
     shock_factor: Float[Any, "state shock *lane"]
     precisions: Float[Any, "time shock *lane"] | None
+    varying: Float[Any, "time state *lane"] | None
     targets: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     def log_density(self, path: Path) -> Float[Array, " *lane"]:
@@ -53,12 +61,12 @@ class Evolution(eqx.Module):
     def states(self, path: Path) -> States:
         """θ₁ to θ_T."""
 
-        def step(state: Array, shocks: Array) -> tuple[Array, Array]:
-            state = apply(self.transition, state) + total(self.shock_factor * shocks, 1)
+        def step(state: Array, now: tuple[Array, Array | None]) -> tuple[Array, Array]:
+            state = _moved(self.transition, now[1], state) + total(self.shock_factor * now[0], 1)
             return state, state
 
         start = self.initial_mean + (self.initial_factor * path.initial[..., 0]).sum(1)
-        return jnp.moveaxis(jax.lax.scan(step, start, jnp.moveaxis(path.shocks, -1, 0))[1], 0, -1)
+        return jnp.moveaxis(jax.lax.scan(step, start, (jnp.moveaxis(path.shocks, -1, 0), self.varying))[1], 0, -1)
 
 
 class Evidence(NamedTuple):
@@ -107,16 +115,16 @@ class Conditionals(NamedTuple):
             product = dot(gain * state)
             return state + impact * (size - product if feedback else size), product
 
-        def step(state: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            state, products = apply(evolution.transition, state), [now[1][:0]]
-            for draw in zip(evolution.shock_factor.swapaxes(0, 1), *now, strict=True):
+        def step(state: Array, now: tuple) -> tuple[Array, tuple[Array, Array]]:
+            state, products = _moved(evolution.transition, now[2], state), [now[1][:0]]
+            for draw in zip(evolution.shock_factor.swapaxes(0, 1), *now[:2], strict=True):
                 state, product = add(state, draw)
                 products.append(product[None])
             return state, (jnp.concatenate(products), state)
 
         draws = evolution.initial_factor.swapaxes(0, 1), self.gains[0], given.initial[..., 0]
         start, initial = jax.lax.scan(add, evolution.initial_mean, draws)
-        found = jax.lax.scan(step, start, (self.gains[1], jnp.moveaxis(given.shocks, -1, 0)))[1]
+        found = jax.lax.scan(step, start, (self.gains[1], jnp.moveaxis(given.shocks, -1, 0), evolution.varying))[1]
         shocks, states = (jnp.moveaxis(x, 0, -1) for x in found)
         return Path(initial[..., None], shocks), states
 
@@ -130,7 +138,7 @@ def condition(evolution: Evolution, evidence: Evidence) -> Conditionals:
     back = evolution.transition.T
     entries = [[(row, evolution.shock_factor[row, j]) for row in rows] for j, rows in enumerate(evolution.targets)]
 
-    def step(later: Evidence, now: tuple[Evidence, Array | None]) -> tuple[Evidence, tuple[Array, ...]]:
+    def step(later: Evidence, now: tuple[Evidence, Array | None, Array | None]) -> tuple[Evidence, tuple[Array, ...]]:
         known, found = Evidence(*map(jnp.add, later, now[0])), []
         for shock, impact in reversed(list(enumerate(entries))):
 
@@ -143,7 +151,9 @@ def condition(evolution: Evolution, evidence: Evidence) -> Conditionals:
             )
             found.append(conditional)
         matrix, vector = known
-        earlier = Evidence(apply(back, apply(back, matrix).swapaxes(0, 1)), apply(back, vector))
+        earlier = Evidence(
+            _moved(back, now[2], _moved(back, now[2], matrix).swapaxes(0, 1)), _moved(back, now[2], vector)
+        )
         nothing = matrix[:0], vector[:0], matrix[:0, 0]
         return earlier, tuple(map(jnp.stack, zip(*reversed(found), strict=True))) if found else nothing
 
@@ -152,7 +162,7 @@ def condition(evolution: Evolution, evidence: Evidence) -> Conditionals:
         return known.integrated(v, 1 + (v * impact).sum(0), (known.vector * impact).sum(0))
 
     none = Evidence(*(jnp.zeros_like(x[0]) for x in evidence))
-    first, by_time = jax.lax.scan(step, none, (evidence, evolution.precisions), reverse=True)
+    first, by_time = jax.lax.scan(step, none, (evidence, evolution.precisions, evolution.varying), reverse=True)
     rest, initial = jax.lax.scan(initial_step, first, evolution.initial_factor.swapaxes(0, 1), reverse=True)
     centre, variance = (Path(initial[k][..., None], jnp.moveaxis(by_time[k], 0, -1)) for k in (1, 2))
     log_volume = 0.5 * sum(log(x).sum((0, -1)) for x in variance)

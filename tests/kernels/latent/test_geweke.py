@@ -18,7 +18,8 @@ from jaxbeta_kernels.latent.bulk import Bulk
 from jaxbeta_kernels.latent.dynamics import centred
 from jaxbeta_kernels.latent.independent import IndependentState
 from jaxbeta_kernels.latent.metropolis import normal_like
-from jaxbeta_kernels.latent.moves import exchange, own_scales, own_states, scales, tails
+from jaxbeta_kernels.latent.moves import own_scales, own_states, scales, screening, starts, tails
+from jaxbeta_kernels.latent.averaging import Averaging
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 from jaxbeta_kernels.latent.moves.surrogate import Surrogate
 from jaxbeta_kernels.latent.priors import ScalePrior
@@ -337,14 +338,14 @@ def count_every_series_shocks(patch):
     )
 
 
-def forget_the_jacobian_of_the_dampings(patch):
-    unbounded = ScalePrior.unbounded
+def lean_the_dampings_to_the_middle(patch):
+    powered = ScalePrior.powered
 
     def wrong(self, scales, power):
-        found, log_slope = unbounded(self, scales, power)
+        found, log_slope = powered(self, scales, power)
         return found, log_slope + sum(jnp.log(scales[n] * (1 - scales[n])) for n in self.dampings)
 
-    patch.setattr(ScalePrior, "unbounded", wrong)
+    patch.setattr(ScalePrior, "powered", wrong)
 
 
 def forget_the_shock_in_the_weights_shape(patch):
@@ -356,14 +357,28 @@ def forget_the_cutpoints_prior(patch):
     patch.setattr(type(ORDERED), "log_prior", lambda self, parameters: 0.0)
 
 
-def forget_half_the_own_prior_in_the_exchange(patch):
-    density = exchange._Own.log_density
-    patch.setattr(exchange._Own, "log_density", lambda self, gain: density(self, gain) / 2)
+def forget_the_own_prior_of_the_average(patch):
+    patch.setattr(Averaging, "log_correction", lambda self, joint, states: -self.dynamics.log_density(self._mine(joint)) / 2)
+
+
+def forget_the_screens_ratio(patch):
+    propose = screening.Screen.propose
+
+    def wrong(*given):
+        end, log_ratio, accepted = propose(*given)
+        return end, 0 * log_ratio, accepted
+
+    patch.setattr(screening.Screen, "propose", wrong)
 
 
 def move_only_the_common_starts(patch):
-    starts = exchange._starts
-    patch.setattr(exchange, "_starts", lambda key, each, common, now: (starts(key, each, common, now)[0], now))
+    move = starts.move
+
+    def wrong(key, problem, state):
+        moved = move(key, problem, state)
+        return moved._replace(each=state.each)
+
+    patch.setattr(starts, "move", wrong)
 
 
 def accept_every_trajectory(patch):
@@ -371,7 +386,7 @@ def accept_every_trajectory(patch):
 
 
 def forget_the_noises_jacobian(patch):
-    patch.setattr(own_scales, "log", lambda x: jnp.log(x) if x.shape[1] == 1 else 0 * x)
+    patch.setattr(own_scales, "log", lambda x: 0 * x)
 
 
 def forget_the_shared_factors_prior(patch):
@@ -389,10 +404,11 @@ def forget_the_shared_factors_prior(patch):
         (forget_a_series_in_the_volume, "wishart-pairs"),
         (forget_the_prior_of_static_precisions, "gibbs-static"),
         (count_every_series_shocks, "gibbs-wishart"),
-        (forget_the_jacobian_of_the_dampings, "heavy-counts"),
+        (lean_the_dampings_to_the_middle, "heavy-counts"),
         (forget_the_shock_in_the_weights_shape, "heavy-counts"),
         (forget_the_cutpoints_prior, "independent-ordered"),
-        (forget_half_the_own_prior_in_the_exchange, "independent"),
+        (forget_the_own_prior_of_the_average, "independent"),
+        (forget_the_screens_ratio, "independent"),
         (move_only_the_common_starts, "independent"),
         (accept_every_trajectory, "independent"),
         (forget_the_noises_jacobian, "independent"),
