@@ -16,7 +16,8 @@ from jaxbeta.models.hierarchical.sizes import Panel, Sizes
 
 Column = Float[np.ndarray, "series 1"]
 
-_DF = 3
+_PANEL_DF, _OWN_DF = 3, 4
+_PARTS_OF_A_YEAR = (2, 3, 4, 6, 12)
 _SPREAD = 0.8
 _MOVING_HARMONICS = 2
 _DAYS_IN_YEAR = 365.25
@@ -47,11 +48,15 @@ def _trends(sizes: Sizes, rough: Column, *, has_outliers: bool) -> list[Componen
     )
     passing = Trend(1, initial_mean=0, initial_sd=0.75 * rough, evolution=Pooled(rough / 2, _SPREAD), damping=Uniform())
     if has_outliers:
-        own = [Independent(trend), Independent(passing), Noise(HalfNormal(0.4 * np.sqrt(np.mean(rough**2))), df=4)]
+        own = [
+            Independent(trend),
+            Independent(passing),
+            Noise(HalfNormal(0.4 * np.sqrt(np.mean(rough**2))), df=_OWN_DF),
+        ]
     else:
         own = [
             Independent(trend),
-            Independent(dataclasses.replace(passing, df=4, damping=Uniform(0.4, 0.95))),
+            Independent(dataclasses.replace(passing, df=_OWN_DF, damping=Uniform(0.4, 0.95))),
             Noise(Fixed(0)),
         ]
     if len(rough) == 1:
@@ -60,7 +65,9 @@ def _trends(sizes: Sizes, rough: Column, *, has_outliers: bool) -> list[Componen
         Trend(
             2, initial_mean=[centre, 0], initial_sd=[0.3, 2 * slope], evolution=HalfNormal([0, slope]), damping=lasting
         ),
-        dataclasses.replace(passing, initial_sd=0.75 * rough.min(), evolution=HalfNormal(rough.min() / 2), df=_DF),
+        dataclasses.replace(
+            passing, initial_sd=0.75 * rough.min(), evolution=HalfNormal(rough.min() / 2), df=_PANEL_DF
+        ),
         *own,
     ]
 
@@ -88,7 +95,8 @@ def default_model(values: Panel, inside: Panel, rates: Rates) -> tuple[Component
     seasons = _seasons(rates)
     sizes = Sizes.of(values, inside, seasons)
     rough = np.minimum(sizes.roughness, 1.0)[:, None]  # Beyond that it comes from a low precision.
-    parts = _trends(sizes, rough, has_outliers=bool(rates.period and rates.period not in (2, 3, 4, 6, 12)))
+    # A holiday or a storm makes an outlier of one day or week. In a month's average it is lost.
+    parts = _trends(sizes, rough, has_outliers=bool(rates.period) and rates.period not in _PARTS_OF_A_YEAR)
     for (period, _), waves in zip(seasons, sizes.waves, strict=True):
         parts += _season(period, waves, rough)
     log_spread = (log_expit(sizes.centre) + log_expit(-sizes.centre)) * (rates.support == "unit")

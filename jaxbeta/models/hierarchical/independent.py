@@ -24,7 +24,6 @@ from jaxbeta.models.hierarchical.dynamics import dynamics, named_block
 from jaxbeta_kernels.latent import independent as kernels
 from jaxbeta_kernels.latent.blocks import HalfNormalBlock, LogNormalBlock
 from jaxbeta_kernels.latent.dynamics import Dynamics
-from jaxbeta_kernels.latent.independent import Twin
 from jaxbeta_kernels.latent.priors import ScalePrior
 
 
@@ -93,7 +92,7 @@ def independent(
     blocks = [block for block in moving.prior.blocks for _ in range(block.count)]
     pooled = tuple(n for n, block in enumerate(blocks) if isinstance(block, LogNormalBlock))
     shared = ScalePrior((HalfNormalBlock(np.ones(()), 0),) * len(pooled))
-    return kernels.Independent(moving, fixed, design, shared, pooled, _twins(outlined, outlines[0]), ambiguous)
+    return kernels.Independent(moving, fixed, design, shared, pooled, ambiguous)
 
 
 def _is_fixed(part: Independent) -> bool:
@@ -141,35 +140,3 @@ def _ambiguous(actual: list[Dynamics], systems: list[Dynamics], series: int) -> 
     # A traced initial_sd may turn out to be zero. Then no change is offered.
     known = [(xp.diagonal(factor, 0, -2, -1) == 0).reshape(-1, factor.shape[-1]).any(0) for factor in factors]
     return xp.linalg.qr(draws)[0].T * ~(xp.concatenate(known) & usable).any()
-
-
-def _roles(system: Dynamics) -> dict[int, str]:
-    """The states of trends that take a shock of their own, as "level", "slope" or "transient"."""
-    matrix, loading, found = _first(system.matrix, 2), np.moveaxis(system.loading, -3, 0), {}
-    pattern, damped = np.array(system.pattern), [state for _, state in system.damped]
-    levels = [n for n, row in zip(system.loaded, loading, strict=True) if (row == 1).all()]
-    levels = [n for n in levels if not np.delete(pattern[:, n], n).any()]
-    for state, rows in zip(system.driven, system.prior.columns, strict=True):
-        fed = [n for n in np.flatnonzero(pattern[:, state]) if n != state]
-        alone = len(rows) == 1 and sum(rows[0] in others for others in system.prior.columns) == 1
-        has_own_scale = system.shock_names.count(system.shock_names[rows[0]]) == 1
-        if not (alone and has_own_scale and _usable(system)[state]):
-            continue
-        if state in levels:
-            found[state] = "level" if matrix[state, state] == 1 and state not in damped else "transient"
-        elif (
-            fed == [state - 1] and state - 1 in levels and state not in system.loaded and matrix[state - 1, state] == 1
-        ):
-            found[state] = "slope"
-    return found
-
-
-def _twins(common: Dynamics, own: Dynamics) -> tuple[Twin, ...]:
-    """Like is paired with like, and then a level with a transient."""
-    ours, theirs, twins = _roles(common), _roles(own), []
-    for allowed in lambda a, b: a == b, lambda a, b: "slope" not in (a, b):
-        for state, role in list(ours.items()):
-            for other in [n for n in theirs if allowed(role, theirs[n])][:1]:
-                twins.append(Twin(state, other))
-                del ours[state], theirs[other]
-    return tuple(twins)

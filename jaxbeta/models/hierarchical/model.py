@@ -60,7 +60,7 @@ class HierarchicalBeta(SampledModel):
     joint_noise: Wishart | None = eqx.field(default=None, kw_only=True)
     observation: Observation | None = eqx.field(default=None, kw_only=True)
 
-    warmup: ClassVar[int] = 300
+    warmup: ClassVar[int] = 400
     essential: ClassVar[tuple[str, ...]] = (
         "mu",
         "predictor",

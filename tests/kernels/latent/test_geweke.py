@@ -14,12 +14,12 @@ from scipy.stats import norm, rankdata
 
 import jaxbeta as jb
 from jaxbeta_kernels.latent import levels, sites
+from jaxbeta_kernels.latent.averaging import Averaging
 from jaxbeta_kernels.latent.bulk import Bulk
 from jaxbeta_kernels.latent.dynamics import centred
 from jaxbeta_kernels.latent.independent import IndependentState
 from jaxbeta_kernels.latent.metropolis import normal_like
 from jaxbeta_kernels.latent.moves import own_scales, own_states, scales, screening, starts, tails
-from jaxbeta_kernels.latent.averaging import Averaging
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 from jaxbeta_kernels.latent.moves.surrogate import Surrogate
 from jaxbeta_kernels.latent.priors import ScalePrior
@@ -358,7 +358,9 @@ def forget_the_cutpoints_prior(patch):
 
 
 def forget_the_own_prior_of_the_average(patch):
-    patch.setattr(Averaging, "log_correction", lambda self, joint, states: -self.dynamics.log_density(self._mine(joint)) / 2)
+    patch.setattr(
+        Averaging, "log_correction", lambda self, joint, states: -self.dynamics.log_density(self._mine(joint)) / 2
+    )
 
 
 def forget_the_screens_ratio(patch):

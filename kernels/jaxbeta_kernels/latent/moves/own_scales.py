@@ -53,7 +53,9 @@ def move(
         return state, {}
     fixed, plan, series = each.fixed_signal(now.coefficients), turns(problem), len(first.each)
     others, averages = state.mean.signal + fixed, (data.average(data.links), data.average(data.log_spread))
-    centres = jax.vmap(lambda prior, mean: prior.unpowered(mean, POWERS[0], mean)[0])(prior, bulks["own_scales"].mean[0])
+    centres = jax.vmap(lambda prior, mean: prior.unpowered(mean, POWERS[0], mean)[0])(
+        prior, bulks["own_scales"].mean[0]
+    )
     screen = Screen(problem, data, state, first._replace(each=centres), usual, others)
 
     def condition(scales: OwnScales) -> tuple[Scatter, Conditionals]:
