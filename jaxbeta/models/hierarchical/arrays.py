@@ -110,7 +110,8 @@ def problem(
         if trials.shape not in ((), values.shape[1:], (len(values), 1), values.shape):
             raise InputError(f"trials has shape {trials.shape}. Give one number, one a series, or {values.shape}.")
         trials = trials * np.ones(values.shape)
-    grid, observation = Grid(*values.shape, covariates, before=0.0), _observation(observation, trials is not None)
+    grid = Grid(len(values), values.shape[1], covariates, before=0.0)
+    observation = _observation(observation, trials is not None)
     if dispersion is None and joint_noise is None:
         dispersion = Static(initial_mean=-4, initial_sd=3)
     mean, dispersion = _complete(mean, "mean"), _complete(dispersion, "dispersion")

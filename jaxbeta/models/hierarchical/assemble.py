@@ -61,7 +61,7 @@ def _noise(mean: Component, dispersion: Component, joint: Wishart | None) -> tup
         block = wishart_block(joint, 2, "joint_noise")
         return ScalePrior((WishartBlock(block.df, block.scale[::-1, ::-1].copy()),)), {}, True
     blocks: list[PriorBlock] = []
-    dfs = {}
+    dfs: dict[str, Any] = {}
     for place, components in ("dispersion", dispersion), ("mean", mean):
         noise = next((part for part in components.parts if isinstance(part, Noise)), Noise(Fixed(0)))
         found = prior_blocks(noise.prior, ("noise",), f"{place}, Noise", df=noise.df)[0]

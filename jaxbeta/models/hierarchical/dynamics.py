@@ -111,7 +111,7 @@ def dynamics(parts: Sequence[tuple[StateComponent, Block]], place: str, *, may_p
         dfs += [component.df] * moving.sum()
         outputs += [(name, tuple((start + np.flatnonzero(w)).tolist())) for name, w in block.outputs.items()]
         if damping := _damping(component):
-            damped.append((outputs[-1][0], *outputs[-1][1]))
+            damped.append((outputs[-1][0], outputs[-1][1][0]))
             dampings.append(UniformBlock(as_array(damping.low), as_array(damping.high)))
 
     matrix, factor = (block_diagonal([getattr(b, name) for b in blocks]) for name in ("transition", "initial_factor"))
