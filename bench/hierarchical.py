@@ -1,25 +1,83 @@
-"""Effective draws a second on the reference problems, against NUTS in NumPyro and Stan and the paper's sampler."""
+"""Effective draws a second on the reference problems, and each contestant's distance from the reference posterior.
 
-import math
-import sys
+The peers are NUTS in NumPyro and Stan, the paper's sampler, and an earlier release. `cold` stands for our whole
+process with an empty cache, beside NumPyro's compilation and warm-up.
+"""
+
+import functools
+import itertools
 import tempfile
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 from bench.launch import Launch, launch
-from bench.peers import numpyro_hierarchical, stan_hierarchical
+from bench.panels import is_chosen
+from bench.peers import numpyro_level, numpyro_nuts, stan_hierarchical
+from bench.peers.hierarchical_problem import WARMUP
+from bench.process import cache
 from bench.reference import Run, quality
-from bench.table import Row, skipped
+from bench.table import Row, figure, skipped
+from jaxbeta.errors import require_known
 
-# The least ratio to the faster NUTS, the seeds, and the draws of each chain in NumPyro and in Stan.
-PROBLEMS = {"pme_dynamic": (50, 3, 12_000, 4000), "pme_static": (20, 3, 4000, 2000), "noisy_gaps": (3, 7, 2000, 2000)}
+
+class Contest(NamedTuple):
+    """The least ratio to the fastest NUTS, and how NUTS runs. Stan has only the problems without forms."""
+
+    target: float | None
+    seeds: int
+    numpyro_draws: int
+    stan_draws: int
+    target_accept: Sequence[float]
+    forms: Sequence[str] = ()
+
+
+PROBLEMS = {
+    "pme_dynamic": Contest(150, 3, 12_000, 4000, (0.8, 0.95)),
+    "pme_static": Contest(20, 3, 4000, 2000, (0.8, 0.95)),
+    "noisy_gaps": Contest(3, 7, 2000, 2000, (0.8, 0.9)),
+    "zeros_and_ones": Contest(5, 3, 4000, 0, (0.7,), ("cosines",)),
+    "counts": Contest(5, 3, 4000, 0, (0.7,), ("cosines",)),
+    "transient": Contest(None, 3, 4000, 0, (0.7,), ("cosines",)),
+}
+PEERS = ("numpyro", "stan", "gibbs", "release", "cold")
 _MAIN, _RATE = "pme_dynamic", "Effective draws a second"
+_OURS, _RELEASE, _GIBBS = "jaxbeta", "the earlier release", "the paper's sampler"
+
+Contestants = dict[str, Callable[[int], Run]]
+"""Each takes a seed."""
 
 
-def _ours(problem: Path, folder: Path, seed: int, *options: str) -> Run:
+def _ours(problem: Path, options: list[str], seed: int, release: Path | None = None) -> Run:
     """A run of fixed length, since stopping at convergence would favour lucky estimates of the ESS."""
-    run = launch([f"--config={problem}/model.toml", f"--seed={seed}", "--horizon=0", *options], folder)
-    return Run(*quality(problem, run.posterior), 0, run.sampling_seconds, run.start_seconds)
+    arguments = [f"--config={problem}/model.toml", f"--seed={seed}", "--horizon=0", *options]
+    with tempfile.TemporaryDirectory() as scratch:
+        run = launch(arguments, Path(scratch), cache=cache() / ("release" if release else "checkout"), release=release)
+        return Run(*quality(problem, run.posterior), 0, run.sampling_seconds, run.start_seconds)
+
+
+def _cold(problem: Path, seed: int) -> Launch:
+    with tempfile.TemporaryDirectory() as scratch:
+        return launch([f"--config={problem}/model.toml", f"--seed={seed}"], Path(scratch))
+
+
+def _nuts(problem: Path, contest: Contest, peers: Sequence[str], warmup: int) -> Contestants:
+    found: Contestants = {}
+    for accept, form in itertools.product(contest.target_accept, contest.forms or [None]):
+        shared = {"target_accept": accept, "warmup": warmup}
+        if "numpyro" in peers:
+            options = shared | {"draws": contest.numpyro_draws, "form": form, "cold": "cold" in peers}
+            name = f"NumPyro at {accept:g}" + f" in {form}" * bool(form)
+            found[name] = functools.partial(numpyro_nuts.run, problem, **options)
+        if "stan" in peers and not form and stan_hierarchical.version():
+            options = shared | {"draws": contest.stan_draws}
+            found[f"Stan at {accept:g}"] = functools.partial(stan_hierarchical.run, problem, **options)
+    return found
+
+
+def _middle(runs: list[Run], field: str = "rate") -> float:
+    return median(getattr(run, field) for run in runs)
 
 
 def _described(runs: list[Run]) -> str:
@@ -32,54 +90,82 @@ def _described(runs: list[Run]) -> str:
     )
 
 
-def _rate_row(name: str, ours: list[Run], peers: dict[str, list[Run]], target: float | None) -> Row:
-    rate, best = median(run.rate for run in ours), max(median(run.rate for run in runs) for runs in peers.values())
-    note = "; ".join(f"{who} {_described(runs)}" for who, runs in ({"jaxbeta": ours} | peers).items())
-    verdict = ("", None) if target is None else (f"≥ {target}×", rate / best >= target)
-    return Row(f"{_RATE}, {name}", rate, best, "1/s", rate / best, *verdict, note)
+def _rate_row(problem: str, runs: dict[str, list[Run]], peers: list[str], target: float | None) -> Row:
+    best = max(peers, key=lambda name: _middle(runs[name]))
+    ours, theirs = _middle(runs[_OURS]), _middle(runs[best])
+    note = "; ".join(f"{who} {_described(runs[who])}" for who in (_OURS, *peers))
+    verdict = ("", None) if target is None else (f"≥ {target}×", ours / theirs >= target)
+    return Row(f"{_RATE}, `{problem}`, over {best}", ours, theirs, "1/s", ours / theirs, *verdict, note)
 
 
-def _cold_rows(colds: list[Launch], numpyro: list[Run]) -> list[Row]:
-    seconds, warm_up = median(run.seconds for run in colds), median(run.startup_seconds for run in numpyro)
-    met, gigabytes = seconds < warm_up and all(run.converged for run in colds), max(run.gigabytes for run in colds)
-    name = f"Whole process, cold, to convergence on `{_MAIN}`, over NumPyro's warm-up"
-    return [
-        Row(
-            name, seconds, warm_up, "s", seconds / warm_up, "< 1×", met, ", ".join(f"{r.seconds:.0f} s" for r in colds)
-        ),
-        Row("Peak memory of that process", gigabytes, math.nan, "GB", math.nan, "< 2", gigabytes < 2),
-    ]
+def _distance_row(problem: str, who: str, runs: list[Run]) -> Row:
+    note = f"median row {_middle(runs, 'median_distance'):.3f}; up to {max(r.z for r in runs):.1f} Monte Carlo errors"
+    name = f"Largest distance of a mean from the reference, `{problem}`, {who}"
+    return figure(name, _middle(runs, "largest_distance"), "posterior sd", note=note)
 
 
-def _problem_rows(problem: Path, quick: bool) -> list[Row]:
-    target, seeds, *draws = PROBLEMS[problem.name]
-    for_numpyro, for_stan = ({"draws": 50, "warmup": 50} if quick else {"draws": count} for count in draws)
-    paper = [
-        "--sampler=gibbs",
-        "--chains=2",
-        *(["--draws=100"] if quick else ["--draws=1000", "--thin=100", "--warmup=10000"]),
-    ]
-    colds, ours, gibbs, numpyro, stan = [], [], [], [], []
-    with tempfile.TemporaryDirectory() as scratch:
-        for seed in range(1 if quick else seeds):  # The samplers take turns, since a shared machine's speed drifts.
-            if problem.name == _MAIN:
-                colds.append(launch([f"--config={problem}/model.toml", f"--seed={seed}"], Path(scratch, str(seed))))
-                gibbs.append(_ours(problem, Path(scratch, "0"), seed, *paper))
-            ours.append(_ours(problem, Path(scratch, "0"), seed, f"--draws={200 if quick else 3000}"))
-            numpyro.append(numpyro_hierarchical.run(problem, seed, **for_numpyro))
-            if run := stan_hierarchical.run(problem, seed, **for_stan):
-                stan.append(run)
-    peers = {"NumPyro": numpyro} | ({"Stan": stan} if stan else {})
-    print(problem.name, ours, gibbs, peers, file=sys.stderr)
+def _cold_rows(colds: list[Launch], numpyro: list[list[Run]]) -> Iterator[Row]:
+    seconds, gigabytes = median(run.seconds for run in colds), max(run.gigabytes for run in colds)
+    name, note = f"Whole process, cold, to convergence on `{_MAIN}`", ", ".join(f"{r.seconds:.0f} s" for r in colds)
+    if numpyro:
+        warm_up = min(_middle(runs, "startup_seconds") for runs in numpyro)
+        met = seconds < warm_up and all(run.converged for run in colds)
+        yield Row(f"{name}, over NumPyro's warm-up", seconds, warm_up, "s", seconds / warm_up, "< 1×", met, note)
+    else:
+        yield figure(name, seconds, "s", note=note)
+    yield figure("Peak memory of that process", gigabytes, "GB", "< 2", gigabytes < 2)
 
-    rows = [_rate_row(f"`{problem.name}`, over {'the faster NUTS' if stan else 'NumPyro'}", ours, peers, target)]
+
+def _problem_rows(
+    problem: Path, contest: Contest, peers: Sequence[str], release: Path | None, options: list[str], quick: bool
+) -> Iterator[Row]:
+    peers = [peer for peer in peers if problem.name == _MAIN or peer in ("numpyro", "stan")]
+    nuts = _nuts(problem, contest, peers, 50 if quick else WARMUP)
+    contestants: Contestants = {_OURS: functools.partial(_ours, problem, options)}
+    if "release" in peers and release:
+        contestants[_RELEASE] = functools.partial(_ours, problem, options, release=release)
+    if "gibbs" in peers:
+        length = ["--draws=100"] if quick else ["--draws=1000", "--thin=100", "--warmup=10000"]
+        contestants[_GIBBS] = functools.partial(_ours, problem, ["--sampler=gibbs", "--chains=2", *length])
+    runs: dict[str, list[Run]] = {name: [] for name in contestants | nuts}
+    colds = []
+    for seed in range(contest.seeds):  # The samplers take turns, since a shared machine's speed drifts.
+        colds += [_cold(problem, seed)] if "cold" in peers else []
+        for name, run in (contestants | nuts).items():
+            runs[name].append(run(seed))
+
+    for names, target in (list(nuts), contest.target), ([_RELEASE], 1), ([_GIBBS], None):
+        if runs.keys() & names:
+            yield _rate_row(problem.name, runs, names, target)
+    if len(runs) == 1:
+        yield figure(f"{_RATE}, `{problem.name}`", _middle(runs[_OURS]), "1/s", note=_described(runs[_OURS]))
+    yield from (_distance_row(problem.name, who, found) for who, found in runs.items())
     if colds:
-        rows += [_rate_row(f"`{_MAIN}`, over the paper's sampler", ours, {"Gibbs": gibbs}, None)]
-        rows += _cold_rows(colds, peers["NumPyro"])
-    return rows
+        yield from _cold_rows(colds, [found for who, found in runs.items() if who.startswith("NumPyro")])
 
 
-def measure(quick: bool, problems: Path | None = None) -> list[Row]:
-    if problems is None:
-        return [skipped(_RATE, "", "--problems must name the folder of reference problems")]
-    return [row for name in PROBLEMS for row in _problem_rows(problems / name, quick)]
+def measure(
+    quick: bool,
+    problems: Path | None = None,
+    release: Path | None = None,
+    only: Sequence[str] = (),
+    peers: Sequence[str] = PEERS,
+    seeds: int | None = None,
+    draws: int | None = None,
+    nuts_draws: int | None = None,
+    target_accept: Sequence[float] = (),
+    forms: Sequence[str] = (),
+) -> Iterator[Row]:
+    require_known("peer", peers, PEERS)
+    require_known("form", forms, numpyro_level.FORMS)
+    options, nuts_draws = [f"--draws={draws or (200 if quick else 3000)}"], nuts_draws or 50 * quick
+    for name, usual in PROBLEMS.items():
+        if not is_chosen(name, only):
+            continue
+        if problems is None or not (problems / name).is_dir():
+            yield skipped(f"{_RATE}, `{name}`", "", "--problems must name a folder with this problem")
+            continue
+        given = {"seeds": seeds or int(quick), "numpyro_draws": nuts_draws, "stan_draws": nuts_draws}
+        given |= {"target_accept": target_accept, "forms": usual.forms and forms}
+        contest = usual._replace(**{key: value for key, value in given.items() if value})
+        yield from _problem_rows(problems / name, contest, peers, release, options, quick)

@@ -5,13 +5,14 @@ import inspect
 import multiprocessing
 import os
 import platform
+import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
 
-from bench.table import Row
+from bench.table import Row, markdown
 
 Result = TypeVar("Result")
 _PACKAGES = ("jaxbeta", "jax", "jaxlib", "numpy", "numpyro", "blackjax", "dynamax", "statsmodels", "pybats")
@@ -30,11 +31,14 @@ def cache() -> Path:
     return folder
 
 
-def run_topic(topic: str, quick: bool, folders: dict[str, Path]) -> list[Row]:
-    """The rows of `bench.<topic>.measure`, which is given those of the folders that it has parameters for."""
-    measure = importlib.import_module(f"bench.{topic}").measure
-    wanted = {name: folder for name, folder in folders.items() if name in inspect.signature(measure).parameters}
-    return [row.plain() for row in measure(quick, **wanted)]
+def run_topic(topic: str, quick: bool, options: dict[str, Any]) -> list[Row]:
+    """The rows of `bench.<topic>.measure`, given the options that it has parameters for. Each shows as it comes."""
+    measure, rows = importlib.import_module(f"bench.{topic}").measure, []
+    wanted = {name: value for name, value in options.items() if name in inspect.signature(measure).parameters}
+    for row in measure(quick, **wanted):
+        rows.append(row.plain())
+        print(markdown(rows).splitlines()[-1], file=sys.stderr, flush=True)
+    return rows
 
 
 def machine() -> str:

@@ -15,12 +15,17 @@ from jaxbeta.inference.diagnostics.mixing import mixing
 
 
 class Quality(NamedTuple):
-    """The worst of the reference's rows: bulk ESS, R-hat, and distance from its mean in Monte Carlo errors."""
+    """The worst of the reference's rows: bulk ESS, R-hat, and distance from its mean in Monte Carlo errors.
+
+    The two distances are the largest and the median of |mean − reference| / reference sd.
+    """
 
     ess: float
     r_hat: float
     z: float
     slowest: str
+    largest_distance: float
+    median_distance: float
 
 
 class Run(NamedTuple):
@@ -30,6 +35,8 @@ class Run(NamedTuple):
     r_hat: float
     z: float
     slowest: str
+    largest_distance: float
+    median_distance: float
     divergences: int
     sampling_seconds: float
     startup_seconds: float
@@ -55,6 +62,14 @@ def quality(problem: Path, posterior: xr.Dataset) -> Quality:
         draws.append(np.log(values) if row["transform"] == "log" else values)
     r_hat, ess = mixing(np.stack(draws))
     errors = np.hypot(reference["sd"] / np.sqrt(ess), reference["mcse"])
-    z = np.abs((np.mean(draws, axis=(1, 2)) - reference["mean"]) / errors).to_numpy()
+    gaps = np.abs(np.mean(draws, axis=(1, 2)) - reference["mean"])
+    z, distances = (gaps / errors).to_numpy(), (gaps / reference["sd"]).to_numpy()
     slowest = " ".join(filter(None, reference.loc[ess.argmin(), ["variable", "time", "series"]]))
-    return Quality(float(ess.min()), float(r_hat.max()), float(z.max()), slowest)
+    return Quality(
+        float(ess.min()),
+        float(r_hat.max()),
+        float(z.max()),
+        slowest,
+        float(distances.max()),
+        float(np.median(distances)),
+    )

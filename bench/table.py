@@ -28,7 +28,12 @@ def skipped(measure: str, target: str, reason: str) -> Row:
     return Row(measure, math.nan, math.nan, "", math.nan, target, None, f"skipped: {reason}")
 
 
-def _figure(value: float, suffix: str = "") -> str:
+def figure(measure: str, value: float, unit: str, target: str = "", met: bool | None = None, note: str = "") -> Row:
+    """The row of a measure that has no peer."""
+    return Row(measure, value, math.nan, unit, math.nan, target, met, note)
+
+
+def _digits(value: float, suffix: str = "") -> str:
     if math.isnan(value):
         return ""
     return (f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}") + suffix
@@ -40,6 +45,6 @@ def markdown(rows: Iterable[Row]) -> str:
     lines.append(["---", "--:", "--:", "---", "--:", "---", "---", "---"])
     for row in rows:
         met = "" if row.met is None else "yes" if row.met else "**no**"
-        figures = _figure(row.ours), _figure(row.peer), row.unit, _figure(row.ratio, "×")
+        figures = _digits(row.ours), _digits(row.peer), row.unit, _digits(row.ratio, "×")
         lines.append([row.measure, *figures, row.target, met, row.note])
     return "\n".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |" for line in lines)

@@ -20,7 +20,7 @@ kept <- c("mean_level", "mean_slope", "mean_seasonal", "mu", "precision", "sds",
 # Stan's generator takes a seed of 0 for 1.
 fit <- sampling(compiled$model, data = data, pars = kept, chains = request$chains, cores = request$chains,
                 warmup = request$warmup, iter = request$warmup + request$draws, seed = request$seed + 1, init_r = 0.5,
-                refresh = 0, save_warmup = FALSE)
+                refresh = 0, save_warmup = FALSE, control = list(adapt_delta = request$target_accept))
 
 seconds <- apply(get_elapsed_time(fit), 2, max)
 answer <- list(draws = lapply(setNames(kept, kept), function(name) as.array(fit, pars = name)),

@@ -37,17 +37,33 @@ class Process(NamedTuple):
         )
 
 
-class Problem:
-    """The data and the priors. Before any shock, a season is `season_basis` times standard normals."""
+class Tables:
+    """A problem's data, the table of its model, and the times at which the reference judges it."""
 
     def __init__(self, folder: Path) -> None:
         self.table = pd.read_csv(folder / "data.csv", index_col=0, parse_dates=True)
-        self.logits = logit(self.table.to_numpy())
-        self.observed = ~np.isnan(self.logits)
+        self.observed = self.table.notna().to_numpy()
         self.contrasts = helmert(self.table.shape[1])
         self.times = self.table.index.get_indexer(pd.to_datetime(sorted(set(reference.rows(folder)["time"]) - {""})))
+        self.model = tomllib.loads((folder / "model.toml").read_text())["model"]
 
-        model = tomllib.loads((folder / "model.toml").read_text())["model"]
+    def posterior(self, draws: dict[str, np.ndarray]) -> xr.Dataset:
+        """Draws at the reference's times, with the names that jaxbeta gives them."""
+
+        def dims(name: str, axes: int) -> tuple[str, ...]:
+            static = name.endswith("_sd") or (name == "precision" and axes == 3)
+            return "chain", "draw", *(("series",) if static else ("time", "series"))[: axes - 2]
+
+        coords = {"time": self.table.index[self.times].to_numpy(), "series": list(self.table.columns)}
+        return xr.Dataset({name: (dims(name, values.ndim), values) for name, values in draws.items()}, coords)
+
+
+class Problem(Tables):
+    """The paper's model. Before any shock, a season is `season_basis` times standard normals."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder)
+        self.logits, model = logit(self.table.to_numpy()), self.model
         self.mean, self.static = Process.of(model["mean"]), model["dispersion"].get("static")
         self.dispersion = None if self.static else Process.of(model["dispersion"])
         season = model["mean"]["seasonal"]
@@ -58,12 +74,3 @@ class Problem:
         change = float(np.nanmedian(np.abs(np.diff(self.logits, axis=0))))
         self.centred, self.unit = change < _PRECISE, change / 4
         self.guess = pd.DataFrame(self.logits).interpolate(limit_direction="both").to_numpy()
-
-    def posterior(self, draws: dict[str, np.ndarray]) -> xr.Dataset:
-        """Draws at the reference's times, with the names that jaxbeta gives them."""
-
-        def dims(name: str, axes: int) -> tuple[str, ...]:
-            return "chain", "draw", *(("series",) if name.endswith("_sd") else ("time", "series"))[: axes - 2]
-
-        coords = {"time": self.table.index[self.times].to_numpy(), "series": list(self.table.columns)}
-        return xr.Dataset({name: (dims(name, values.ndim), values) for name, values in draws.items()}, coords)

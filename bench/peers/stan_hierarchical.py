@@ -60,12 +60,13 @@ def _named(problem: Problem, answer: dict[str, list]) -> dict[str, np.ndarray]:
     return draws | {"mean_seasonal_sd": sds[..., 0, 3]}
 
 
-def run(folder: Path, seed: int, draws: int, *, warmup: int = WARMUP) -> Run | None:
+def run(folder: Path, seed: int, draws: int, target_accept: float, *, warmup: int = WARMUP) -> Run | None:
     """Two chains in R's processes, with `draws` and `warmup` in each; None where Stan is absent."""
     if version() is None:
         return None
     problem = Problem(folder)
     request = {"data": _data(problem), "chains": CHAINS, "warmup": warmup, "draws": draws, "seed": seed}
+    request["target_accept"] = target_accept
     compiled = cache() / f"stan-{version()}-{hashlib.sha256(_MODEL.read_bytes()).hexdigest()[:16]}.rds"
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "request.json").write_text(json.dumps(request, default=lambda array: array.tolist()))

@@ -6,6 +6,8 @@ import pytest
 import xarray as xr
 
 from bench.__main__ import main
+from bench.launch import python
+from bench.process import run_topic
 from bench.reference import quality
 from bench.table import Row, skipped
 
@@ -39,3 +41,20 @@ def test_quality_is_that_of_the_worst_reference_row(tmp_path):
     assert found.slowest == "precision 2020-02-01 b"
     assert 250 < found.ess < 550
     assert found.z < 4 < quality(tmp_path, posterior + 0.5).z
+    shifted = quality(tmp_path, posterior.assign(scale=posterior["scale"] + 3))
+    assert shifted.largest_distance == pytest.approx(3, abs=0.1)
+    assert shifted.median_distance == pytest.approx(1.5, abs=0.15)
+
+
+def test_topics_without_their_folders_are_skipped():
+    for topic in "forecasts", "observations", "waiting", "hierarchical":
+        rows = run_topic(topic, True, {"only": ["counts"], "limit": 1})
+        assert len(rows) == 1
+        assert rows[0].note.startswith("skipped: --p")
+
+
+def test_a_process_runs_the_named_checkout_and_stops_at_its_limit(tmp_path):
+    (tmp_path / "jaxbeta.py").write_text("import sys; print('earlier', file=sys.stderr)")
+    assert python(["-c", "import jaxbeta"], tmp_path, release=tmp_path).lines[0][1] == "earlier\n"
+    with pytest.raises(TimeoutError, match="stopped after"):
+        python(["-c", "import time; time.sleep(60)"], tmp_path, limit=0.1)
