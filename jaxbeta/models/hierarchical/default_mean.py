@@ -18,7 +18,7 @@ Column = Float[np.ndarray, "series 1"]
 
 _PANEL_DF, _OWN_DF = 3, 4
 _PARTS_OF_A_YEAR = (2, 3, 4, 6, 12)
-_SPREAD = 0.8
+_SPREAD = 0.6
 _MOVING_HARMONICS = 2
 _DAYS_IN_YEAR = 365.25
 
@@ -42,8 +42,8 @@ def _trends(sizes: Sizes, rough: Column, *, has_outliers: bool) -> list[Componen
     trend = Trend(
         2,
         initial_mean=np.c_[sizes.centre - centre, 0 * drift],
-        initial_sd=np.c_[np.maximum(2 * sizes.spread, 0.3), 0.4 * drift],
-        evolution=Pooled(drift * [0.5, 0.2], _SPREAD),
+        initial_sd=np.c_[np.maximum(sizes.spread, 0.3), 0.2 * drift],
+        evolution=Pooled(drift * [0.5, 0.1], _SPREAD),
         damping=lasting,
     )
     passing = Trend(1, initial_mean=0, initial_sd=0.75 * rough, evolution=Pooled(rough / 2, _SPREAD), damping=Uniform())

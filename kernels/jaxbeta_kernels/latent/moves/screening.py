@@ -105,7 +105,7 @@ class Screen:
         bulks: tuple[Bulk, Bulk],
         angles: Float[Array, "series scale+shared"],
     ) -> tuple[OwnScales, BySeries, Float[Array, "series scale+shared"]]:
-        """The chain's end, the log Hastings ratios, and the sum of the acceptance probabilities of each scale's steps."""
+        """The chain's end, the log Hastings ratios, and the summed acceptance probabilities of each scale."""
         problem, count, backward = self.problem, start.each.shape[1], normals[0, 0, 0] < 0
         assert problem.each is not None
         prior, shared_prior, each = (
