@@ -13,7 +13,7 @@ KERNELS = {
     "newton": ["maximise"],
     "sampler": ["Sampler"],
     "numpyro": ["SamplerKernel"],
-    **dict.fromkeys(["statespace", "discount", "hierarchical"]),
+    **dict.fromkeys(["statespace", "discount", "hierarchical", "observations"]),
 }
 
 

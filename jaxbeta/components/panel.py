@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbeta.components.base import Block, Component
 from jaxbeta.components.evolution import Evolution, Fixed, HalfNormal, Pooled
-from jaxbeta.components.spec import Numbers, numbers
+from jaxbeta.components.spec import Numbers, assumed, numbers
 from jaxbeta.components.states import Fourier, Regression, Seasonal, StateComponent, Trend, is_df
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
@@ -61,7 +61,7 @@ class Independent(Component):
         """The copy of one of the series, with its own row of each table."""
 
         def rows(spec: Any, *fields: str) -> Any:
-            tables = {field: getattr(spec, field) for field in fields if np.ndim(getattr(spec, field, None)) == 2}
+            tables = {field: getattr(spec, field) for field in fields if np.ndim(assumed(getattr(spec, field, 0))) == 2}
             for field in (field for field, table in tables.items() if len(table) != series):
                 raise InputError(
                     f"Independent: {field} has {len(tables[field])} rows, but the data have {series} series. "

@@ -85,23 +85,6 @@ def assumed(value: Any) -> Any:
     return jax.tree.map(lambda x: np.full(x.shape, 0.5) if is_traced(x) else x, value) if is_traced(value) else value
 
 
-class _Table(tuple):
-    """NumPy would convert a tuple to count its dimensions, which traced entries do not allow."""
-
-    @property
-    def ndim(self) -> int:
-        return np.ndim(assumed(tuple(self)))
-
-
-def indexable(spec: Any) -> Any:
-    """`spec` with lists of numbers that answer `np.ndim` even if they are traced."""
-    if not is_traced(spec):
-        return spec
-    return jax.tree.map(
-        lambda x: _Table(x) if isinstance(x, tuple) else x, spec, is_leaf=lambda x: isinstance(x, tuple)
-    )
-
-
 def numbers(value: Any) -> Numbers:
     """Numbers as floats and tuples of floats, which are pytree leaves. Anything else passes, to be checked later."""
     if isinstance(value, jax.core.Tracer | bool):

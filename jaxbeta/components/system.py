@@ -12,7 +12,7 @@ from jaxbeta.components.base import Component
 from jaxbeta.components.evolution import Fixed
 from jaxbeta.components.grid import Grid, block_on, known_factor, pattern_of, with_priors
 from jaxbeta.components.panel import BySeries, Independent, Noise, Offsets, Static
-from jaxbeta.components.spec import as_array, block_diagonal, indexable, is_traced, namespace, one_each
+from jaxbeta.components.spec import as_array, block_diagonal, is_traced, namespace, one_each
 from jaxbeta.components.states import StateComponent, Trend
 from jaxbeta.errors import InputError
 from jaxbeta_kernels.statespace import Sparse, System, Varying
@@ -61,7 +61,7 @@ def _pieces(part: Component, grid: Grid) -> Iterator[_Piece]:
     if isinstance(part, Static):
         part = Independent(Trend(1, initial_mean=part.initial_mean, initial_sd=part.initial_sd, evolution=Fixed(0)))
     if isinstance(part, Independent):
-        yield from (_piece(indexable(part).for_series(n, series), grid).only(n) for n in range(series))
+        yield from (_piece(part.for_series(n, series), grid).only(n) for n in range(series))
     elif isinstance(part, Offsets | BySeries):
         one, centring = _piece(part if isinstance(part, Offsets) else part.component, grid), np.eye(series) - 1 / series
         initial, shocks = (namespace(x).kron(centring, x) for x in (one.initial_factor, one.shock_factor))

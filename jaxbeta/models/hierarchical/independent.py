@@ -16,7 +16,7 @@ from jaxbeta.components.evolution import Fixed, Wishart
 from jaxbeta.components.grid import Grid
 from jaxbeta.components.panel import BySeries, Independent
 from jaxbeta.components.priors import Uniform
-from jaxbeta.components.spec import assumed, indexable, is_traced, namespace
+from jaxbeta.components.spec import assumed, is_traced, namespace
 from jaxbeta.components.states import Regression, StateComponent, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
@@ -49,7 +49,7 @@ def outline(components: Component, rates: Rates | Grid) -> tuple[Component, Rate
 
 def _copies(parts: Sequence[Any], is_fixed: list[bool], rates: Rates | Grid, taken: set[str]) -> list[Dynamics]:
     """The moving dynamics of all the series, and the fixed ones if there are any."""
-    series, parts = len(rates.names), [indexable(part) for part in parts]
+    series = len(rates.names)
     groups: dict[bool, list[Dynamics]] = {}
     for number in range(series):
         names, chosen = set(taken), [part.for_series(number, series) for part in parts]

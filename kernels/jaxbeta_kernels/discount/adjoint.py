@@ -4,7 +4,7 @@ A step costs states², where `smoother` takes states³, and no covariance of the
 stable of the two under a vague prior, so it estimates its own rounding error. Arrays may have a last axis of lanes.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,7 @@ def smooth_reports(
 ) -> tuple[Adjoint, Float[Array, "time 2 quantity"], Bool[Array, ""]]:
     """The adjoint before these times, the smoothed moments of what was `filtered`, and whether they are accurate."""
 
-    def back(later: Adjoint, step: tuple[Array, Revision, Report]) -> tuple[Adjoint, tuple[Array, Array]]:
+    def back(later: Adjoint, step: tuple[Any, Revision, Report]) -> tuple[Adjoint, tuple[Array, Array]]:
         loading, revision, (moments, cross) = step
         change = report(Moments(later.slope, later.curvature), cross).moments
         error = jnp.finfo(cross.dtype).eps * (jnp.abs(cross) * jnp.sqrt(later.largest)).sum(1) ** 2

@@ -20,8 +20,6 @@ from jaxbeta_kernels.sampler import Sampler
 from jaxbeta_kernels.statespace import draw_states
 from jaxbeta_kernels.statespace.information import Path
 
-_NOISES = ("mean_noise", "dispersion_noise")
-
 
 class Info(NamedTuple):
     site_acceptance: Float[Array, ""]
@@ -41,8 +39,11 @@ def _move_sites(key: PRNGKeyArray, problem: Problem, data: Data, state: State) -
     proposed = sites.with_noise(problem, data, proposed, sites.sites(problem, data, state).noise + normals[3])
     log_ratio = log_density(proposed) - log_density(state)
     accept = log_uniform(normals) < log_ratio
-    moved = {name: jnp.where(accept, getattr(proposed, name), getattr(state, name)) for name in _NOISES}
-    return state._replace(**moved), acceptance(log_ratio).mean()
+    moved = state._replace(
+        mean_noise=jnp.where(accept, proposed.mean_noise, state.mean_noise),
+        dispersion_noise=jnp.where(accept, proposed.dispersion_noise, state.dispersion_noise),
+    )
+    return moved, acceptance(log_ratio).mean()
 
 
 def _draw_states(

@@ -53,7 +53,7 @@ class Averaging:
         # A state with an unknown damping and no shock, or with a start that is known, cannot follow the average.
         variances = (moving.initial_factor**2).sum(2).T
         stuck = np.isin(range(self.size), [n for _, n in moving.damped if n not in moving.driven])
-        free = (variances > 0).all(1) & ~stuck
+        self.free = free = (variances > 0).all(1) & ~stuck
         start_weights = 1 / jnp.where(free[:, None], variances, 1)
         start = jnp.where(free, (start_weights * starts[..., 0]).sum(1) / start_weights.sum(1), 0)
         by_time, drawn = average(dampings), average(shocks)
@@ -121,7 +121,8 @@ class Averaging:
         """The log prior of the series' own draws, less that which `process` gives their average."""
         path = self._mine(joint)
         own = self._own_path(path, states[self.mean.common.size :][: self.size])
-        return self.each.log_density(own).sum() - self.dynamics.log_density(path)
+        counted = path._replace(initial=jnp.where(self.free[:, None], path.initial, 0))
+        return self.each.log_density(own).sum() - self.dynamics.log_density(counted)
 
     def split(self, state: ProcessState) -> tuple[ProcessState, IndependentState]:
         """The states of the mean's process and of its independent part."""

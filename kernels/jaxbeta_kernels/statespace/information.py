@@ -29,7 +29,7 @@ class Path(NamedTuple):
 
     @property
     def log_density(self) -> Float[Array, " *lane"]:
-        return -0.5 * sum((draws**2).sum((0, -1)) for draws in self)
+        return -0.5 * ((self.initial**2).sum((0, -1)) + (self.shocks**2).sum((0, -1)))
 
 
 def _moved(transition: Sparse, varying: Array | None, x: Array) -> Array:
@@ -165,6 +165,6 @@ def condition(evolution: Evolution, evidence: Evidence) -> Conditionals:
     first, by_time = jax.lax.scan(step, none, (evidence, evolution.precisions, evolution.varying), reverse=True)
     rest, initial = jax.lax.scan(initial_step, first, evolution.initial_factor.swapaxes(0, 1), reverse=True)
     centre, variance = (Path(initial[k][..., None], jnp.moveaxis(by_time[k], 0, -1)) for k in (1, 2))
-    log_volume = 0.5 * sum(log(x).sum((0, -1)) for x in variance)
+    log_volume = 0.5 * (log(variance.initial).sum((0, -1)) + log(variance.shocks).sum((0, -1)))
     sd = jax.tree.map(jnp.sqrt, variance)
     return Conditionals(evolution, (initial[0], by_time[0]), centre, sd, log_volume, rest.vector)

@@ -31,7 +31,9 @@ def log_marginal(
     a few states that takes half the time of the same filter on arrays.
     """
     matrix, factor, zero = evolution.transition.matrix, evolution.shock_factor, jnp.zeros_like(values[0])
-    rows = [{j: matrix[i, j] for j in np.flatnonzero(row)} for i, row in enumerate(evolution.transition.pattern)]
+    rows = [
+        {j: matrix[i, j] for j in np.flatnonzero(row).tolist()} for i, row in enumerate(evolution.transition.pattern)
+    ]
     pairs = [(i, j) for i in range(len(rows)) for j in range(i + 1)]
     added = {
         (i, j): {

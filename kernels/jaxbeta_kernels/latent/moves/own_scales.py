@@ -93,7 +93,7 @@ def move(
     white, _ = condition(first)[1].whiten(now.path)
     shapes = (len(plan.count), plan.steps.shape[1] + 1, 2 + NORMALS, series), (3, len(each.pooled))
     normals, for_centring = normal_like(key, [jnp.zeros(shape, usual.dtype) for shape in shapes])
-    start = first, jnp.zeros(series, usual.dtype), [now.path, now.signal - fixed]
+    start: tuple = first, jnp.zeros(series, usual.dtype), [now.path, now.signal - fixed]
     (last, _, (path, signal)), (outer, inner) = jax.lax.scan(step, start, (plan, steps["own_scales"], normals))
 
     moved = last.placed(problem, state)
