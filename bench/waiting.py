@@ -14,9 +14,10 @@ from typing import Any
 
 from bench import forecasts
 from bench.launch import Launch, launch, python
-from bench.panels import files, plan, read, settings, trials_of
+from bench.panels import files, read, settings, trials_of
 from bench.peers import statsforecast_runs
 from bench.table import Row, figure, skipped
+from jaxbeta.distributions.predictive import horizon_for
 from jaxbeta.errors import require_known
 
 STEPS = ("warm", "statsforecast", "update", "python")
@@ -70,7 +71,7 @@ class _Wait:
         if not statsforecast_runs.version():
             return skipped(name, "", "no statsforecast")
         rates, ours = read(self.file), self.runs["warm"].seconds if "warm" in self.runs else math.nan
-        theirs = statsforecast_runs.seconds(rates, plan(rates, 1)[0], self.limit)
+        theirs = statsforecast_runs.seconds(rates, horizon_for(rates, None), self.limit)
         return Row(name, ours, theirs, "s", ours / theirs, "", None, "whole processes; the peer has one core")
 
     def update(self, name: str) -> Row:
@@ -93,8 +94,9 @@ class _Wait:
             name = f"{_NAMES[step]}, `{self.file.stem}`"
             try:
                 yield getattr(self, step)(name)
-            except TimeoutError as error:
-                yield figure(name, math.nan, "", met=None if step == "statsforecast" else False, note=str(error))
+            except (TimeoutError, RuntimeError) as error:  # A process that is stopped or fails misses its target.
+                cause = str(error).strip().rpartition("\n")[2]
+                yield figure(name, math.nan, "", met=None if step == "statsforecast" else False, note=cause)
                 if step == "cold":
                     return
 
