@@ -4,7 +4,7 @@ A step costs states², where `smoother` takes states³, and no covariance of the
 stable of the two under a vague prior, so it estimates its own rounding error. Arrays may have a last axis of lanes.
 """
 
-from typing import Any, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
