@@ -31,23 +31,24 @@ def _seasons(rates: Rates) -> list[tuple[float, int]]:
     return [(p, min(int(p // 2), 6 if p <= 24 else 4)) for p in periods if len(rates.index) >= 2 * p]
 
 
-def _trends(sizes: Sizes, rough: Column, *, has_outliers: bool) -> list[Component]:
+def _trends(sizes: Sizes, rough: Column, *, short_steps: bool) -> list[Component]:
     """What lasts is a level with a damped slope, and what passes is an AR(1). Each series has both, and so has a panel.
 
-    A series' own surprises have heavy tails: in its noise if it `has_outliers`, and otherwise in its AR(1). With both,
+    A series' own surprises have heavy tails: in its noise if it has `short_steps`, and otherwise in its AR(1). With both,
     each surprise would give the posterior two modes.
     """
     drift, centre = np.minimum(sizes.drift, 0.5)[:, None], sizes.centre.mean()
     lasting, slope = Uniform(0.8, 0.99), 0.1 * drift.min()
+    own_slope = (0.3 if short_steps else 0.1) * drift  # Over two years of weeks, most of a slope's work is undone.
     trend = Trend(
         2,
         initial_mean=np.c_[sizes.centre - centre, 0 * drift],
-        initial_sd=np.c_[np.maximum(sizes.spread, 0.3), 0.2 * drift],
-        evolution=Pooled(drift * [0.5, 0.1], _SPREAD),
+        initial_sd=np.c_[np.maximum(sizes.spread, 0.3), 2 * own_slope],
+        evolution=Pooled(np.c_[drift / 2, own_slope], _SPREAD),
         damping=lasting,
     )
     passing = Trend(1, initial_mean=0, initial_sd=0.75 * rough, evolution=Pooled(rough / 2, _SPREAD), damping=Uniform())
-    if has_outliers:
+    if short_steps:
         own = [
             Independent(trend),
             Independent(passing),
@@ -96,7 +97,7 @@ def default_model(values: Panel, inside: Panel, rates: Rates) -> tuple[Component
     sizes = Sizes.of(values, inside, seasons)
     rough = np.minimum(sizes.roughness, 1.0)[:, None]  # Beyond that it comes from a low precision.
     # A holiday or a storm makes an outlier of one day or week. In a month's average it is lost.
-    parts = _trends(sizes, rough, has_outliers=bool(rates.period) and rates.period not in _PARTS_OF_A_YEAR)
+    parts = _trends(sizes, rough, short_steps=bool(rates.period) and rates.period not in _PARTS_OF_A_YEAR)
     for (period, _), waves in zip(seasons, sizes.waves, strict=True):
         parts += _season(period, waves, rough)
     log_spread = (log_expit(sizes.centre) + log_expit(-sizes.centre)) * (rates.support == "unit")
