@@ -34,7 +34,7 @@ def _seasons(rates: Rates) -> list[tuple[float, int]]:
 def _trends(sizes: Sizes, rough: Column, *, short_steps: bool) -> list[Component]:
     """What lasts is a level with a damped slope, and what passes is an AR(1). Each series has both, and so has a panel.
 
-    A series' own surprises have heavy tails: in its noise if it has `short_steps`, and otherwise in its AR(1). With both,
+    Its own surprises have heavy tails: in its noise if a series has `short_steps`, or else in its AR(1). With both,
     each surprise would give the posterior two modes.
     """
     drift, centre = np.minimum(sizes.drift, 0.5)[:, None], sizes.centre.mean()
