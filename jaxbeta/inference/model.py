@@ -23,7 +23,7 @@ class Model(Spec):
     """The base of every model. Its methods run inside the precision context of the fit's dtype."""
 
     sequential: ClassVar[bool] = False
-    """Whether the model is a filter: `in_sample` is then one step ahead, and `update` takes new data."""
+    """Whether the model is a filter: `in_sample` is then one step ahead."""
 
     table_names: ClassVar[tuple[str, ...]] = ()
     """Every name that `tables` may give, so that the command line knows its files before the fit."""
@@ -104,8 +104,17 @@ class Model(Spec):
         """The data simulated anew from each posterior draw; for a filter, one chain of one-step predictions."""
         return self.in_sample(key, groups, rates).draws[None]
 
+    @property
+    def may_take_bounds(self) -> bool:
+        """Whether later observations may lie on the bounds, though `continued` may have to change the model."""
+        return self.takes_bounds
+
+    def continued(self, appended: Rates) -> Self:
+        """This resolved model for data that have grown, or an `InputError` if it cannot fit them."""
+        return self
+
     def update(self, groups: Groups, rates: Rates, appended: Rates, settings: Settings) -> Groups:
-        """A filter's fit of `appended`, which is `rates` and later times, with the defaults that `rates` gave."""
+        """The fit of `appended`, which is `rates` and later times, with the defaults that `rates` gave."""
         return self.infer([(self, appended)], settings)[0]
 
     def tables(self, groups: Groups, rates: Rates) -> dict[str, pd.DataFrame]:

@@ -16,6 +16,8 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxbeta.components.observations import (
     Beta,
     Observation,
+    OrderedBeta,
+    at_bounds,
     choose_observation,
     encode,
     require_observation,
@@ -27,6 +29,7 @@ from jaxbeta.distributions import sites
 from jaxbeta.distributions.masses import mixture_of
 from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.predictive import Predictive
+from jaxbeta.errors import note
 from jaxbeta.inference.diagnostics.convergence import Verdict, non_finite
 from jaxbeta.inference.diagnostics.mixing import mixing
 from jaxbeta.inference.diagnostics.summary import BAND, band, summarised, table
@@ -37,6 +40,7 @@ from jaxbeta.inference.sampling.run import Draws as Draws
 from jaxbeta.inference.settings import Settings
 from jaxbeta.streams import generator, stream
 from jaxbeta_kernels.observations import Given
+from jaxbeta_kernels.observations.ordered import SIDES
 
 _IN_SAMPLE_NUMBERS = 2**22  # Draws times observations in the mixture behind residuals and scores.
 _FEWEST_IN_SAMPLE = 200
@@ -60,6 +64,23 @@ class SampledModel(ChainModel):
     @property
     def takes_bounds(self) -> bool:
         return not isinstance(getattr(self, "observation", Beta()), Beta)
+
+    @property
+    def may_take_bounds(self) -> bool:
+        return hasattr(self, "observation")
+
+    def continued(self, appended: Rates) -> Self:
+        """A first value on a bound needs a cutpoint there. Every prior that is set stays."""
+        observation, reached = self.observed_as, set(np.flatnonzero(at_bounds(appended).any(axis=(1, 2))))
+        if isinstance(observation, Beta) and reached:
+            wider = OrderedBeta()
+        elif isinstance(observation, OrderedBeta) and reached - set(SIDES[str(observation.cutpoints)]):
+            wider = dataclasses.replace(observation, cutpoints="both")
+        else:
+            return self.resolve(appended)
+        model = dataclasses.replace(self, observation=wider).resolve(appended)  # type: ignore[call-arg]
+        note(f"The new data reach a bound for the first time, so the observation is now {model.observed_as!r}.")
+        return model
 
     def counts(self, rates: Rates) -> bool:
         return trials_for(self.prepared_for(rates).observed_as, rates.trials) is not None

@@ -28,7 +28,7 @@ from jaxbeta.inference.settings import Settings
 from jaxbeta.results import display, frames, storage
 from jaxbeta.results.cautions import constant_series
 from jaxbeta.results.forecasts import Forecast
-from jaxbeta.results.inputs import later_rates
+from jaxbeta.results.inputs import with_later
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -194,15 +194,20 @@ class Fit:
         """For an autoregression, acceptance rates, effective sample sizes and Kolmogorov-Smirnov tests."""
         return self._ask("diagnostics")
 
-    def update(self, new_data: Any) -> Self:
-        """A filter's fit after later observations, which are on the scale of the first."""
-        self._require_filter("cannot be updated. Fit it to all the data")
-        appended = self.data.append(later_rates(new_data, self.data, self.model))
+    def update(self, new_data: Any, *, trials: Any = None) -> Self:
+        """The fit of the same model, with the same priors, to these data and later ones.
+
+        Args:
+            new_data: A file, a table or rows of numbers, on the scale of the first data.
+            trials: For counts, those of the new data: a number, an array, a column's name, a table or a file.
+        """
+        appended = with_later(self.data, new_data, self.model, trials)
         began = time.perf_counter()
         with self._arithmetic():
-            groups = self.model.update(self.groups, self.data, appended, self.settings)
+            model = self.model.continued(appended)
+            groups = model.update(self.groups, self.data, appended, self.settings)
         groups["posterior"].attrs.setdefault("sampling_seconds", time.perf_counter() - began)
-        return warned(dataclasses.replace(self, data=appended, groups=groups))
+        return warned(dataclasses.replace(self, model=model, data=appended, groups=groups))
 
     def resume(self, draws: int) -> Self:
         """The fit with `draws` more in each chain. They are those that a longer run would have made."""

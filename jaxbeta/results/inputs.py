@@ -65,10 +65,26 @@ def _accepted(model: Model, rates: Rates) -> Rates:
     return rates
 
 
-def later_rates(data: Any, earlier: Rates, model: Model) -> Rates:
-    """New observations, read as the earlier ones were. Those with no times of their own follow on directly."""
-    if isinstance(data, Rates):
-        return _accepted(model, data)
+def with_later(earlier: Rates, data: Any, model: Model, trials: Any) -> Rates:
+    """`earlier` and new observations, read as those were. Any with no times of their own follow on directly."""
+    if trials is not None and (isinstance(data, Rates) or earlier.trials is None):
+        why = "The fitted data have no trials" if earlier.trials is None else "Rates carry their own trials"
+        raise InputError(f"{why}. Leave trials out of update.")
+    later = data if isinstance(data, Rates) else _read_later(data, earlier, model, trials)
+    appended = earlier.append(later if model.may_take_bounds else _accepted(model, later))
+    return dataclasses.replace(appended, boundary="keep") if at_bounds(later).any() else appended
+
+
+def _were_counts(rates: Rates) -> bool:
+    if rates.trials is None or rates.bounds != (0, 1):
+        return False
+    counts = rates.values * rates.trials
+    return np.allclose(counts, counts.round(), rtol=1e-12, atol=0, equal_nan=True)
+
+
+def _read_later(data: Any, earlier: Rates, model: Model, trials: Any) -> Rates:
+    if trials is None and earlier.trials is not None:
+        raise InputError("The fitted data have trials. Give those of the new data too: update(new_data, trials=).")
     if isinstance(data, pd.Series) and set(earlier.names) <= set(data.index):  # One row of a table.
         data = data[list(earlier.names)].to_numpy() if data.name is None else data.to_frame().T
     if isinstance(data, pd.Series) and data.name is None and len(earlier.names) == 1:
@@ -80,17 +96,19 @@ def later_rates(data: Any, earlier: Rates, model: Model) -> Rates:
             data = pd.DataFrame(values, earlier.extend(len(values)).index[len(earlier.index) :], list(earlier.names))
         except (TypeError, ValueError) as error:
             raise InputError(f"Give the new data as a table, or as rows of {len(earlier.names)} numbers.") from error
-    options: dict[str, Any] = (
-        {"bounds": earlier.bounds} if earlier.support == "unit" or earlier.bounds != (0, 1) else {}
-    )
-    options |= {"frequency": earlier.frequency} if earlier.frequency else {}
-    covariates = [name for name in model.covariates if name not in earlier.names]
-    later = read(
+    if isinstance(data, pd.DataFrame | pd.Series) and isinstance(trials, list | tuple | np.ndarray):
+        sizes: Any = earlier.extend(len(data), None, trials).trials
+        trials = pd.DataFrame(sizes[len(earlier.index) :], columns=list(earlier.names)).rename_axis("step")
+    # To the reader, bounds say that the values are rates and no counts.
+    scaled = not _were_counts(earlier) and (earlier.support == "unit" or earlier.bounds != (0, 1))
+    keeps = earlier.boundary == "error" and earlier.support == "unit" and model.may_take_bounds
+    return read(
         data,
         columns=earlier.names,
-        covariates=covariates,
+        covariates=[name for name in model.covariates if name not in earlier.names],
         support=earlier.support,
-        boundary=earlier.boundary,
-        **options,
+        boundary="keep" if keeps else earlier.boundary,
+        bounds=earlier.bounds if scaled else None,
+        frequency=earlier.frequency,
+        trials=trials,
     )
-    return _accepted(model, later)

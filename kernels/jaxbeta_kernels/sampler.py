@@ -44,6 +44,14 @@ class Sampler(eqx.Module):
         """What only forecasts need of a draw. A fit stores it with the record, and NumPyro's samples leave it out."""
         return {}
 
+    def carry_over(self, state: Any, fresh: Any, problem: Any) -> PyTree:
+        """Where a chain starts once its data have grown by some times: by default at `fresh`, which `init` gave.
+
+        `state` is where it stopped, with the new times filled in from `fresh`. To start there, return it with
+        whatever follows from its unknowns computed anew.
+        """
+        return fresh
+
     def warm_up(self, key: PRNGKeyArray, problem: Any, sweeps: int) -> tuple[PyTree, PyTree]:
         """The state and the tuning after `sweeps` adaptive sweeps."""
         init_key, key = jax.random.split(key)

@@ -129,7 +129,7 @@ def test_it_prints_a_verdict_and_names_stay_text():
         (lambda fit: fit.forecast(2, covariates="absent.csv"), "future covariates"),
         (lambda fit: fit.scores(learning=24), "learning"),
         (lambda fit: fit.one_step(), "not a filter"),
-        (lambda fit: fit.update([1, 2]), "not a filter"),
+        (lambda fit: fit.update([1, 2], trials=5), "have no trials"),
         (lambda fit: fit.order_probabilities(), "no order_probabilities"),
         (lambda fit: jb.fit(Toy, fit.data), r"add \(\)"),
         (lambda fit: jb.fit(table(), Toy()), "must be a model"),

@@ -11,15 +11,18 @@ import xarray as xr
 from jaxtyping import PyTree
 
 from jaxbeta.data.rates import Rates
+from jaxbeta.errors import note
 from jaxbeta.identity import release
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.sampling import outcome
 from jaxbeta.inference.sampling.plan import matches
-from jaxbeta.inference.sampling.run import Draws, Ends
+from jaxbeta.inference.sampling.run import Draws, Ends, Shorter
 from jaxbeta.inference.sampling.runner import sample
 from jaxbeta.inference.sampling.task import Task
 from jaxbeta.inference.settings import Settings, alike
 from jaxbeta_kernels.sampler import Sampler
+
+_MOST_GROWTH = 1.25  # Of the data in an update. Beyond it, the earlier tuning is no better than a new one.
 
 
 class ChainModel(Model):
@@ -31,6 +34,9 @@ class ChainModel(Model):
 
     warmup: ClassVar[int] = 500
     """The sweeps of warm-up unless the settings say otherwise."""
+
+    update_warmup: ClassVar[int | None] = None
+    """The same for chains that go on with later data. None starts new ones, where warm-up costs next to nothing."""
 
     draws: ClassVar[int] = 100
     """The fewest draws that a chain makes before it is judged, for a model whose draws cost next to nothing."""
@@ -90,9 +96,28 @@ class ChainModel(Model):
         (later,) = self._sample([(self, rates)], [self.problems(rates)], more, ends)
         return outcome.joined(groups, later, lambda earlier: self.upgraded(earlier, rates))
 
+    def update(self, groups: Groups, rates: Rates, appended: Rates, settings: Settings) -> Groups:
+        """The exact posterior of `appended`. The earlier chains only shorten the warm-up."""
+        ends, jobs, problems = outcome.ends(groups), [(self, appended)], [self.problems(appended)]
+        if self.update_warmup is None:
+            reason = f"a {type(self).__name__} warms up quickly"
+        elif ends.release != release():
+            reason = "another release ran the earlier chains"
+        elif len(appended.index) > _MOST_GROWTH * len(rates.index):
+            reason = "they have grown by over a quarter"
+        else:
+            return self._sample(jobs, problems, settings, None, Shorter(ends, len(rates.index), self.update_warmup))[0]
+        note(text := f"Fitted all the data afresh, since {reason}.")
+        return outcome.noted(self._sample(jobs, problems, settings)[0], text)
+
     @classmethod
     def _sample(
-        cls, jobs: Sequence[tuple[Self, Rates]], problems: list[Any], settings: Settings, resumed: Ends | None = None
+        cls,
+        jobs: Sequence[tuple[Self, Rates]],
+        problems: list[Any],
+        settings: Settings,
+        resumed: Ends | None = None,
+        shorter: Shorter | None = None,
     ) -> list[Groups]:
         def labelled(number: int, draws: Sequence[Draws]) -> xr.Dataset:
             return jobs[number][0].label(draws, jobs[number][1])
@@ -109,6 +134,7 @@ class ChainModel(Model):
             judged=lambda number, draws: jobs[number][0].judged(labelled(number, draws)),
             upgraded=lambda number, draws: jobs[number][0].upgraded(draws, jobs[number][1]),
             resumed=resumed,
+            shorter=shorter,
         )
         run, storage = sample(task, settings)
         found = []

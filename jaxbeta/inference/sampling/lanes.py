@@ -13,7 +13,7 @@ from jaxtyping import Int, PyTree, UInt32
 
 from jaxbeta.arithmetic import arithmetic
 from jaxbeta.inference.sampling.compilation import program
-from jaxbeta.inference.sampling.program import Layout, Leg, advance_function, start_function
+from jaxbeta.inference.sampling.program import Layout, Leg, advance_function, carry_over_function, start_function
 from jaxbeta.inference.sampling.run import Leaves
 from jaxbeta_kernels.sampler import Sampler
 
@@ -127,6 +127,15 @@ class Lanes:
     def start(self, leaves: Leaves) -> None:
         """Fill `leaves` with each lane's first state and tuning."""
         self._each(lambda tile: _write(leaves, tile, self._fetch(tile, self._start(tile.words, tile.problem)[0])))
+
+    def carry_over(self, leaves: Leaves, earlier: Leaves) -> None:
+        """Replace the first `leaves` of each lane by what the sampler makes of them and of its `earlier` ones."""
+
+        def inputs(tile: Tile) -> tuple[PyTree, ...]:
+            return tile.words, tile.problem, *([one[name][tile.rows] for name in leaves] for one in (earlier, leaves))
+
+        carry = program(carry_over_function, (self.sampler, self.layout), inputs(self.tiles[0]))
+        self._each(lambda tile: _write(leaves, tile, self._fetch(tile, carry(*inputs(tile)))))
 
     def advance(self, leaves: Leaves, leg: Leg, store: Store | None) -> None:
         """Move `leaves` along a leg in place, and hand its records and statistics to `store`."""

@@ -65,6 +65,12 @@ def groups(
     return found
 
 
+def noted(groups: Groups, text: str) -> Groups:
+    """The groups with one more note."""
+    posterior = groups["posterior"]
+    return groups | {"posterior": posterior.assign_attrs(notes=f"{posterior.attrs.get('notes', '')}\n{text}".strip())}
+
+
 def _statistics(values: Draws, coords: xr.Coordinates) -> xr.Dataset:
     """A sampler's own statistics, and then those that ArviZ knows."""
     shape = coords.sizes["chain"], coords.sizes["draw"]

@@ -1,4 +1,4 @@
-"""The two compiled programs of a run: one starts a chain, and one moves it through warm-up and sampling alike."""
+"""The compiled programs of a run: two start a chain, and one moves it through warm-up and sampling alike."""
 
 import functools
 from collections.abc import Callable
@@ -59,6 +59,15 @@ def start(sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree) -> tuple
     return leaves, _zeros(_record.eval_shape(sampler, state, problem), 0)
 
 
+def carry_over(
+    sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree, earlier: list[Array], fresh: list[Array]
+) -> list[Array]:
+    """The leaves of a chain that keeps its `earlier` tuning, and as much of that state as the sampler can use."""
+    structure = jax.tree.structure(_init.eval_shape(sampler, words, problem))
+    state, tuning = structure.unflatten(earlier)
+    return jax.tree.leaves((sampler.carry_over(state, structure.unflatten(fresh)[0], problem), tuning))
+
+
 def advance(
     sampler: Sampler,
     names: tuple[str, ...],
@@ -115,6 +124,11 @@ def _batched(function: Callable[..., Any], layout: Layout, axes: tuple[int | Non
 def start_function(sampler: Sampler, layout: Layout) -> Callable[..., Any]:
     """`start` for the chains of one call."""
     return _batched(functools.partial(start, sampler), layout, (0, None if layout.shared else 0))
+
+
+def carry_over_function(sampler: Sampler, layout: Layout) -> Callable[..., Any]:
+    """`carry_over` for the chains of one call."""
+    return _batched(functools.partial(carry_over, sampler), layout, (0, None if layout.shared else 0, 0, 0))
 
 
 def advance_function(sampler: Sampler, layout: Layout, names: tuple[str, ...], slots: int) -> Callable[..., Any]:

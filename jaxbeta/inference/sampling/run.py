@@ -26,6 +26,14 @@ class Ends(NamedTuple):
     release: str | None
 
 
+class Shorter(NamedTuple):
+    """Where the chains stopped on the first `times` of the data, and the warm-up that they need to go on from there."""
+
+    ends: Ends
+    times: int
+    warmup: int
+
+
 @dataclasses.dataclass
 class Job:
     """One job's draws and statistics. The first `stored` of each lane are real, and `thin` sweeps apart."""

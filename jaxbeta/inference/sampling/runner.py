@@ -65,10 +65,14 @@ def sample(task: Task, settings: Settings) -> tuple[Run, Plan]:
         run = Run([Job.empty(stored, *room) for _ in task.problems], lanes.empty(), storage.first_check)
         if not (saved and takeover.from_checkpoint(run, saved, task)) and task.resumed:
             takeover.from_ends(run, task.resumed)
+        if task.shorter:  # The old chains' random numbers must not come again.
+            run.restarts = max(run.restarts, task.shorter.ends.restarts + 1)
         if run.restarts:
             lanes.reseed(words(run.restarts))
         if not any(job.sweeps for job in run.jobs):
             lanes.start(run.leaves)
+            if task.shorter:
+                takeover.from_shorter(run, lanes, task.shorter, task)
         if checkpoint:
             stack.enter_context(checkpoint.guard())
         _Driver(task, settings, storage, lanes, run, checkpoint, report).finish()

@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxbeta.errors import note
 from jaxbeta.identity import release
+from jaxbeta.inference.sampling.lanes import Lanes
 from jaxbeta.inference.sampling.plan import matches
-from jaxbeta.inference.sampling.run import Ends, Job, Run
+from jaxbeta.inference.sampling.run import Ends, Job, Run, Shorter
 from jaxbeta.inference.sampling.task import Task
 
 
@@ -27,6 +28,39 @@ def from_ends(run: Run, ends: Ends) -> None:
             job.sweeps = ends.sweeps
     else:
         _restart(run, ends.restarts, ends.release, "the fit's draws")
+
+
+def from_shorter(run: Run, lanes: Lanes, shorter: Shorter, task: Task) -> None:
+    """Give new chains the tuning of those that ran on fewer times, and their states if the sampler can go on so."""
+    old, times = shorter.ends.leaves, len(task.jobs[0][1].index)
+    grown = {name: _lengthened(old.get(name), leaf, shorter.times, times) for name, leaf in run.leaves.items()}
+    earlier = {name: leaf for name, leaf in grown.items() if leaf is not None}
+    if len(earlier) < len(grown):
+        run.notes.append("Fitted all the data afresh, since the earlier chains do not suit them.")
+    else:
+        fresh = {name: leaf.copy() for name, leaf in run.leaves.items() if name.startswith("state")}
+        lanes.carry_over(run.leaves, earlier)
+        if all(np.array_equal(leaf, run.leaves[name], equal_nan=True) for name, leaf in fresh.items()):
+            run.notes.append("Started new chains on all the data, with the earlier tuning.")
+        else:
+            # They repeat the end of the warm-up, whose small steps keep what the tuning has learnt.
+            sweeps = min(shorter.warmup, task.warmup)
+            run.jobs[0].sweeps = task.warmup - sweeps
+            run.notes.append(f"Went on from the earlier chains, after {sweeps:,} sweeps of warm-up on all the data.")
+    note(run.notes[-1])
+
+
+def _lengthened(flat: np.ndarray | None, fresh: np.ndarray, before: int, after: int) -> np.ndarray | None:
+    """A saved leaf in the shape of `fresh`, which gives it any new times. The last axis that can be time is."""
+    if flat is None or flat.size == fresh.size:
+        return None if flat is None else flat.reshape(fresh.shape).astype(fresh.dtype)
+    axes = [axis for axis in range(1, fresh.ndim) if fresh.shape[axis] == after]
+    if not axes or flat.size * after != fresh.size * before:
+        return None
+    leaf = fresh.copy()
+    past = leaf[(slice(None),) * axes[-1] + (slice(before),)]
+    past[:] = flat.reshape(past.shape)
+    return leaf
 
 
 def from_checkpoint(run: Run, saved: Saved, task: Task) -> bool:

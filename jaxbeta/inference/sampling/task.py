@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.inference.model import Model
-from jaxbeta.inference.sampling.run import Draws, Ends, Run
+from jaxbeta.inference.sampling.run import Draws, Ends, Run, Shorter
 from jaxbeta.inference.settings import Settings
 from jaxbeta_kernels.sampler import Sampler
 
@@ -35,6 +35,7 @@ class Task(NamedTuple):
         judged: What must converge, from a job's number and its draws.
         upgraded: An earlier release's draws under the present names, from the same two.
         resumed: Where the chains stopped, if they are to go on from there.
+        shorter: The same for an update, whose data have grown since.
     """
 
     jobs: Sequence[tuple[Model, Rates]]
@@ -47,6 +48,7 @@ class Task(NamedTuple):
     judged: Callable[[int, list[Draws]], xr.Dataset]
     upgraded: Callable[[int, Draws], Draws]
     resumed: Ends | None = None
+    shorter: Shorter | None = None
 
 
 class Identity:
@@ -66,7 +68,8 @@ class Identity:
         self.fields = {place: text for place, text, _ in fields}
         chosen = sorted((place, text) for place, text, default in fields if not default)
         arrays = [array for _, rates in task.jobs for array in _arrays(rates)]
-        self.name = _hash(json.dumps(chosen), [*arrays, *(task.resumed.leaves.values() if task.resumed else ())])
+        ends = task.shorter.ends if task.shorter else task.resumed
+        self.name = _hash(json.dumps(chosen), [*arrays, *(ends.leaves.values() if ends else ())])
         arrays, structure = jax.tree.flatten(problems)
         self.fingerprint = _hash(f"{jax.tree.structure(task.sampler)} {structure} {task.warmup}", arrays)
 
