@@ -36,14 +36,16 @@ def fan(heading: str, data: pd.DataFrame, fitted: pd.DataFrame, forecasts: Mappi
     return figure
 
 
-def components(heading: str, table: pd.DataFrame, index: pd.Index) -> Figure:
-    """A panel for each component. Those that differ by series have a line for each."""
-    groups = dict(iter(table.groupby("component", sort=False)))
-    figure, panels = canvas.panels(heading, [str(name).replace("_", " ") for name in groups])
+def components(
+    heading: str, table: pd.DataFrame, titles: Mapping[str, str], index: pd.Index, outliers: pd.DataFrame | None
+) -> Figure:
+    """A panel for each component that has a title, with a line a series where they differ; and one for `outliers`."""
+    groups, extra = dict(iter(table.groupby("component", sort=False))), outliers is not None and len(outliers) > 0
+    figure, panels = canvas.panels(heading, [*titles.values(), *["outliers ● and breaks ■"] * extra])
     times = canvas.positions(index)
     names = [name for name in table["series"].unique() if name]
     colours = dict(zip(names, PALETTE, strict=False)) if len(names) <= len(PALETTE) else {}
-    for axes, part in zip(panels, groups.values(), strict=True):
+    for axes, part in zip(panels, (groups[name] for name in titles), strict=False):
         for name, own in part.groupby("series", sort=False):
             colour = colours.get(name, BLUE) if name else INK
             if not name or colours:
@@ -52,6 +54,8 @@ def components(heading: str, table: pd.DataFrame, index: pd.Index) -> Figure:
         if not colours and part["series"].iloc[0]:
             _name_extremes(axes, times, part)
         canvas.time_axis(axes, times)
+    if outliers is not None and extra:
+        _stems(panels[-1], outliers, index, colours)
     if len(colours) > 1:
         canvas.legend(figure, {name: Line2D([], [], color=colour) for name, colour in colours.items()})
     return figure
@@ -85,6 +89,24 @@ def by_series(heading: str, table: pd.DataFrame) -> Figure:
 
 def _of(table: pd.DataFrame, series: str) -> pd.DataFrame:
     return table[table["series"] == series]
+
+
+def _stems(axes: Axes, outliers: pd.DataFrame, index: pd.Index, colours: Mapping[str, str]) -> None:
+    """Each shock at its time, with the dates of the largest rise and the largest fall."""
+    times, rows = canvas.positions(index), index.get_indexer(pd.Index(outliers["time"]))
+    sizes = outliers["size"].to_numpy()
+    shades = [colours.get(name, BLUE) if name else INK for name in outliers["series"]]
+    axes.plot(times[[0, -1]], [0, 0], color=MUTED, linewidth=0.7)
+    axes.vlines(times[rows], 0, sizes, colors=shades, linewidth=1)
+    for kind, marker in ("outlier", "o"), ("break", "s"):
+        chosen = np.flatnonzero(outliers["kind"] == kind)
+        axes.scatter(times[rows[chosen]], sizes[chosen], 14, [shades[n] for n in chosen] or INK, marker=marker)
+    for n in (n for side in (sizes > 0, sizes < 0) for n in np.flatnonzero(side)[:1]):
+        late, label = rows[n] > len(index) / 2, f"  {index.astype(str)[rows[n]]}  "
+        options = {"ha": "right" if late else "left", "va": "center", "size": 8, "color": MUTED}
+        axes.text(times[rows[n]], sizes[n], label, **options, **canvas.as_text())
+    axes.margins(y=0.12)
+    canvas.time_axis(axes, times)
 
 
 def _name_extremes(axes: Axes, times: pd.Index, part: pd.DataFrame) -> None:

@@ -61,15 +61,19 @@ class Gallery:
         return bands.fan(heading, data, self.fit.fitted(level=self.level), forecasts)
 
     def components(self, *, series: Series = None) -> Figure:
-        """The level, slope, season and other states that move."""
-        table = self.fit.components(level=self.level)
+        """The level, slope, season and other states that move, and the dates of any outliers and breaks."""
+        table, names = self.fit.components(level=self.level), ["", *self._chosen(series, every=True)[0]]
+        outliers = self.fit.tables().get("outliers") if "outliers" in self.fit.model.table_names else None
+        if outliers is not None:  # They are all that there is to see in the shocks.
+            table = table[~table["component"].str.endswith("_shock")]
+            outliers = outliers[outliers["series"].isin(names)]
         outcomes = table["component"].isin(["mu", "predictor", "precision", "variance"])
         table = table if outcomes.all() else table[~outcomes]  # In a regression, nothing else moves.
-        table = table[table["series"].isin(["", *self._chosen(series, every=True)[0]])]
+        table = table[table["series"].isin(names)]
         if table.empty:
             raise self._lacks("states that move")
-        first = table["component"].isin(table["component"].unique()[: self.most_panels])
-        return bands.components("Components", table[first], self.data.index)
+        titles = {name: self._title(name) for name in table["component"].unique()[: self.most_panels]}
+        return bands.components("Components", table, titles, self.data.index, outliers)
 
     def dispersion(self, *, series: Series = None) -> Figure:
         """Each series' 1 / (1 + precision), over time if it moves. For data that are not rates, the precision."""
@@ -123,6 +127,15 @@ class Gallery:
         names, rest = self._chosen(series)
         table = periodogram(self.data)
         return bars.periodogram(f"Periodogram, by period in steps{rest}", table[table["series"].isin(names)])
+
+    def _title(self, component: str) -> str:
+        """Its name, and any learnt damping, which tells a passing disturbance from a level."""
+        title, draws = component.replace("_", " "), self.fit.posterior.get(f"{component}_damping")
+        if draws is None:
+            return title
+        medians = draws.median(["chain", "draw"])
+        ends = dict.fromkeys(f"{float(end):.2f}" for end in (medians.min(), medians.max()))
+        return f"{title}, damping {'–'.join(ends)}"
 
     def _chosen(self, series: Series, *, every: bool = False) -> tuple[list[str], str]:
         """The series to draw, and words for the heading if that is not all of those asked for."""

@@ -59,6 +59,7 @@ def write_report(fit: Fit, forecast_table: pd.DataFrame | None, path: str | Path
         values=tables.shown(tables.corners(fit.data)),
         summary=tables.shown(summary),
         scores=tables.shown(fit.scores()),
+        outliers=tables.shown(fit.tables()["outliers"]) if "outliers" in fit.tables() else None,
         own={name.replace("_", " "): tables.shown(table) for name, table in _own_tables(fit).items()},
     )
     with atomic(path) as scratch:
@@ -98,12 +99,15 @@ def _terms(fit: Fit) -> dict[str, list[str]]:
 
 
 def _rounded(text: str) -> str:
+    """With four digits to a number, and a table of priors by series cut down to its first row."""
+    text = re.sub(r"([(\[]{2}[^()\[\]]*[)\]])(?:, [(\[][^()\[\]]*[)\]])+", r"\1, …", text)
     return re.sub(r"\d+\.\d{5,}(?:e[-+]?\d+)?", lambda number: f"{float(number[0]):.4g}", text)
 
 
 def _own_tables(fit: Fit) -> dict[str, pd.DataFrame]:
     found = fit.tables()
     found.pop("periodogram", None)  # It has a row for each harmonic, and reads better as a figure.
+    found.pop("outliers", None)  # It stands beside the components.
     if "dic" not in found:
         with contextlib.suppress(InputError):
             found["dic"] = fit.dic().rename_axis("measure").to_frame("value")

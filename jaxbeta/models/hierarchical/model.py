@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import PRNGKeyArray
 from scipy.special import logit
@@ -22,6 +23,7 @@ from jaxbeta.components.observations import (
     resolve_observation,
     simulated,
     true_unknowns,
+    unknown_names,
 )
 from jaxbeta.components.panel import BySeries, Independent, Noise, Static
 from jaxbeta.components.priors import Uniform
@@ -34,6 +36,7 @@ from jaxbeta.inference.sampled import Draws, SampledModel
 from jaxbeta.inference.sampling import outcome
 from jaxbeta.models.hierarchical import arrays, assemble, defaults, forward
 from jaxbeta.models.hierarchical.default_mean import default_model
+from jaxbeta.models.hierarchical.outliers import outliers
 from jaxbeta.models.hierarchical.sizes import LARGEST_LOGIT
 from jaxbeta.streams import generator
 from jaxbeta_kernels.hierarchical.gibbs import Gibbs
@@ -61,15 +64,8 @@ class HierarchicalBeta(SampledModel):
     observation: Observation | None = eqx.field(default=None, kw_only=True)
 
     warmup: ClassVar[int] = 400
-    essential: ClassVar[tuple[str, ...]] = (
-        "mu",
-        "predictor",
-        "precision",
-        "*_sd",
-        "*_damping",
-        "*_cutpoint",
-        "observation_*",
-    )
+    update_warmup: ClassVar[int | None] = 50
+    table_names: ClassVar[tuple[str, ...]] = ("outliers",)
     hidden: ClassVar[tuple[str, ...]] = ("final_*", "*_factor")
 
     def __check_init__(self) -> None:
@@ -78,6 +74,10 @@ class HierarchicalBeta(SampledModel):
         self.require("joint_noise", lambda prior: isinstance(prior, Wishart), "a Wishart prior")
         if self.joint_noise is not None and any(isinstance(part, Noise | Static) for part in self._parts()):
             raise InputError("HierarchicalBeta: joint_noise is the noise of both processes. Remove Noise and Static.")
+
+    @property
+    def essential(self) -> tuple[str, ...]:  # type: ignore[override]
+        return "mu", "predictor", "precision", "*_sd", "*_damping", *unknown_names(self.observed_as)
 
     def _parts(self) -> Iterator[Component]:
         for process in self.mean, self.dispersion:
@@ -203,6 +203,11 @@ class HierarchicalBeta(SampledModel):
                 for name in (self._mean_name, "precision")[: 1 if self._static_precision else 2]:
                     posterior[name].data[..., unknown_cells] = np.nan
         return posterior
+
+    def tables(self, groups: Groups, rates: Rates) -> dict[str, pd.DataFrame]:
+        """The outliers and breaks, if some shocks are Student t."""
+        table = outliers(self._problem(rates), groups["posterior"])
+        return {} if table is None else {"outliers": table}
 
     def conditional(self, groups: Groups, rates: Rates) -> tuple[Any, Any]:
         log_precision = np.log(self.flat(groups, "precision"))
