@@ -48,7 +48,9 @@ def test_a_filter_has_ranks_that_agree_with_its_intervals(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["autoregression", "regression", "hierarchical"])
+@pytest.mark.parametrize(
+    "name", ["autoregression", "regression", "hierarchical", "hierarchical_ordered_beta", "hierarchical_beta_binomial"]
+)
 def test_simulation_based_calibration(name, tmp_path):
     assert main(["study", str(CONFIGS / f"study_calibration_{name}.toml"), "--out", str(tmp_path)]) == 0
     assert_calibrated(jb.Study.load(tmp_path))
