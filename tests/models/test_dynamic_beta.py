@@ -341,3 +341,12 @@ def test_the_papers_analyses(shared):
     expected = [[4.3e-5, 0.0054], [5.7e-5, 0.0062]]
     np.testing.assert_allclose(table.loc[[(0.9, 0.98), (0.95, 0.99)], ["mse", "mad"]], expected, rtol=0.015)
     assert table.loc[(0.9, 0.98), "log_predictive_density"] == pytest.approx(216, abs=1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_forecast_whose_slope_runs_into_a_bound_stays_there(sign):
+    logits = sign * (np.linspace(-3, 3, 40) + 0.03 * np.random.default_rng(0).normal(size=40))
+    forecast = jb.fit(jb.DynamicBeta(jb.Trend(2)), 1 / (1 + np.exp(-logits))).forecast(400)
+    # From there on the beta's smaller shape is below 1e-6, so under 0.1% of it is further from the bound than a float.
+    distance = (forecast[["median", "lower", "upper"]][150:] - (sign > 0)).abs().to_numpy()
+    assert (distance < (1e-15 if sign > 0 else 1e-300)).all()

@@ -20,6 +20,7 @@ from jaxbeta_kernels.discount.system import Moments
 _VALUES = 8  # In one call of the compiled density, for each prior.
 _NEGLIGIBLE = 1e-7
 _REACHES = np.array([[6, 9, 14, 25], [60, 200, 1e3, 1e4], [1e5, 1e6, 1e7, 1e8]])
+_BEYOND_FLOATS = 720.0
 _DRAWS = 2000
 _ROWS = 512  # Of fine tables in memory at once.
 
@@ -180,7 +181,23 @@ class FilterPredictive(Predictive):
             found = np.take_along_axis(points.reshape(thin.shape), first, -1)[..., 0]
             ends[rows], settled[rows] = np.where(settled[rows], ends[rows], found), settled[rows] | thin.any(-1)
         axis = axis._replace(lowest=ends[:, :1], highest=ends[:, 1:])
-        return axis, table.tabulate(axis, functools.partial(self._on_axis, axis))
+        log_density, pinned = table.tabulate(axis, functools.partial(self._on_axis, axis)), self._pinned(axis)
+        # Any narrow peak beyond the floats' logits stands for such a row.
+        far = np.copysign(_BEYOND_FLOATS, axis.centre)
+        peaks = table.Axis(far, np.ones_like(far), far - 8, far + 8, axis.trials)
+        axis = table.Axis(*(np.where(pinned, peak, own) for peak, own in zip(peaks, axis, strict=True)))
+        return axis, np.where(pinned, -0.5 * (peaks.points(log_density.shape[1]) - far) ** 2, log_density)
+
+    def _pinned(self, axis: table.Axis) -> np.ndarray:
+        """The rows whose mean is so near a bound that next to all their probability rounds to it.
+
+        The logit of such a beta is spread so thinly that the search for the table's ends cannot follow it.
+        """
+        family, pinned = self.rule.family, np.zeros(axis.centre.shape, bool)
+        if family.link == "logit" and not family.discrete:
+            rows = np.flatnonzero(np.abs(axis.centre) > 10)
+            pinned[rows] = self._mixed(rows, axis.centre[rows])[0] < np.log(_NEGLIGIBLE)
+        return pinned
 
     def _query(self, ask: Callable[[Any, np.ndarray], np.ndarray], columns: int = 1) -> np.ndarray:
         family, (axis, log_density) = self.rule.family, self._table
