@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxbeta.models  # Registers every kind.
-from jaxbeta.data.options import is_file
+from jaxbeta.data.options import is_file, trials_source
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, require_known, unknown
 from jaxbeta.inference.model import Model
@@ -52,9 +52,9 @@ class Config:
             options["like"] = self.rates()
         return options
 
-    def inputs(self, path: Path | None = None) -> list[Path]:
-        """The files that a command reads, where `path` overrides that of the data."""
-        trials = (self.data.get("trials"), self.forecast.get("trials"))
+    def inputs(self, path: Path | None = None, **flags: Any) -> list[Path]:
+        """The files that a command reads. A `path` and reading `flags` override the `[data]` table."""
+        trials = (trials_source((self.data | flags).get("trials")), self.forecast.get("trials"))
         files = (path or self.data.get("path"), self.forecast.get("covariates"), *trials)
         return [file for file in files if isinstance(file, Path)]
 

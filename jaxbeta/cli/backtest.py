@@ -58,7 +58,7 @@ def backtest(
     options |= given(horizon=horizon, origins=origins, step=step, level=level, seed=seed, chains=chains, draws=draws)
     options |= given(warmup=warmup, sampler=sampler, dtype=dtype, max_draws=max_draws, progress=progress)
     rates = tables.rates(data, **keywords(reading))
-    require_folder(out, _FILES, tables.inputs(data))
+    require_folder(out, _FILES, tables.inputs(data, **keywords(reading)))
 
     result = jaxbeta.backtest(tables.model, rates, **options)
     summaries = (table.reset_index() for table in (result.scores(), result.pit(), jaxbeta.compare([result])))

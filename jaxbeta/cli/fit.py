@@ -65,7 +65,7 @@ def fit(
     request = outputs.forecast_request(tables.model, rates, tables.forecast | given(horizon=horizon))
     if "trials" in request and request["horizon"]:  # Refuse them now, not after the fit.
         extended_for(tables.model, rates, request["horizon"], None, request["trials"])
-    stale = outputs.prepare(out, tables.model, tables.inputs(data))
+    stale = outputs.prepare(out, tables.model, tables.inputs(data, **keywords(reading)))
     with checkpoint.held():
         fitted = verbs.fit(tables.model, rates, **settings)
         pending = outputs.begin(fitted, request)

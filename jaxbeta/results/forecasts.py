@@ -35,7 +35,9 @@ def _underlying(model: Model, rates: Rates, extended: Rates) -> str:
     if not unknown.any():
         return ""
     if not isinstance(observation, BetaBinomial):
-        raise InputError(f"{type(observation).__name__} was fitted with trials. Give trials= for every future value.")
+        raise InputError(
+            f"{type(observation or model).__name__} was fitted with trials. Give trials= for every future value."
+        )
     where = "" if unknown.all() else f" for the {unknown.sum()} of {unknown.size} values that have no trials"
     return (
         f"The forecast is of the underlying rate{where}, without the sampling noise of a count. To include that, give "

@@ -87,6 +87,7 @@ def test_simulate_prints_a_table_that_reads_back(tmp_path, capsys):
         ("fit --config model.toml --drawz 5", "--draws"),
         ("fit --config model.toml --out rates.csv", "Cannot write in the folder"),
         ("fit fitted.csv --config model.toml --out .", "would overwrite"),
+        ("fit counts.csv --config model.toml --trials summary.csv --out .", "would overwrite summary.csv"),
         ("forecast rates.csv --horizon 2", "not a fit"),
         ("forecast rates.csv", "--horizon"),
         ("simulate --config model.toml --length 0", "length must be"),
@@ -96,6 +97,8 @@ def test_simulate_prints_a_table_that_reads_back(tmp_path, capsys):
 def test_bad_input_exits_with_2_before_any_sampling(arguments, message, tmp_path, monkeypatch, capsys):
     project(tmp_path)
     (tmp_path / "fitted.csv").write_text((tmp_path / "rates.csv").read_text())
+    for name, number in ("counts.csv", 7), ("summary.csv", 500):
+        (table().fillna(0) * 0 + number).to_csv(tmp_path / name, index_label="date")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(Toy, "infer", None)
     assert main(arguments.split()) == 2

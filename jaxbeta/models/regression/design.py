@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbeta.components.base import Component
-from jaxbeta.components.evolution import Fixed, HalfNormal
+from jaxbeta.components.evolution import Fixed, HalfNormal, Pooled
 from jaxbeta.components.observations import Observation, OrderedBeta, links
-from jaxbeta.components.panel import Noise, Static
+from jaxbeta.components.panel import Independent, Noise, Static
 from jaxbeta.components.spec import one_each
-from jaxbeta.components.states import Fourier, Regression
+from jaxbeta.components.states import Fourier, Regression, StateComponent
 from jaxbeta.components.terms import Factor, Lags, Peaks
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
@@ -67,9 +67,15 @@ def check(component: Any, side: str) -> None:
     kinds = Static, Fourier, Peaks, Lags, Regression, Factor, Noise
     parts = component.parts if isinstance(component, Component) else (component,)
     for part in parts:
+        if isinstance(part, Independent):
+            raise InputError(f"BetaRegression fits each series on its own already. Leave Independent out of {part!r}.")
         if not isinstance(part, kinds):
             names = ", ".join(kind.__name__ for kind in kinds)
             raise InputError(f"BetaRegression: {side} is a sum of {names}, and cannot have {part!r}.")
+        if isinstance(part, StateComponent):
+            part.require_linear()
+        if isinstance(part, Noise) and (part.df is not None or isinstance(part.prior, Pooled)):
+            raise InputError(f"Only HierarchicalBeta takes df or Pooled. Leave them out of {part!r}.")
         if getattr(part, "evolution", None) not in (None, Fixed(0)):
             raise InputError(f"BetaRegression has constant coefficients. Leave the evolution out of {part!r}.")
     if sum(isinstance(part, Noise) for part in parts) > 1:
