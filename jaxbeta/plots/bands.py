@@ -101,10 +101,10 @@ def _stems(axes: Axes, outliers: pd.DataFrame, index: pd.Index, colours: Mapping
     for kind, marker in ("outlier", "o"), ("break", "s"):
         chosen = np.flatnonzero(outliers["kind"] == kind)
         axes.scatter(times[rows[chosen]], sizes[chosen], 14, [shades[n] for n in chosen] or INK, marker=marker)
-    for n in (n for side in (sizes > 0, sizes < 0) for n in np.flatnonzero(side)[:1]):
+    for n in (n for signed in (sizes > 0, sizes < 0) for n in np.flatnonzero(signed)[:1]):
         late, label = rows[n] > len(index) / 2, f"  {index.astype(str)[rows[n]]}  "
-        options = {"ha": "right" if late else "left", "va": "center", "size": 8, "color": MUTED}
-        axes.text(times[rows[n]], sizes[n], label, **options, **canvas.as_text())
+        side = "right" if late else "left"
+        axes.text(times[rows[n]], sizes[n], label, ha=side, va="center", size=8, color=MUTED, **canvas.as_text())
     axes.margins(y=0.12)
     canvas.time_axis(axes, times)
 

@@ -64,8 +64,8 @@ def carry_over(
 ) -> list[Array]:
     """The leaves of a chain that keeps its `earlier` tuning, and as much of that state as the sampler can use."""
     structure = jax.tree.structure(_init.eval_shape(sampler, words, problem))
-    state, tuning = structure.unflatten(earlier)
-    return jax.tree.leaves((sampler.carry_over(state, structure.unflatten(fresh)[0], problem), tuning))
+    (state, tuning), (first, _) = (jax.tree.unflatten(structure, leaves) for leaves in (earlier, fresh))
+    return jax.tree.leaves((sampler.carry_over(state, first, problem), tuning))
 
 
 def advance(
