@@ -152,6 +152,11 @@ class Tuned(Sampler):
     ) -> Tuning:
         return tuning.after(iteration, problem, state, info)
 
+    def carry_over(self, state: State, fresh: State, problem: Problem) -> State:
+        moved = {name: process.state(*getattr(state, name)[:3]) for name, process in problem.processes.items()}
+        each = problem.each.with_signal(state.each) if problem.each and state.each else None
+        return state._replace(mean=moved["mean"], dispersion=moved["dispersion"], each=each)
+
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
         return record.record(problem, state)
 
