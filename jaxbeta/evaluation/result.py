@@ -44,7 +44,8 @@ class Backtest:
         `by` is "horizon", "series" or "origin", a list of them, or None. A higher log score is better.
         """
         groups = pointwise(self).groupby(_keys(by), sort=False)
-        return groups[list(SCORES)].mean(skipna=False).assign(count=groups.size())
+        scores = groups[list(SCORES)]
+        return scores.mean().where(scores.count().eq(groups.size(), axis=0)).assign(count=groups.size())
 
     def pit(self, by: str | Sequence[str] | None = "horizon", *, bins: int = 10) -> pd.DataFrame:
         """The share of probability integral transforms in each of equal bins, named by their upper ends.
