@@ -51,9 +51,14 @@ def move_common(keys: Keys, state: State, problem: Problem, scatter: Scatter, tu
     approximation = scatter.approximation(point, state.mean_noise).less(held)
     whitening = Whitening(keys[0], process, approximation, averaging)
     now, angles = whitening.whiten(mean), steps["mean_scales"]
-    twice = jax.tree.map(lambda x: jnp.stack([x, x]), (now.white.joint, jnp.zeros(3, angles.dtype)))
-    (fresh, normals), for_scales = normal_like(keys[1], (twice, scales.template(angles)))
-    now, known, accepted["states"] = paths.refresh(fresh, normals, whitening, likelihood, now, steps["states"])
+    if averaging:
+        key, scales_key = jax.random.split(keys[1])
+        for_scales = normal_like(scales_key, scales.template(angles))
+        now, known, accepted["trajectory"] = paths.travel(key, whitening, likelihood, now, steps["trajectory"])
+    else:
+        twice = jax.tree.map(lambda x: jnp.stack([x, x]), (now.white.joint, jnp.zeros(3, angles.dtype)))
+        (fresh, normals), for_scales = normal_like(keys[1], (twice, scales.template(angles)))
+        now, known, accepted["states"] = paths.refresh(fresh, normals, whitening, likelihood, now, steps["states"])
     bulk = tuning.bulks["mean_scales"]
     now, accepted["mean_scales"] = scales.move(for_scales, whitening, likelihood, now, known, bulk, angles)
     mean = whitening.state(now.at)

@@ -19,9 +19,10 @@ from jaxbeta_kernels.latent.whitening import Approximation
 # The acceptance rate that each move's step size aims at, and the largest that it may be. Those with a limit are angles.
 _AIMS = {
     "states": (0.5, math.pi / 2),
+    "trajectory": (0.8, math.pi / 2),
     "pairs": (0.5, math.pi / 2),
     "mean_scales": (0.4, 2.4),
-    "own_states": (0.7, math.pi / 2),
+    "own_states": (0.8, math.pi / 2),
     "screened": (0.4, 2.4),
     "own_scales": (0.45, 1.0),
     "series": (0.35, math.inf),
@@ -74,6 +75,7 @@ class Tuning(NamedTuple):
             steps |= {
                 "screened": jnp.full((len(powers), series, own_prior(problem).count + problem.each.shared.count), one),
                 "own_scales": jnp.full((len(screening.turns(problem).count), series), one),
+                "trajectory": one / 2,
                 "own_states": jnp.full((series, 1), one / 2),
             }
         curvature = jnp.broadcast_to(times / problem.noise.typical(one.dtype)[1] ** 2, state.noise_scales.shape)

@@ -19,7 +19,7 @@ from jaxbeta_kernels.latent.bulk import Bulk
 from jaxbeta_kernels.latent.dynamics import centred
 from jaxbeta_kernels.latent.independent import IndependentState
 from jaxbeta_kernels.latent.metropolis import normal_like
-from jaxbeta_kernels.latent.moves import own_scales, own_states, scales, screening, starts, tails
+from jaxbeta_kernels.latent.moves import own_scales, own_states, paths, scales, screening, starts, tails
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 from jaxbeta_kernels.latent.moves.surrogate import Surrogate
 from jaxbeta_kernels.latent.priors import ScalePrior
@@ -387,6 +387,10 @@ def accept_every_trajectory(patch):
     patch.setattr(own_states, "log_uniform", lambda normals: -jnp.inf * normals[0] ** 2)
 
 
+def count_the_white_variables_twice(patch):
+    patch.setattr(paths, "half_square", lambda turning: 0.0)
+
+
 def forget_the_noises_jacobian(patch):
     patch.setattr(own_scales, "log", lambda x: 0 * x)
 
@@ -413,6 +417,7 @@ def forget_the_shared_factors_prior(patch):
         (forget_the_screens_ratio, "independent"),
         (move_only_the_common_starts, "independent"),
         (accept_every_trajectory, "independent"),
+        (count_the_white_variables_twice, "independent"),
         (forget_the_noises_jacobian, "independent"),
         (forget_the_shared_factors_prior, "independent"),
     ],
