@@ -184,7 +184,7 @@ def test_a_constant_series_is_named_as_the_cause(caplog):
 def test_a_forecast_that_a_far_covariate_breaks_is_an_error():
     rates = jb.read(table().assign(x=np.cos(np.arange(24))), columns="north", covariates="x")
     fit = jb.fit(jb.DynamicBeta(jb.Trend(order=1) + jb.Regression("x"), precision=100), rates)
-    with pytest.raises(jb.InputError, match=r"is not finite.*'x' is 1e\+200"):
+    with pytest.raises(jb.InputError, match=r"(is not finite|too extreme to compute).*'x' is 1e\+200"):
         fit.forecast(1, covariates={"x": [1e200]})
 
 

@@ -11,7 +11,7 @@ from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.settings import Settings
 
 _GROWTH = 1.08
-_LARGE_DRAW, _LONG_ARRAY = 4096, 512  # Bytes.
+_LARGE_DRAW, _LONG_ARRAY = 8192, 512  # Bytes.
 _NEAR_ONE = 1 - 2**-6
 
 

@@ -24,6 +24,7 @@ from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 from jaxbeta_kernels.latent.moves.surrogate import Surrogate
 from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.latent.problem import State
+from jaxbeta_kernels.latent.sampler import Tuned, move_mean
 from jaxbeta_kernels.latent.sites import Data
 from jaxbeta_kernels.latent.whitening import Whitening
 from jaxbeta_kernels.observations import Given
@@ -143,6 +144,15 @@ class Overdispersed(jb.Observation):
         return jnp.log(value + 0.5) - 2.5
 
 
+class CommonAlone(Tuned):
+    """Only the moves of the common states. In a whole sweep, new own states would hide much of an error in those."""
+
+    def step(self, key, state, problem, tuning):
+        keys, problem = jax.random.split(key, 5), problem.given(state.weights)
+        state, _ = move_mean(keys[:4], state, problem, Data(problem), tuning)
+        return starts.move(keys[4], problem, state), None
+
+
 STATIC = jb.Static(initial_mean=-3.5, initial_sd=0.8)
 ORDERED, COUNTS = jb.OrderedBeta([-2, 1], 0.7, "both"), jb.BetaBinomial()
 MOVING = jb.Trend(1, initial_mean=-3.5, initial_sd=0.7, evolution=H(0.3)) + jb.Noise(H(0.5))
@@ -160,6 +170,7 @@ CASES = {
     "rare": ("tuned", half_normal(level=-6.0), 2),
     "independent": ("tuned", independent(), 3),
     "independent-moving-counts": ("tuned", independent(COUNTS, MOVING), 3),
+    "common-alone": (CommonAlone(), independent(), 3),
     "default": ("tuned", default_form(), 3),
     "heavy-pairs": ("tuned", heavy(), 9),
     "heavy-counts": ("tuned", heavy(COUNTS, STATIC), 3),
@@ -228,9 +239,9 @@ def lean(bulk):
 def scores(name, spec, series, replicates):
     """The z-score of the change in the mean and in the spread of each recorded number, on the scale of ranks."""
     spec, template = problem_for(spec, series)
-    sampler = spec.sampler(name)
+    sampler = spec.sampler(name) if isinstance(name, str) else name
     _, tuning = jax.jit(sampler.init)(jax.random.key(0), template)
-    if name == "tuned":  # The first approximation has no slope, and over so few times is too weak to matter.
+    if name != "gibbs":  # The first approximation has no slope, and over so few times is too weak to matter.
         weight = jnp.ones((series, TIMES))
         usual = tuning.averages.dispersion._replace(slope=0.3 * jnp.cos(jnp.cumsum(weight, 1)), weight=weight)
         tuning = tuning._replace(averages=tuning.averages._replace(dispersion=usual))
@@ -275,7 +286,7 @@ def scores(name, spec, series, replicates):
     ranks = rankdata(found.reshape(2 * replicates, -1).round(9), axis=0).reshape(found.shape) / (2 * replicates) - 0.5
     changes = np.concatenate([ranks[:, 1] - ranks[:, 0], ranks[:, 1] ** 2 - ranks[:, 0] ** 2], axis=1)
     moving = changes.std(0) > 1e-3
-    assert moving.mean() > 0.7
+    assert moving.mean() > (0.7 if isinstance(name, str) else 0.5)
     return changes[:, moving].mean(0) / changes[:, moving].std(0) * np.sqrt(replicates)
 
 
@@ -413,11 +424,11 @@ def forget_the_shared_factors_prior(patch):
         (lean_the_dampings_to_the_middle, "heavy-counts"),
         (forget_the_shock_in_the_weights_shape, "heavy-counts"),
         (forget_the_cutpoints_prior, "independent-ordered"),
-        (forget_the_own_prior_of_the_average, "independent"),
+        (forget_the_own_prior_of_the_average, "common-alone"),
         (forget_the_screens_ratio, "independent"),
-        (move_only_the_common_starts, "independent"),
+        (move_only_the_common_starts, "common-alone"),
         (accept_every_trajectory, "independent"),
-        (count_the_white_variables_twice, "independent"),
+        (count_the_white_variables_twice, "common-alone"),
         (forget_the_noises_jacobian, "independent"),
         (forget_the_shared_factors_prior, "independent"),
     ],

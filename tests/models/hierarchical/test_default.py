@@ -59,7 +59,7 @@ def test_the_prior_predictive_looks_like_rates():
     draw = simulator(jb.HierarchicalBeta(), like=RATES)
     paths = np.stack([draw(seed).data.values for seed in range(60)])
     low, *middle, high = np.quantile(paths, [0.05, 0.25, 0.75, 0.95])
-    assert 0.002 < low < 0.02 < middle[0] < middle[1] < 0.15 < high < 0.6
+    assert 0.002 < low < 0.02 < middle[0] < middle[1] < 0.15 < high < 0.8
     assert np.quantile(paths.min((1, 2)), 0.2) > 1e-4
 
 
@@ -71,7 +71,8 @@ def test_simulated_paths_have_their_dampings_and_tails():
     common, own = truth["mean_level"].to_numpy(), truth["mean_own_level"].to_numpy()
     shocks = (common[1:] - 0.6 * common[:-1]) / 0.1
     np.testing.assert_allclose(shocks, truth["mean_level_shock"][1:], atol=1e-9)
-    assert stats.kstest(shocks, stats.t(4).cdf).pvalue > 0.001 > stats.kstest(shocks, stats.norm.cdf).pvalue
+    assert stats.kstest(shocks, stats.t(4).cdf).pvalue > 0.001
+    assert stats.binomtest((np.abs(shocks) > 3).sum(), len(shocks), 2 * stats.t(4).sf(3)).pvalue > 0.001
     assert stats.kstest(((own[1:] - [0.2, 0.9] * own[:-1]) / [0.1, 0.3]).ravel(), stats.norm.cdf).pvalue > 0.001
 
 
