@@ -394,8 +394,8 @@ def move_only_the_common_starts(patch):
     patch.setattr(starts, "move", wrong)
 
 
-def accept_every_trajectory(patch):
-    patch.setattr(own_states, "log_uniform", lambda normals: -jnp.inf * normals[0] ** 2)
+def count_the_own_white_variables_twice(patch):
+    patch.setattr(own_states, "half_square", lambda turning, shape: 0.0)
 
 
 def count_the_white_variables_twice(patch):
@@ -427,7 +427,7 @@ def forget_the_shared_factors_prior(patch):
         (forget_the_own_prior_of_the_average, "common-alone"),
         (forget_the_screens_ratio, "independent"),
         (move_only_the_common_starts, "common-alone"),
-        (accept_every_trajectory, "independent"),
+        (count_the_own_white_variables_twice, "independent"),
         (count_the_white_variables_twice, "common-alone"),
         (forget_the_noises_jacobian, "independent"),
         (forget_the_shared_factors_prior, "independent"),
