@@ -14,7 +14,7 @@ from jaxbeta_kernels.discount.equating import equate, log_gamma_moments, logit_m
 from jaxbeta_kernels.discount.families import Dispersed, Family, Gamma
 from jaxbeta_kernels.discount.rule import Rule, Update
 from jaxbeta_kernels.discount.system import Moments
-from jaxbeta_kernels.newton import fine_tolerance, least_squares, maximise
+from jaxbeta_kernels.newton import fine_tolerance, least_squares, maximise, smooth_tolerance
 
 Kernel = Callable[[quadrature.Density, Array, Array], Array]
 
@@ -97,7 +97,11 @@ class Conjugate(Rule):
         start = jnp.zeros(3, target.dtype)
         other = start.at[0].set(jnp.log(self.family.conjugate_moments(*tau(start))[2] / target[2]))
         start = jnp.where(objective(other) > objective(start), other, start)
-        top = maximise(objective, start, steps=80, max_step=1.0, tolerance=fine_tolerance(start), stop_early=True)
+        # The objective is nearly flat in one direction, where a derivative magnifies what is left of the search.
+        tolerance = (
+            smooth_tolerance(start) / 10 if self.smooth and start.dtype == jnp.float64 else fine_tolerance(start)
+        )
+        top = maximise(objective, start, steps=80, max_step=1.0, tolerance=tolerance, stop_early=True)
         return tau(top.position), top.converged
 
     def _kernel(self, tau: Tau) -> Kernel:
