@@ -282,7 +282,8 @@ def scores(name, spec, series, replicates):
     found = np.asarray(
         jax.jit(lambda keys: jax.lax.map(replicate, keys))(jax.random.split(jax.random.key(1), replicates))
     )
-    assert np.isfinite(found).all()
+    if not np.isfinite(found).all():  # A chain that ran off fails any limit.
+        return np.array([np.inf])
     ranks = rankdata(found.reshape(2 * replicates, -1).round(9), axis=0).reshape(found.shape) / (2 * replicates) - 0.5
     changes = np.concatenate([ranks[:, 1] - ranks[:, 0], ranks[:, 1] ** 2 - ranks[:, 0] ** 2], axis=1)
     moving = changes.std(0) > 1e-3
