@@ -70,5 +70,6 @@ def smooth_reports(
         accurate = (error <= _TOLERANCE * (moments + change)[1]) | jnp.isnan(moments[0])
         return _earlier(transition.T, loading, revision, later), (moments + change, accurate)
 
-    earlier, (smoothed, accurate) = jax.lax.scan(back, later, (loading, revisions, filtered), reverse=True)
+    found: Any = jax.lax.scan(back, later, (loading, revisions, filtered), reverse=True)
+    earlier, (smoothed, accurate) = found
     return earlier, smoothed, accurate.all((0, 1))
