@@ -106,7 +106,7 @@ def test_a_file_of_format_1_still_loads():
 
 
 def test_a_large_fit_takes_a_quarter_of_the_space_and_loses_nothing_by_being_saved(tmp_path):
-    rates = jb.read(np.random.default_rng(0).uniform(0.2, 0.4, (300, 2)))
+    rates = jb.read(np.random.default_rng(0).uniform(0.2, 0.4, (600, 2)))
     fit = jb.fit(Toy(0.97), rates)
     assert fit.converged
     fit.save(tmp_path / "fit.nc")
@@ -115,7 +115,7 @@ def test_a_large_fit_takes_a_quarter_of_the_space_and_loses_nothing_by_being_sav
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < fit.posterior.nbytes / 2
-    assert (tmp_path / "fit.nc").stat().st_size < 0.26 * 2 * (4 * 2000 * 600 * 8)
+    assert (tmp_path / "fit.nc").stat().st_size < 0.26 * 2 * (4 * 2000 * 1200 * 8)
     loaded = jb.load(tmp_path / "fit.nc")
     xr.testing.assert_identical(loaded.posterior, fit.posterior)
     assert loaded.posterior["mu"].dtype == loaded.log_likelihood.dtype == np.float64
