@@ -1,3 +1,5 @@
+from .components.events import Pulse as Pulse
+from .components.events import Step as Step
 from .components.evolution import Discount as Discount
 from .components.evolution import Fixed as Fixed
 from .components.evolution import HalfNormal as HalfNormal

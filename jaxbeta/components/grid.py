@@ -53,7 +53,7 @@ def block_on(component: StateComponent, grid: Rates | Grid) -> Block:
         return component.block(grid)
     with jax.default_matmul_precision("highest"):
         block = component.block(grid)  # type: ignore[arg-type]
-    if not isinstance(component, Regression):
+    if not (isinstance(component, Regression) and component.columns):
         return block
     columns = [grid.column(name, component.lag) for name in component.columns]
     xp = namespace(columns)

@@ -38,7 +38,7 @@ class BySeries(Component):
         self.require(
             "component",
             lambda c: isinstance(c, Trend | Seasonal | Fourier | Regression) and not np.any(c.initial_mean),
-            "one Trend, Seasonal, Fourier or Regression with no initial_mean",
+            "one Trend, Seasonal, Fourier or Regression, or one Step or Pulse, with no initial_mean",
         )
 
 
@@ -54,7 +54,7 @@ class Independent(Component):
         self.require(
             "component",
             lambda c: isinstance(c, Trend | Seasonal | Fourier | Regression),
-            "one Trend, Seasonal, Fourier or Regression",
+            "one Trend, Seasonal, Fourier or Regression, or one Step or Pulse",
         )
 
     def for_series(self, number: int, series: int) -> StateComponent:

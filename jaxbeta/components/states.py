@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 from scipy.linalg import block_diag
 
 from jaxbeta.components.base import Block, Component
 from jaxbeta.components.evolution import Evolution
 from jaxbeta.components.priors import Uniform
-from jaxbeta.components.spec import Numbers, as_array, numbers, one_each
+from jaxbeta.components.spec import Numbers, as_array, namespace, numbers, one_each
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, require_known
 
@@ -162,16 +163,22 @@ class Regression(StateComponent):
     df: Numbers = eqx.field(default=None, converter=numbers, kw_only=True)
 
     def __check_init__(self) -> None:
-        self.require("columns", lambda c: c.dtype.kind == "U" and len(set(c)) == c.size, "distinct column names")
+        if "columns" in vars(self):  # An event has none.
+            self.require("columns", lambda c: c.dtype.kind == "U" and len(set(c)) == c.size, "distinct column names")
         self.require_count("lag", 0)
         self.require("centre", np.isfinite, "finite")
 
+    def regressors(self, rates: Rates) -> dict[str, Float[Any, "time #series"]]:
+        """What each coefficient multiplies, by its name and before any centring."""
+        return {f"{name}_lag{self.lag}" if self.lag else name: rates.covariate(name, self.lag) for name in self.columns}
+
     def block(self, rates: Rates) -> Block:
         """Its loading is NaN where a covariate is missing; see `require_covariates`."""
-        loading = np.stack(np.broadcast_arrays(*(rates.covariate(name, self.lag) for name in self.columns)), axis=-1)
+        regressors = self.regressors(rates)
+        names, xp = tuple(regressors), namespace(regressors)
+        loading = xp.stack(xp.broadcast_arrays(*regressors.values()), axis=-1)
         if self.centre is not None:
             loading = loading - one_each(self.centre, len(self.columns), "Regression: centre")
-        names = tuple(f"{name}_lag{self.lag}" if self.lag else name for name in self.columns)
         unit = np.eye(len(names))
         return self._block(unit, loading, dict(zip(names, unit, strict=True)), names)
 

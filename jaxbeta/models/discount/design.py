@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbeta.components.base import Block, Component
+from jaxbeta.components.events import Event
 from jaxbeta.components.evolution import Discount, Fixed
 from jaxbeta.components.panel import Static
 from jaxbeta.components.spec import is_traced, one_each
@@ -71,17 +72,23 @@ def check(component: Any, place: str) -> None:
     for part in component.parts if component else ():
         if not isinstance(part, Trend | Seasonal | Fourier | Regression | Static):
             raise InputError(
-                f"{place} cannot have {type(part).__name__}. A filter takes Trend, Seasonal, Fourier, Regression "
-                "and Static; for a series' own past, give its name to Regression with a lag."
+                f"{place} cannot have {type(part).__name__}. A filter takes Trend, Seasonal, Fourier, Regression, "
+                "Step, Pulse and Static; for a series' own past, give its name to Regression with a lag."
             )
         if not isinstance(getattr(part, "evolution", None), Discount | Fixed | None):
             raise InputError(f"{place}: a filter cannot learn the evolution of {part!r}. Use Discount or Fixed.")
+    labels = [part.label for part in (component.parts if component else ()) if isinstance(part, Event)]
+    for label in (label for label in labels if labels.count(label) > 1):
+        raise InputError(f"{place} has two events called {label}. Give one of them a name.")
 
 
 def resolved(component: Component) -> Component:
     """The component with its default evolutions. Priors left as None are set for each series by `build`."""
-    defaults = {Trend: Discount(0.95), Seasonal: Discount(0.98), Fourier: Discount(0.98), Regression: Fixed(0)}
-    parts = [p if isinstance(p, Static) else p.with_defaults(evolution=defaults[type(p)]) for p in component.parts]
+    defaults = {Trend: Discount(0.95), Seasonal: Discount(0.98), Fourier: Discount(0.98)}
+    parts = [
+        part if isinstance(part, Static) else part.with_defaults(evolution=defaults.get(type(part), Fixed(0)))
+        for part in component.parts
+    ]
     return functools.reduce(operator.add, parts)
 
 
@@ -99,7 +106,8 @@ def _block(part: StateComponent, rates: Rates, scale: Scale) -> Block:
     if part.initial_mean is None and isinstance(part, Trend):
         mean = scale.centre[:, None] * np.eye(size)[0]
     if part.initial_sd is None:
-        usual = {Trend: np.r_[2.0, 0.05 * 0.1 ** np.arange(size - 1)], Regression: 1.0}.get(type(part), 0.3)
+        of_trend = np.r_[2.0, 0.05 * 0.1 ** np.arange(size - 1)]
+        usual = of_trend if isinstance(part, Trend) else 1.0 if isinstance(part, Regression) else 0.3
         sd = sd * scale.unit[:, None] * usual
     return block._replace(initial_mean=mean, initial_factor=sd[:, :, None] * block.initial_factor)
 
@@ -117,6 +125,10 @@ def _state_count(part: StateComponent) -> int:
     if isinstance(part, Fourier):
         return 2 * (part.harmonics if isinstance(part.harmonics, int) else len(part.harmonics))
     return part.period if isinstance(part, Seasonal) else getattr(part, "order", 1)
+
+
+def _has_covariates(part: Component) -> TypeGuard[Regression]:
+    return isinstance(part, Regression) and bool(part.columns)
 
 
 def _is_centred(part: StateComponent, component: Component) -> bool:
@@ -187,7 +199,7 @@ def build(
         levelled |= {name} if isinstance(part, Trend) else set()
         start, end = end, end + len(block.transition)
         standard = known = Standard.plain(len(rates.names), end - start)
-        if isinstance(part, Regression) and part.initial_sd is None:
+        if _has_covariates(part) and part.initial_sd is None:
             own = kept and Standard(*(x[:, start:end] for x in kept))
             block, standard, known = standardised(part, block, rates, _is_centred(part, predictors[name]), own)
         blocks.append(block)
@@ -216,7 +228,7 @@ def uncentred_note(predictors: Mapping[str, Component], rates: Rates) -> str:
         for component in predictors.values()
         if any(isinstance(part, Trend) and isinstance(part.evolution, Discount) for part in component.parts)
         for part in component.parts
-        if isinstance(part, Regression) and part.centre is None and not _is_centred(part, component)
+        if _has_covariates(part) and part.centre is None and not _is_centred(part, component)
         for name in far_from_zero(part, rates)
     ]
     return (
@@ -226,8 +238,8 @@ def uncentred_note(predictors: Mapping[str, Component], rates: Rates) -> str:
 
 
 def regressions(predictors: Mapping[str, Any]) -> list[Regression]:
-    """Every regression among the components."""
-    return [part for c in predictors.values() if c is not None for part in c.parts if isinstance(part, Regression)]
+    """Every regression on covariates among the components."""
+    return [part for c in predictors.values() if c is not None for part in c.parts if _has_covariates(part)]
 
 
 def require_covariates(predictors: Mapping[str, Component], rates: Rates, needed: Any) -> None:

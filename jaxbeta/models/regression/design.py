@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxbeta.components.base import Component
+from jaxbeta.components.events import Event
 from jaxbeta.components.evolution import Fixed, HalfNormal, Pooled
 from jaxbeta.components.observations import Observation, OrderedBeta, links
 from jaxbeta.components.panel import Independent, Noise, Static
@@ -51,9 +52,7 @@ def _values(part: Component, rates: Rates, observation: Observation) -> dict[str
                 for wave in ((np.cos,) if 2 * multiple == part.period else (np.cos, np.sin))
             }
         case Regression():
-            return {
-                f"{name}_lag{part.lag}" if part.lag else name: rates.covariate(name, part.lag) for name in part.columns
-            }
+            return part.regressors(rates)
         case Factor():
             return {name: values[:, None] for name, values in part.indicators(rates).items()}
         case Lags():
@@ -71,7 +70,7 @@ def check(component: Any, side: str) -> None:
             raise InputError(f"BetaRegression fits each series on its own already. Leave Independent out of {part!r}.")
         if not isinstance(part, kinds):
             names = ", ".join(kind.__name__ for kind in kinds)
-            raise InputError(f"BetaRegression: {side} is a sum of {names}, and cannot have {part!r}.")
+            raise InputError(f"BetaRegression: {side} is a sum of {names}, Step and Pulse, and cannot have {part!r}.")
         if isinstance(part, StateComponent):
             part.require_linear()
         if isinstance(part, Noise) and (part.df is not None or isinstance(part.prior, Pooled)):
@@ -87,7 +86,8 @@ def resolved(component: Component | None, rates: Rates, observation: Observation
 
     A coefficient's default prior is N(0, 10²). It is rescaled for covariates and for lags of y, which have units of
     their own. The intercept's default holds at the covariates' means, so that no forecast depends on where their zeros
-    lie, and it is widened by as much as the other terms with units can move it.
+    lie, and it is widened by as much as the other terms with units can move it. An event may lie in the future, where
+    no data narrow its prior, so its standard deviation is 1, or that of the data's links if larger.
     """
     parts: list[Any] = [] if component is None else list(component.parts)
     parts = [part.resolve(rates) if isinstance(part, Peaks | Factor) else part for part in parts]
@@ -101,6 +101,9 @@ def resolved(component: Component | None, rates: Rates, observation: Observation
             )
         if isinstance(part, Noise):
             terms.append(part.with_defaults(prior=HalfNormal(_NOISE_SCALE)))
+        elif isinstance(part, Event):
+            spread = _moments(links(observation, rates))[1]
+            terms.append(part.with_defaults(initial_mean=0.0, initial_sd=max(1.0, spread)))
         elif isinstance(part, Regression) or (isinstance(part, Lags) and part.scale == "proportion"):
             centre, spread = np.array([_moments(values) for values in _values(part, rates, observation).values()]).T
             is_rate = isinstance(part, Lags) and rates.support == "unit"
@@ -147,6 +150,12 @@ def centring(found: Sequence[Column]) -> Float[np.ndarray, "column column"]:
     """The map from the coefficients to the quantities that have the priors: it moves each intercept to the centres."""
     moves = [[isinstance(row.source, Static) * (row.side == c.side) * c.centre for c in found] for row in found]
     return np.eye(len(found)) + moves
+
+
+def without_idle_events(found: Sequence[Column], series: int, counted: Bool[np.ndarray, " time"]) -> list[Column]:
+    """The columns, with a size of zero for each event that acts on none of these times of the series."""
+    idle = (isinstance(c.source, Event) and c.sd and not c.values[counted, series].any() for c in found)
+    return [c._replace(mean=0.0, sd=0.0) if unseen else c for c, unseen in zip(found, idle, strict=True)]
 
 
 def matrix(found: Sequence[Column], series: int) -> Float[np.ndarray, "2 time column"]:

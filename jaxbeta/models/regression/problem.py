@@ -17,7 +17,7 @@ from jaxbeta.components.spec import one_each
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.models.lagged import alone
-from jaxbeta.models.regression.design import SIDES, Column, centring, matrix
+from jaxbeta.models.regression.design import SIDES, Column, centring, matrix, without_idle_events
 from jaxbeta_kernels.newton import Maximum
 from jaxbeta_kernels.observations import Given
 from jaxbeta_kernels.regression.noise import NoisePrior
@@ -105,7 +105,7 @@ def _maximum(own: Problem) -> tuple[Maximum, dict[str, Array], dict[str, Array],
 
 def maximum_likelihood(columns: Sequence[Column], observation: Observation, rates: Rates, series: int) -> pd.DataFrame:
     """One series' estimates, with standard errors from the information that `find_mode` gives."""
-    name = rates.names[series]
+    name, columns = rates.names[series], without_idle_events(columns, series, ~np.isnan(rates.values[:, series]))
     if isinstance(observation, OrderedBeta):  # The cutpoint of a bound that this series never reaches is infinite.
         observation = resolve_observation(None, dataclasses.replace(alone(rates, series), trials=None))
     own = problem(columns, observation, rates, series, {}, flat=True)
