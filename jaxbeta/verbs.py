@@ -1,6 +1,7 @@
 """What a user does with any model: fit it, simulate from it, and load a saved fit."""
 
 import dataclasses
+import inspect
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -15,18 +16,22 @@ from jaxbeta import streams as random
 from jaxbeta.arithmetic import arithmetic
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, count, note
+from jaxbeta.inference.diagnostics.misfit import odd_period
 from jaxbeta.inference.model import Model
 from jaxbeta.inference.sampling import checkpoint as checkpoints
 from jaxbeta.inference.settings import Settings, alike
+from jaxbeta.keywords import own_options, require_own
 from jaxbeta.models.parameters import fixed
 from jaxbeta.results import storage
 from jaxbeta.results.cautions import constant_series
 from jaxbeta.results.fit import Fit, warned
 from jaxbeta.results.inputs import rates_for, require_model
+from jaxbeta.results.prior import PriorPredictive
 
 _MOST_SIMULATED = 10**8
 
 
+@own_options
 def fit(
     model: Model,
     data: Any,
@@ -69,7 +74,7 @@ def fit(
     given = locals()
     settings = Settings.of({name: given[name] for name in Settings.keywords()})
     rates = rates_for(model, data)
-    for text in constant_series(model, rates):
+    for text in *constant_series(model, rates), *odd_period(model, rates):
         note(text)
     return warned(_fit_all([(model, rates)], settings)[0])
 
@@ -81,6 +86,7 @@ def fit_many(jobs: Iterable[tuple[Model, Any]], *, streams: Sequence[int] | None
     the same in any batch. Nothing warns: see each fit's `converged`. `memory` is the allowance of one job.
     """
     jobs = list(jobs)
+    require_own("jaxbeta.fit_many", settings, Settings.keywords(), "setting")
     numbers = tuple(range(len(jobs)) if streams is None else streams)
     if len(numbers) != len(jobs):
         raise InputError(f"There are {len(jobs)} jobs and {len(numbers)} streams. Give one stream for each job.")
@@ -109,6 +115,7 @@ class Simulation(NamedTuple):
     truth: xr.Dataset
 
 
+@own_options
 def simulate(
     model: Model,
     *,
@@ -153,6 +160,30 @@ def simulate(
     if data.support == "unit" and (rounded := (np.isin(values, (0, 1)) & ~meant).sum()):
         note(f"{rounded:,} of the {values.size:,} simulated values round to 0 or 1; only their logits are exact.")
     return simulation
+
+
+def prior_predictive(
+    model: Model, data: Any = None, *, draws: int = 200, seed: int = 0, **options: Any
+) -> PriorPredictive:
+    """Many data sets from the prior of `model`, to see what it implies before a fit.
+
+    Args:
+        model: Any model.
+        data: The data to imitate, as `fit` takes them. The priors that the model leaves unset follow from them.
+        draws: The number of paths.
+        seed: The same seed gives the same paths.
+        options: Those of `simulate`, such as `length` and `series` in place of data, or `parameters` to hold fixed.
+    """
+    require_own("jaxbeta.prior_predictive", options, list(inspect.signature(simulator).parameters)[1:])
+    like = options.pop("like", None) if data is None else data
+    like = None if like is None else rates_for(model, like)
+    draw = simulator(model, **options | {"like": like})
+    if like is None:
+        on_grid = (options.get(name) for name in ("length", "series", "start"))
+        like = dataclasses.replace(_grid(*on_grid, options.get("frequency", "MS")), support=model.support)
+    draws = count("draws", draws, 1, max(_MOST_SIMULATED // like.values.size, 1))
+    seeds = np.random.SeedSequence(count("seed", seed, 0)).generate_state(draws).tolist()
+    return PriorPredictive.of(lambda own: draw(own).data.values, seeds, like)
 
 
 def simulator(

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from cyclopts import App, CycloptsError, Parameter, UnknownCommandError
+from cyclopts import App, CycloptsError, Parameter, UnknownCommandError, UnknownOptionError
 
 from jaxbeta.cli.process import own_process
 from jaxbeta.errors import ConvergenceWarning, InputError, unknown
@@ -50,6 +50,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except UnknownCommandError as error:  # Its own message would import every command.
         print(f"Error: {unknown('command', (error.unused_tokens or [''])[0], COMMANDS)}", file=sys.stderr)
         return 2
+    except UnknownOptionError as error:
+        print(f"Error: {_misplaced(error) or error}", file=sys.stderr)
+        return 2
     except (InputError, CycloptsError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2
@@ -62,6 +65,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 0
+
+
+def _misplaced(error: UnknownOptionError) -> str:
+    """Which commands have the flag that this one lacks, if any do."""
+    flag = (error.token.keyword or error.token.value).partition("=")[0]
+    homes = [f"`jaxbeta {name}`" for name in COMMANDS if flag in app[name].assemble_argument_collection()]
+    return f"This command has no {flag}. Give it to {' or '.join(homes)}." * bool(homes)
 
 
 def _collect_seldom() -> None:

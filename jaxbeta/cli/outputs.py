@@ -19,15 +19,28 @@ from jaxbeta.inference.model import Model
 from jaxbeta.inference.sampling.lanes import cores
 from jaxbeta.results import storage
 from jaxbeta.results.fit import Fit
-from jaxbeta.results.frames import check_interval
+from jaxbeta.results.frames import check_interval, probabilities_of
+from jaxbeta.results.totals import weights_for
 
-_FILES = ("summary.csv", "fitted.csv", "forecast.csv", "one_step.csv", "forecast.png", "report.html")
+_FILES = (
+    "summary.csv",
+    "fitted.csv",
+    "forecast.csv",
+    "one_step.csv",
+    "forecast.png",
+    "report.html",
+    "total.csv",
+    "seasonally_adjusted.csv",
+)
 
 
 def forecast_request(model: Model, rates: Rates, options: dict[str, Any]) -> dict[str, Any]:
     """The keywords of the forecast, checked before the fit. The default horizon ends where the covariates do."""
     check_interval(options.get("level", 0.95), options.get("interval", "equal_tailed"))
     count("seed", options.get("seed", 0), 0)
+    probabilities_of(options.get("quantiles"))
+    if "total" in options:
+        options = options | {"total": weights_for(rates, options["total"])}
     horizon = horizon_for(rates, options.get("horizon"), least=0)
     known = rates.extend(horizon, future_covariates(options.get("covariates"), rates)).covariates
     parts = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Regression))
@@ -68,7 +81,7 @@ class Pending(NamedTuple):
 def begin(fit: Fit, request: dict[str, Any]) -> Pending:
     """Start on the tables. NumPy and SciPy let go of the interpreter, so this thread can save and draw meanwhile."""
     pool = ThreadPoolExecutor(max(cores() - 1, 1))
-    forecast = pool.submit(lambda: fit.forecast(**request) if request["horizon"] else None)
+    forecast = pool.submit(lambda: fit.forecast(**request | {"total": None}) if request["horizon"] else None)
     others = [pool.submit(fit.residuals), pool.submit(fit.components, **_among(request, "level"))]
     pool.shutdown(wait=False)
     return Pending(forecast, others)
@@ -82,6 +95,10 @@ def write(fit: Fit, request: dict[str, Any], out: Path, pending: Pending) -> Non
     tables = {"summary": fit.summary(**level), "fitted": fit.fitted(**level), **fit.tables()}
     if fit.model.sequential:
         tables["one_step"] = fit.one_step(**_among(request, "level", "interval", "mode"))
+    with contextlib.suppress(InputError):  # The model may have no season.
+        tables["seasonally_adjusted"] = fit.seasonally_adjusted(**level)
+    if "total" in request and request["horizon"]:
+        tables["total"] = fit.forecast(**request | {"mode": False})
     for name, table in tables.items():
         unlabelled = isinstance(table.index, pd.RangeIndex) and not table.index.name
         write_csv(table.reset_index(drop=unlabelled), out / f"{name}.csv")
@@ -91,7 +108,7 @@ def write(fit: Fit, request: dict[str, Any], out: Path, pending: Pending) -> Non
         fit.plot(horizon=0, forecast=forecast, **level).savefig(scratch)
     wait(pending.others)
     write_report(fit, forecast, out / "report.html", **level)
-    note(f"{fit.headline}\n{fit.verdict}\nThe results are in {out}; open {out / 'report.html'}.")
+    note(f"{fit.headline}\n{fit._convergence}\nThe results are in {out}; open {out / 'report.html'}.")
 
 
 def _among(request: dict[str, Any], *keys: str) -> dict[str, Any]:

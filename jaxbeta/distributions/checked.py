@@ -56,6 +56,9 @@ class Checked(Predictive):
     def cdf(self, values: Any) -> Cells:
         return self.inner.cdf(self._values(values))
 
+    def below(self, values: Any) -> Cells:
+        return self.inner.below(self._values(values))
+
     def pit(self, values: Any, rng: np.random.Generator) -> Cells:
         return self.inner.pit(self._values(values), rng)
 

@@ -60,6 +60,9 @@ class OrderedMixture(SmoothMixture):
     def _mass(self, values: Cells) -> Cells:
         return self._bounds[0] * (values == 0) + self._bounds[1] * (values == 1)
 
+    def below(self, values: Cells) -> Cells:
+        return np.where(values == 0, 0, self.cdf(values) - self._mass(values))
+
     def pit(self, values: Cells, rng: np.random.Generator) -> Cells:
         return self.cdf(values) - rng.random(self.shape[1:]) * self._mass(values)
 
@@ -113,6 +116,10 @@ class CountMixture(SmoothMixture):
     def cdf(self, values: Cells) -> Cells:
         trials = whole(self._trials)
         return self._or_underlying(self._at_most(np.floor(_counts(values, trials)), trials), "cdf", values)
+
+    def below(self, values: Cells) -> Cells:
+        trials = whole(self._trials)
+        return self._or_underlying(self._at_most(np.ceil(_counts(values, trials)) - 1, trials), "cdf", values)
 
     def pit(self, values: Cells, rng: np.random.Generator) -> Cells:
         counts = _counts(values, self._trials)

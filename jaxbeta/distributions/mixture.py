@@ -73,6 +73,9 @@ class Mixture(Predictive):
     def cdf(self, values: Cells) -> Cells:
         return np.where(np.isnan(values + self.draws[0]), np.nan, (self.draws <= values).mean(axis=0))
 
+    def below(self, values: Cells) -> Cells:
+        return self.cdf(values) - (self.draws == values).mean(axis=0)
+
     def pit(self, values: Cells, rng: np.random.Generator) -> Cells:
         """The value's rank among the draws, with ties broken at random. It is never 0 or 1."""
         same = np.isclose(self.draws, values, rtol=4 * np.finfo(self.given.predictor.dtype).eps, atol=0)
@@ -102,6 +105,9 @@ class SmoothMixture(Mixture):
 
     def cdf(self, values: Cells) -> Cells:
         return self._by_span(lambda values, given: self._component_cdf(values, given).mean(axis=0), values)
+
+    def below(self, values: Cells) -> Cells:
+        return self.cdf(values)
 
     def pit(self, values: Cells, rng: np.random.Generator) -> Cells:
         return self.cdf(values)

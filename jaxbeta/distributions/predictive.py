@@ -41,6 +41,10 @@ class Predictive(abc.ABC):
     def cdf(self, values: Float[np.ndarray, "time series"]) -> Float[np.ndarray, "time series"]:
         """The probability of an observation at or below `values`, NaN where they are missing."""
 
+    def below(self, values: Float[np.ndarray, "time series"]) -> Float[np.ndarray, "time series"]:
+        """The probability of an observation strictly below `values`: `cdf`, less any mass that they have."""
+        return self.cdf(values)
+
     def pit(self, values: Float[np.ndarray, "time series"], rng: np.random.Generator) -> Float[np.ndarray, "..."]:
         """The probability integral transform: `cdf`, but at a value with mass a uniform draw from within its jump."""
         return self.cdf(values)

@@ -1,6 +1,9 @@
 """What a model provides to the verbs. Every method but `resolve` is called on a resolved model."""
 
 import abc
+import dataclasses
+import functools
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -8,12 +11,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float, PRNGKeyArray
+from scipy.special import ndtri
 
 from jaxbeta.components.spec import Spec
 from jaxbeta.data.rates import Rates, Support
 from jaxbeta.distributions.predictive import Predictive
+from jaxbeta.errors import InputError
+from jaxbeta.inference.reading import read_for
 from jaxbeta.inference.settings import Settings
-from jaxbeta.streams import IN_SAMPLE, stream
+from jaxbeta.keywords import require_own
+from jaxbeta.streams import IN_SAMPLE, generator, stream
 
 Groups = dict[str, xr.Dataset]
 """What inference found, as the groups of `fit.nc`: "posterior", "log_likelihood", "sample_stats" and so on."""
@@ -27,6 +34,30 @@ class Model(Spec):
 
     table_names: ClassVar[tuple[str, ...]] = ()
     """Every name that `tables` may give, so that the command line knows its files before the fit."""
+
+    season_remedy: ClassVar[str] = "give the mean {season}, or a season that can move"
+    """How the verdict ends if the residuals repeat each year or week. It may name the `lag`, and a `season` to add."""
+
+    memory_remedy: ClassVar[str] = "give the mean a component that moves, or a term at lag {lag}"
+    """The same for any other autocorrelation."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """Let the `resolve` of every model take what `jaxbeta.fit` takes."""
+        super().__init_subclass__(**kwargs)
+        if written := vars(cls).get("resolve"):
+
+            @functools.wraps(written)
+            def resolve(self: Model, rates: Any) -> Model:
+                return written(self, rates if isinstance(rates, Rates) else read_for(self, rates))
+
+            cls.resolve = resolve  # type: ignore[method-assign, assignment]
+
+    def __new__(cls, *_: Any, **options: Any) -> Self:
+        if options.keys() - {field.name for field in dataclasses.fields(cls)}:
+            own = inspect.signature(cls).parameters
+            if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in own.values()):
+                require_own(cls.__name__, options, own)
+        return super().__new__(cls)
 
     @property
     def support(self) -> Support:
@@ -53,7 +84,10 @@ class Model(Spec):
 
     @abc.abstractmethod
     def resolve(self, rates: Rates) -> Self:
-        """This model with every default filled in from `rates`, or an `InputError` if it cannot fit them."""
+        """This model with every default filled in from `rates`, or an `InputError` if it cannot fit them.
+
+        A caller may give any data that `jaxbeta.fit` takes. A subclass always receives `Rates`.
+        """
 
     @classmethod
     @abc.abstractmethod
@@ -99,6 +133,21 @@ class Model(Spec):
         errors = rates.values - self.in_sample(stream(0, IN_SAMPLE), groups, rates).mean()
         frame = pd.DataFrame(errors[learning or 0 :], columns=pd.Index(rates.names, name="series"))
         return pd.DataFrame({"mse": (frame**2).mean(), "mad": frame.abs().mean()})
+
+    def rough_residuals(self, groups: Groups, rates: Rates) -> Float[np.ndarray, "time series"]:
+        """Residuals of about one size in each series, to look for autocorrelation in. Every fit waits for them."""
+        key = stream(0, IN_SAMPLE)
+        return ndtri(self.in_sample(key, groups, rates).pit(rates.values, generator(key).spawn(1)[0]))
+
+    def seasonally_adjusted(self, groups: Groups, rates: Rates, level: float) -> Float[np.ndarray, "4 time series"]:
+        """The mean, median, lower and upper limit of each observation less its season, on the link's scale."""
+        raise InputError(
+            f"This {type(self).__name__} has no season to take out. Fit a model whose mean has Seasonal or Fourier."
+        )
+
+    def joins_series(self, rates: Rates) -> bool:
+        """Whether the draws of a forecast carry a dependence between the series."""
+        return False
 
     def replicated(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> Float[np.ndarray, "chain draw ..."]:
         """The data simulated anew from each posterior draw; for a filter, one chain of one-step predictions."""

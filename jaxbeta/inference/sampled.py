@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float, PRNGKeyArray
+from scipy.special import expit
 
 from jaxbeta.components.observations import (
     Beta,
@@ -20,6 +21,7 @@ from jaxbeta.components.observations import (
     at_bounds,
     choose_observation,
     encode,
+    links,
     require_observation,
     trials_for,
     unknown_names,
@@ -44,6 +46,7 @@ from jaxbeta_kernels.observations.ordered import SIDES
 
 _IN_SAMPLE_NUMBERS = 2**22  # Draws times observations in the mixture behind residuals and scores.
 _FEWEST_IN_SAMPLE = 200
+_ROUGH_DRAWS = 32
 
 
 class SampledModel(ChainModel):
@@ -135,11 +138,34 @@ class SampledModel(ChainModel):
             )
 
     def in_sample(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> Predictive:
-        posterior = groups["posterior"]
-        wanted = np.clip(_IN_SAMPLE_NUMBERS // rates.values.size, _FEWEST_IN_SAMPLE, 4000)
-        step = math.ceil(posterior.sizes["chain"] * posterior.sizes["draw"] / wanted)
-        thinned = groups | {"posterior": posterior.isel(draw=slice(0, None, step))}
-        return mixture_of(key, self.observed_as, self._fitted_given(thinned, rates))
+        return mixture_of(key, self.observed_as, self._fitted_given(_thinned(groups, _affordable(rates)), rates))
+
+    def rough_residuals(self, groups: Groups, rates: Rates) -> Float[np.ndarray, "time series"]:
+        return super().rough_residuals(_thinned(groups, _ROUGH_DRAWS), rates)
+
+    def joins_series(self, rates: Rates) -> bool:
+        return len(self.problems(rates)) == 1
+
+    def seasons(self, groups: Groups, rates: Rates) -> list[Float[np.ndarray, "sample time #series"]]:
+        """What each season of the mean adds to the link of an observation, under each draw."""
+        return []
+
+    def without_season(
+        self, groups: Groups, rates: Rates, season: Float[np.ndarray, "sample time #series"]
+    ) -> Float[np.ndarray, "sample time series"]:
+        """The observations with each draw of the season taken from their link."""
+        if self.support == "unit":
+            return expit(rates.logits - season)
+        # Such an observation has no inverse link, but its mean says what the season is worth on the data's scale.
+        given, link = self._fitted_given(groups, rates), links(self.observed_as, rates)
+        plain, whole = (sites.mean(self.observed_as, given._replace(predictor=x)) for x in (link - season, link))
+        return rates.values + plain - whole
+
+    def seasonally_adjusted(self, groups: Groups, rates: Rates, level: float) -> Float[np.ndarray, "4 time series"]:
+        thinned = _thinned(groups, _affordable(rates))
+        if not (seasons := self.seasons(thinned, rates)):
+            return super().seasonally_adjusted(groups, rates, level)
+        return band(self.without_season(thinned, rates, sum(seasons[1:], seasons[0])), level)
 
     def replicated(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> Float[np.ndarray, "chain draw ..."]:
         posterior, rng = groups["posterior"], generator(key)
@@ -199,3 +225,14 @@ class SampledModel(ChainModel):
         labels, draws = summarised(judged)
         targets = (posterior.attrs.get(name, getattr(Settings, name)) for name in ("target_r_hat", "target_ess"))
         return Verdict(labels, *mixing(draws)).faults(*targets)
+
+
+def _affordable(rates: Rates) -> int:
+    """How many draws to hold for every observation at once."""
+    return int(np.clip(_IN_SAMPLE_NUMBERS // rates.values.size, _FEWEST_IN_SAMPLE, 4000))
+
+
+def _thinned(groups: Groups, wanted: int) -> Groups:
+    posterior = groups["posterior"]
+    step = math.ceil(posterior.sizes["chain"] * posterior.sizes["draw"] / wanted)
+    return groups | {"posterior": posterior.isel(draw=slice(0, None, step))}

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -33,6 +34,33 @@ def fan(heading: str, data: pd.DataFrame, fitted: pd.DataFrame, forecasts: Mappi
             shown["forecast, " + ", ".join(f"{100 * level:g}%" for level in sorted(forecasts))] = (areas[0], line)
         canvas.time_axis(axes, times)
     canvas.legend(figure, shown)
+    return figure
+
+
+def prior(heading: str, data: pd.DataFrame, paths: xr.DataArray, tables: Mapping[float, pd.DataFrame]) -> Figure:
+    """A panel for each column of `data`, with the bands of its prior by level, and a few of the `paths`."""
+    figure, panels = canvas.panels(heading, list(data))
+    times, levels = canvas.positions(data.index), ", ".join(f"{100 * level:g}%" for level in sorted(tables))
+    for axes, name in zip(panels, data, strict=True):
+        shown = {levels: [canvas.band(axes, times, _of(table, name), BLUE, 0.16) for table in tables.values()][-1]}
+        for path in paths.sel(series=name).to_numpy():
+            shown["single paths"] = axes.plot(times, path, color=BLUE, linewidth=0.6, alpha=0.7)[0]
+        if data.notna().any(axis=None):
+            shown["data"] = axes.plot(times, data[name], color=ORANGE, linewidth=1.4)[0]
+        canvas.time_axis(axes, times)
+    canvas.legend(figure, shown)
+    return figure
+
+
+def adjusted(heading: str, data: pd.DataFrame, table: pd.DataFrame) -> Figure:
+    """A panel for each column of `data`, with the band of its seasonally adjusted values."""
+    figure, panels = canvas.panels(heading, list(data))
+    times = canvas.positions(data.index)
+    for axes, name in zip(panels, data, strict=True):
+        own, raw = _of(table, name), axes.plot(times, data[name], color=MUTED, linewidth=0.7, alpha=0.7)[0]
+        line = canvas.band(axes, times, own, BLUE), axes.plot(times, own["median"], color=BLUE, linewidth=1.2)[0]
+        canvas.time_axis(axes, times)
+    canvas.legend(figure, {"data": raw, "adjusted": line})
     return figure
 
 

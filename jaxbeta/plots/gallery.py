@@ -10,12 +10,23 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from jaxbeta.components.periodogram import periodogram
+from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.predictive import horizon_for
 from jaxbeta.errors import InputError, between, count, listed, require_known
 from jaxbeta.inference.diagnostics.summary import BAND, band, summarised
 from jaxbeta.plots import bands, bars, checks
 
-KINDS = ("forecast", "components", "dispersion", "residuals", "calibration", "traces", "order", "periodogram")
+KINDS = (
+    "forecast",
+    "components",
+    "dispersion",
+    "residuals",
+    "calibration",
+    "traces",
+    "order",
+    "periodogram",
+    "seasonally_adjusted",
+)
 MOST_PANELS = 60
 _MOST_TRACES = 12
 _HISTORY_IN_HORIZONS = 20
@@ -30,6 +41,30 @@ def plot(fit: Any, kind: str = "forecast", *, level: float = 0.95, **options: An
     draw = getattr(Gallery(fit, level), kind)
     require_known(f"option of the {kind} plot", options, ["level", *inspect.signature(draw).parameters])
     return draw(**options)
+
+
+def prior(predictive: Any, series: Series, level: float, paths: int) -> Figure:
+    """The figure of a `PriorPredictive`."""
+    data, levels = predictive.data, _levels(between("level", level, 0, 1))
+    names, rest = _chosen(data, series, MOST_PANELS)
+    shown = predictive.draws.dropna("draw", how="all")[: count("paths", paths, 0)]
+    tables = {level: predictive.summary(level=level) for level in levels}
+    return bands.prior(f"What the prior implies{_unit(data)}{rest}", data.to_frame()[names], shown, tables)
+
+
+def _chosen(data: Rates, series: Series, most: int) -> tuple[list[str], str]:
+    """The series to draw, and words for the heading if that is not all of those asked for."""
+    names = list(data.names if series is None else listed("series", series))
+    require_known("series", names or [""], data.names)
+    return names[:most], f": the first {most} of {len(names):,} series" * (len(names) > most)
+
+
+def _levels(level: float) -> list[float]:
+    return [level, 0.5] if level > 0.6 else [level]
+
+
+def _unit(data: Rates) -> str:
+    return " (%)" if data.bounds == (0, 100) else ""
 
 
 class Gallery:
@@ -54,11 +89,15 @@ class Gallery:
         ahead = len(forecasts[self.level]) // forecasts[self.level]["series"].nunique() if forecasts else 0
         if history is None:
             history = max(_HISTORY_IN_HORIZONS * ahead, 120) if ahead else len(self.data.index)
-        unit = " (%)" if self.data.bounds == (0, 100) else ""
         data = self.data.to_frame()[names].tail(count("history", history, 1))
         subject = " of the underlying rate" * any("underlying" in table.attrs for table in forecasts.values())
-        heading = f"{'Forecast' if ahead else 'Data and fit'}{subject}{unit}{rest}"
+        heading = f"{'Forecast' if ahead else 'Data and fit'}{subject}{_unit(self.data)}{rest}"
         return bands.fan(heading, data, self.fit.fitted(level=self.level), forecasts)
+
+    def seasonally_adjusted(self, *, series: Series = None) -> Figure:
+        """The data, with and without their season."""
+        (names, rest), table = self._chosen(series), self.fit.seasonally_adjusted(level=self.level)
+        return bands.adjusted(f"Seasonally adjusted{_unit(self.data)}{rest}", self.data.to_frame()[names], table)
 
     def components(self, *, series: Series = None) -> Figure:
         """The level, slope, season and other states that move, and the dates of any outliers and breaks."""
@@ -138,22 +177,16 @@ class Gallery:
         return f"{title}, damping {'–'.join(ends)}"
 
     def _chosen(self, series: Series, *, every: bool = False) -> tuple[list[str], str]:
-        """The series to draw, and words for the heading if that is not all of those asked for."""
-        names = list(self.data.names if series is None else listed("series", series))
-        require_known("series", names or [""], self.data.names)
-        if every or len(names) <= self.most_panels:
-            return names, ""
-        return names[: self.most_panels], f": the first {self.most_panels} of {len(names):,} series"
+        return _chosen(self.data, series, len(self.data.names) if every else self.most_panels)
 
     def _forecasts(self, horizon: int | None, covariates: Any, trials: Any) -> dict[float, pd.DataFrame]:
         needs_future = set(self.fit.model.covariates) - set(self.data.names) and covariates is None
         horizon = 0 if horizon is None and needs_future else horizon_for(self.data, horizon, least=0)
-        levels = [self.level, 0.5] if self.level > 0.6 else [self.level]
         if not horizon:
             return {}
         with self.fit._arithmetic():  # One simulation serves both levels.
             forecast = self.fit._forecast(horizon, None, covariates, trials)
-            return {level: forecast.table(level) for level in levels}
+            return {level: forecast.table(level) for level in _levels(self.level)}
 
     def _precision(self) -> pd.DataFrame:
         table = self.fit.components(level=self.level)

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import inspect
 import time
 import warnings
 from pathlib import Path
@@ -19,16 +20,18 @@ from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.checked import Checked
 from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import ConvergenceWarning, InputError, count
-from jaxbeta.inference.diagnostics.summary import BAND
+from jaxbeta.inference.diagnostics.misfit import autocorrelation, odd_period
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.sampled import SampledModel
 from jaxbeta.inference.sampling.outcome import grid
 from jaxbeta.inference.sampling.plan import matches
 from jaxbeta.inference.settings import Settings
+from jaxbeta.keywords import own_options
 from jaxbeta.results import display, frames, storage
 from jaxbeta.results.cautions import constant_series
 from jaxbeta.results.forecasts import Forecast
 from jaxbeta.results.inputs import with_later
+from jaxbeta.results.probabilities import Event
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +69,17 @@ class Fit:
         return not self.faults
 
     @property
+    def misfits(self) -> tuple[str, ...]:
+        """Each plain sign that the model does not suit the data, in a sentence with its remedy."""
+        return (*odd_period(self.model, self.data), *self._autocorrelation)
+
+    @functools.cached_property
+    def _autocorrelation(self) -> list[str]:
+        """Nothing if the period is odd, which is then the thing to mend."""
+        with self._arithmetic():
+            return [] if odd_period(self.model, self.data) else autocorrelation(self.model, self.groups, self.data)
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What the reader guessed and what the run chose, a line each."""
         return (*self.data.notes, *self.posterior.attrs.get("notes", "").splitlines())
@@ -78,10 +92,15 @@ class Fit:
     def fitted(self, *, level: float = 0.95) -> pd.DataFrame:
         """The band of the mean, given all the data: time, series, mean, median, lower and upper."""
         frames.check_interval(level)
-        values = self._ask("fitted", self.data, level)
-        return frames.tidy(
-            self.data.index, self.data.names, frames.scaled(self.data, dict(zip(BAND, values, strict=True)))
-        )
+        return frames.banded(self.data, self._ask("fitted", self.data, level))
+
+    def seasonally_adjusted(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The data less their season, in the columns of `fitted`. The band is the doubt about that season.
+
+        The season is taken out on the link's scale, so a value on a bound stays there. A gap stays a gap.
+        """
+        frames.check_interval(level)
+        return frames.banded(self.data, self._ask("seasonally_adjusted", self.data, level))
 
     def components(self, *, level: float = 0.95, filtered: bool = False) -> pd.DataFrame:
         """The band of each quantity that moves: component, time, series, mean, median, lower and upper.
@@ -93,12 +112,14 @@ class Fit:
             self._require_filter("has no filtered components")
         return frames.stacked(self._ask("components", self.data, level, **({"filtered": True} if filtered else {})))
 
+    @own_options
     def predictive(
         self, horizon: int, *, seed: int | None = None, covariates: Any = None, trials: Any = None
     ) -> Predictive:
         """The distribution of the next `horizon` observations, on the model's scale; see `forecast`."""
         return self._forecast(horizon, seed, covariates, trials).predictive
 
+    @own_options
     def forecast(
         self,
         horizon: int,
@@ -109,6 +130,8 @@ class Fit:
         interval: str = "equal_tailed",
         mode: bool = False,
         trials: Any = None,
+        total: Any = None,
+        quantiles: Any = None,
     ) -> pd.DataFrame:
         """The next `horizon` observations: time, series, mean, median, lower and upper.
 
@@ -121,10 +144,35 @@ class Fit:
             mode: Whether to add a column with the mode.
             trials: For counts, the future trials: a number, an array, a table or a file. Without them the forecast
                 is of the underlying rate.
+            total: Weights, to forecast the weighted mean of the series in their place: a list, a mapping by name, a
+                CSV file of names and weights, or "equal". They need not sum to one.
+            quantiles: Probabilities, each of which adds a column such as q0.025.
         """
         frames.check_interval(level, interval)
+        probabilities = frames.probabilities_of(quantiles)
         with self._arithmetic():
-            return self._forecast(horizon, seed, covariates, trials).table(level, interval, mode)
+            return self._forecast(horizon, seed, covariates, trials, total).table(level, interval, mode, probabilities)
+
+    @own_options
+    def probability(
+        self,
+        horizon: int,
+        *,
+        above: Any = None,
+        below: Any = None,
+        seed: int | None = None,
+        covariates: Any = None,
+        trials: Any = None,
+        total: Any = None,
+    ) -> pd.DataFrame:
+        """How likely each coming value is to be strictly `above` or `below` a threshold: time, series, probability.
+
+        A threshold is on the data's scale: one number, or one for each series, in order or by name. With both, the
+        value must lie between them. The other options are those of `forecast`.
+        """
+        event = Event.of(self.data, above, below, of_total=total is not None)
+        with self._arithmetic():
+            return event.table(self._forecast(horizon, seed, covariates, trials, total))
 
     def in_sample(self) -> Predictive:
         """The distribution of the fitted observations, on the model's scale; for a filter, one step ahead."""
@@ -194,6 +242,7 @@ class Fit:
         """For an autoregression, acceptance rates, effective sample sizes and Kolmogorov-Smirnov tests."""
         return self._ask("diagnostics")
 
+    @own_options
     def update(self, new_data: Any, *, trials: Any = None) -> Self:
         """The fit of the same model, with the same priors, to these data and later ones.
 
@@ -251,7 +300,11 @@ class Fit:
 
     @property
     def verdict(self) -> str:
-        """Whether it converged, in one line."""
+        """Whether it converged, and any `misfits`, in one line."""
+        return ". ".join([self._convergence, *self.misfits])
+
+    @property
+    def _convergence(self) -> str:
         sizes, word = self.posterior.sizes, "Converged" if self.converged else "NOT CONVERGED"
         return f"{word}: {sizes['chain']:,} × {sizes['draw']:,} draws" if "draw" in sizes else word
 
@@ -278,10 +331,10 @@ class Fit:
         seed = self.settings.seed if seed is None else count("seed", seed, 0)
         return streams.stream(seed, purpose, *(self.settings.streams or (0,)))
 
-    def _forecast(self, horizon: int, seed: int | None, covariates: Any, trials: Any) -> Forecast:
+    def _forecast(self, horizon: int, seed: int | None, covariates: Any, trials: Any, total: Any = None) -> Forecast:
         with self._arithmetic():
             key = self._key(seed, streams.FORECAST)
-            return Forecast.of(key, self.model, self.groups, self.data, horizon, covariates, trials)
+            return Forecast.of(key, self.model, self.groups, self.data, horizon, covariates, trials, total)
 
     def _require_filter(self, otherwise: str) -> None:
         if not self.model.sequential:
@@ -296,7 +349,10 @@ class Fit:
 
 
 def warned(fit: Any) -> Any:
-    """`fit`, after warning the caller's caller if it has not converged."""
+    """`fit`, after warning the caller of a verb if it has not converged, and noting any autocorrelation."""
     if fit.faults:
-        warnings.warn(" ".join(fit.faults), ConvergenceWarning, stacklevel=3)
+        level, frame = 1, inspect.currentframe()
+        while frame and frame.f_globals.get("__name__", "").startswith("jaxbeta."):
+            level, frame = level + 1, frame.f_back
+        warnings.warn(" ".join(fit.faults), ConvergenceWarning, stacklevel=level)
     return fit

@@ -1,5 +1,6 @@
 """A fit's forecast, from its distribution to its table."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxbeta.errors import InputError, note
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.results import frames
 from jaxbeta.results.cautions import far_covariates
+from jaxbeta.results.totals import total_of, weights_for
 
 
 def extended_for(model: Model, rates: Rates, horizon: int, covariates: Any, trials: Any) -> Rates:
@@ -45,6 +47,16 @@ def _underlying(model: Model, rates: Rates, extended: Rates) -> str:
     )
 
 
+def _independent(model: Model, rates: Rates, weights: np.ndarray | None) -> str:
+    """What to tell the user of a total of series that the model takes one by one."""
+    if weights is None or np.count_nonzero(weights) < 2 or model.joins_series(rates):
+        return ""
+    return (
+        f"This {type(model).__name__} takes the series as independent, so the total's spread is too small if they move "
+        "together. HierarchicalBeta() forecasts them jointly."
+    )
+
+
 class Forecast(NamedTuple):
     """The distribution of the coming times, and what the user was told of it."""
 
@@ -52,31 +64,50 @@ class Forecast(NamedTuple):
     times: pd.Index
     far: list[str]
     underlying: str
+    independent: str
 
     @classmethod
     def of(
-        cls, key: PRNGKeyArray, model: Model, groups: Groups, rates: Rates, horizon: int, covariates: Any, trials: Any
+        cls,
+        key: PRNGKeyArray,
+        model: Model,
+        groups: Groups,
+        rates: Rates,
+        horizon: int,
+        covariates: Any,
+        trials: Any,
+        total: Any = None,
     ) -> Self:
-        """The forecast from a fit's parts."""
-        horizon = horizon_for(rates, horizon)
+        """The forecast from a fit's parts: of each series, or of their mean with the weights `total`."""
+        horizon, weights = horizon_for(rates, horizon), None if total is None else weights_for(rates, total)
         extended = extended_for(model, rates, horizon, covariates, trials)
         far, underlying = far_covariates(model, rates, extended), _underlying(model, rates, extended)
-        for text in filter(None, [*far, underlying]):
+        independent = _independent(model, rates, weights)
+        for text in filter(None, [*far, underlying, independent]):
             note(text)
         predictive = Checked(model.predict(key, groups, rates, extended), rates, horizon)
-        return cls(predictive, extended.index[-horizon:], far, underlying)
+        predictive = predictive if weights is None else total_of(predictive, weights)
+        return cls(predictive, extended.index[-horizon:], far, underlying, independent)
 
-    def table(self, level: float, interval: str = "equal_tailed", mode: bool = False) -> pd.DataFrame:
-        """The rows of `Fit.forecast`. Those of an underlying rate say so in `attrs["underlying"]`."""
+    def table(
+        self, level: float, interval: str = "equal_tailed", mode: bool = False, quantiles: Sequence[float] = ()
+    ) -> pd.DataFrame:
+        """The rows of `Fit.forecast`."""
         rates = self.predictive.data
         with np.errstate(all="ignore"):  # What overflows is told below, with its cause.
             columns = {"mean": self.predictive.mean(), "median": self.predictive.quantile(0.5)}
             columns |= frames.limits(self.predictive, level, interval, mode)
+            columns |= frames.quantiles(self.predictive, quantiles)
+        return self.rows(frames.scaled(rates, columns))
+
+    def rows(self, columns: frames.Columns) -> pd.DataFrame:
+        """The table of these columns. Its `attrs` repeat what the user was told, as "underlying" and "independent"."""
+        rates = self.predictive.data
         for time, series in np.argwhere(~np.isfinite(list(columns.values())).all(axis=0))[:1]:
             text = f"The forecast of {rates.names[series]!r} at {self.times.astype(str)[time]} is not finite."
             if self.far:
                 raise InputError(" ".join([text, *self.far]))
             note(f"{text} Look at the fit's faults, and at any future covariates.")
-        table = frames.tidy(self.times, rates.names, frames.scaled(rates, columns))
-        table.attrs |= {"underlying": self.underlying} if self.underlying else {}
+        table = frames.tidy(self.times, rates.names, columns)
+        table.attrs |= {name: text for name in ("underlying", "independent") if (text := getattr(self, name))}
         return table

@@ -2,16 +2,19 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxbeta.components.observations import at_bounds, refuse_bounds
+from jaxbeta.components.observations import at_bounds
 from jaxbeta.data.rates import Rates
 from jaxbeta.data.reader import read
-from jaxbeta.errors import InputError, listed, note
+from jaxbeta.errors import InputError, note, require_known
 from jaxbeta.inference.model import Model
+from jaxbeta.inference.reading import accepted, read_for
 
 
 def require_model(model: object) -> None:
@@ -22,47 +25,36 @@ def require_model(model: object) -> None:
 
 
 def rates_for(model: Model, data: Any, **options: Any) -> Rates:
-    """`data` read as `model` needs them, with the reader's guesses told to the user.
-
-    Unless the options say what to do with values on the bounds, they are kept for a model that can take them.
-    """
+    """`read_for`, for a `model` that the user gave."""
     require_model(model)
-    if isinstance(data, Rates) and not options:
-        if model.support == "unit" and data.support != "unit":
-            raise InputError(f"{type(model).__name__} takes proportions. Read the data again with support='unit'.")
-        return _accepted(model, data)
-    covariates = dict.fromkeys([*model.covariates, *listed("covariates", options.pop("covariates", None) or ())])
-    keeps = model.takes_bounds and "boundary" not in options and not isinstance(data, Rates)
-    defaults: dict[str, Any] = {"support": model.support} | ({"boundary": "keep"} if keeps else {})
-    rates = _accepted(model, read(data, **defaults | options, covariates=tuple(covariates)))
-    if keeps and rates.trials is None:
-        rates = _told_of_bounds(rates)
-    if rates.trials is not None and not model.counts(rates):
-        rates = _noted(rates, f"This {type(model).__name__} fits the rates alone, and takes no account of the trials.")
-    for text in rates.notes:
-        note(text)
-    return rates
+    return read_for(model, data, **options)
 
 
-def _noted(rates: Rates, text: str) -> Rates:
-    return dataclasses.replace(rates, notes=(*rates.notes, text))
-
-
-def _told_of_bounds(rates: Rates) -> Rates:
-    counts = at_bounds(rates).sum(axis=(1, 2))
-    if not counts.any():
-        return dataclasses.replace(rates, boundary="error")
-    found = " and ".join(f"{n:,} of exactly {bound:g}" for n, bound in zip(counts, rates.bounds, strict=True) if n)
-    return _noted(
-        rates, f"Kept the values on the bounds as observations: {found}. If they mean no data, use --boundary missing."
-    )
-
-
-def _accepted(model: Model, rates: Rates) -> Rates:
-    if model.support == "unit" and not model.takes_bounds:
-        remedy = "Use HierarchicalBeta or BetaRegression with OrderedBeta() or BetaBinomial(), or read bare rates with "
-        refuse_bounds(rates, {0, 1}, f"this {type(model).__name__}", remedy + "boundary='missing' or 'nudge'")
-    return rates
+def numbers_by_series(what: str, given: Any, rates: Rates, absent: float | None = None) -> Float[np.ndarray, " series"]:
+    """From one number, a list in the order of the series, or a mapping by name, in which some may be `absent`."""
+    if isinstance(given, pd.Series) and isinstance(given.index, pd.RangeIndex) and "0" not in rates.names:
+        given = given.to_numpy()
+    if isinstance(given, Mapping | pd.Series):
+        named = {str(name): value for name, value in given.items()}
+        require_known(f"series in {what}", named, rates.names)
+        if len(named) < len(given):
+            raise InputError(f"{what} names a series twice. Give each one number.")
+        if lacking := [name for name in rates.names if name not in named]:
+            if absent is None:
+                raise InputError(f"{what} has no number for {lacking[0]!r}. Give one for each series, or one for all.")
+            note(f"The {what} leaves out {lacking[0]!r}" + f" and {len(lacking) - 1:,} more" * (len(lacking) > 1) + ".")
+        given = [named.get(name, absent) for name in rates.names]
+    try:
+        values = np.asarray(np.nan if isinstance(given, bool) else given, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be plain numbers: {error}.") from error
+    if values.shape not in ((), (len(rates.names),)):
+        raise InputError(
+            f"{what} has the shape {values.shape}, but there are {len(rates.names):,} series. Give a number for each."
+        )
+    for series in np.flatnonzero(np.isnan(values))[:1]:
+        raise InputError(f"{what} has no number for {rates.names[series]!r}. Give it one.")
+    return np.broadcast_to(values, len(rates.names))
 
 
 def with_later(earlier: Rates, data: Any, model: Model, trials: Any) -> Rates:
@@ -71,7 +63,7 @@ def with_later(earlier: Rates, data: Any, model: Model, trials: Any) -> Rates:
         why = "The fitted data have no trials" if earlier.trials is None else "Rates carry their own trials"
         raise InputError(f"{why}. Leave trials out of update.")
     later = data if isinstance(data, Rates) else _read_later(data, earlier, model, trials)
-    appended = earlier.append(later if model.may_take_bounds else _accepted(model, later))
+    appended = earlier.append(later if model.may_take_bounds else accepted(model, later))
     return dataclasses.replace(appended, boundary="keep") if at_bounds(later).any() else appended
 
 

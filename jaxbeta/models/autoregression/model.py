@@ -53,6 +53,8 @@ class BetaAutoregression(SampledModel):
 
     warmup: ClassVar[int] = 50
     table_names: ClassVar[tuple[str, ...]] = ("diagnostics", "order_probabilities", "given_order")
+    season_remedy: ClassVar[str] = "use HierarchicalBeta(), or BetaRegression(Lags(1) + {season})"
+    memory_remedy: ClassVar[str] = "allow a higher order, or use BetaRegression with Lags, which may be negative"
 
     def __check_init__(self) -> None:
         for field in ("order", "max_order"):

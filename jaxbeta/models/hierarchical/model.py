@@ -34,7 +34,7 @@ from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.sampled import Draws, SampledModel
 from jaxbeta.inference.sampling import outcome
-from jaxbeta.models.hierarchical import arrays, assemble, defaults, forward
+from jaxbeta.models.hierarchical import arrays, assemble, defaults, forward, season
 from jaxbeta.models.hierarchical.default_mean import default_model
 from jaxbeta.models.hierarchical.outliers import outliers
 from jaxbeta.models.hierarchical.sizes import LARGEST_LOGIT
@@ -67,6 +67,8 @@ class HierarchicalBeta(SampledModel):
     update_warmup: ClassVar[int | None] = 50
     table_names: ClassVar[tuple[str, ...]] = ("outliers",)
     hidden: ClassVar[tuple[str, ...]] = ("final_*", "*_factor")
+    season_remedy: ClassVar[str] = "add Independent({season}) to the mean, or a season that can move"
+    memory_remedy: ClassVar[str] = "add Independent(Trend(1, damping=Uniform())) to the mean"
 
     def __check_init__(self) -> None:
         for field in "mean", "dispersion":
@@ -215,6 +217,14 @@ class HierarchicalBeta(SampledModel):
         return logit(mean) if self.support == "unit" else mean, log_precision[
             :, None
         ] if self._static_precision else log_precision
+
+    def seasons(self, groups: Groups, rates: Rates) -> list[np.ndarray]:
+        stored = list(map(str, groups["posterior"]))
+        return season.effects(self._problem(rates), stored, lambda name: self.flat(groups, name).astype(float))
+
+    def joins_series(self, rates: Rates) -> bool:
+        parts = self.mean.parts if self.mean else ()
+        return not all(isinstance(part, Independent | Noise | Static) for part in parts)
 
     def predict(self, key: PRNGKeyArray, groups: Groups, rates: Rates, extended: Rates) -> Predictive:
         ahead = np.arange(len(extended.index)) >= len(rates.index)

@@ -36,7 +36,7 @@ from jaxbeta.inference.sampled import Draws, SampledModel
 from jaxbeta.inference.sampling.outcome import grid as grid_of
 from jaxbeta.models import lagged
 from jaxbeta.models.parameters import by_series
-from jaxbeta.models.regression import design, simulation
+from jaxbeta.models.regression import design, season, simulation
 from jaxbeta.models.regression.design import SIDES, Column
 from jaxbeta.models.regression.problem import maximum_likelihood, noise_prior, problem
 from jaxbeta.results.inputs import rates_for
@@ -69,6 +69,8 @@ class BetaRegression(SampledModel):
     warmup: ClassVar[int] = 300
     hidden: ClassVar[tuple[str, ...]] = ("mean_noise", "precision_noise")
     table_names: ClassVar[tuple[str, ...]] = ("dic", "periodogram", "maximum_likelihood")
+    season_remedy: ClassVar[str] = "give the mean {season}, or Lags([1, {lag}]) if it has that already"
+    memory_remedy: ClassVar[str] = "give the mean Lags that include lag {lag}"
 
     def __check_init__(self) -> None:
         for side in SIDES:
@@ -190,6 +192,10 @@ class BetaRegression(SampledModel):
         coords = {"band": list(BAND), **grid_of(rates)}
         draws = {"precision": np.exp(log_precision)} | ({"variance": variance} if self.support == "unit" else {})
         return {name: xr.DataArray(band(values, level), coords, list(coords)) for name, values in draws.items()}
+
+    def seasons(self, groups: Groups, rates: Rates) -> list[np.ndarray]:
+        columns = self._columns(rates)
+        return season.effects(columns, self._coefficients(groups, columns), rates)
 
     def predict(self, key: PRNGKeyArray, groups: Groups, rates: Rates, extended: Rates) -> Predictive:
         columns, (rng, keys), paths = self._columns(extended), lagged.split(key, len(rates.names) + 1), []
