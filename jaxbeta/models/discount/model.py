@@ -18,7 +18,7 @@ from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.diagnostics.summary import BAND
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.settings import Settings, alike
-from jaxbeta.models.discount import batch, design, generate, likelihood, links, tuning
+from jaxbeta.models.discount import answers, batch, design, generate, likelihood, links, tuning
 from jaxbeta.models.discount import groups as grouping
 from jaxbeta.models.discount.covariates import Standard, require_within_reach
 from jaxbeta.models.discount.passes import Lanes
@@ -34,6 +34,9 @@ class DiscountFilter(Model):
 
     sequential: ClassVar[bool] = True
     table_names: ClassVar[tuple[str, ...]] = ("scores",)
+    memory_remedy: ClassVar[str] = (
+        "choose other discounts, as model.choose_discounts(data) does, or use HierarchicalBeta()"
+    )
     discounting: eqx.AbstractVar[str]
     learning: eqx.AbstractVar[int]
 
@@ -170,6 +173,18 @@ class DiscountFilter(Model):
 
     def fitted(self, groups: Groups, rates: Rates, level: float) -> Float[np.ndarray, "4 time series"]:
         return links.band(self._rule().family.link, groups["posterior"]["mean_predictor"].to_numpy(), level)
+
+    def seasonally_adjusted(self, groups: Groups, rates: Rates, level: float) -> Float[np.ndarray, "4 time series"]:
+        if "mean_seasonal" not in groups["posterior"]:
+            return super().seasonally_adjusted(groups, rates, level)
+        family, season = self._rule().family, groups["posterior"]["mean_seasonal"].to_numpy()
+        size = self._sizes(rates)[..., 0] if family.discrete and not self._has_shares else 1
+        return size * answers.seasonally_adjusted(family.link, rates.values / size, season, level)
+
+    def rough_residuals(self, groups: Groups, rates: Rates) -> Float[np.ndarray, "time series"]:
+        family, sizes = self._rule().family, self._sizes(rates)
+        found = answers.pearson_residuals(family, groups["one_step"], rates.values, sizes)
+        return found / sizes[..., 0] if family.discrete and not self._has_shares else found
 
     def components(self, groups: Groups, rates: Any, level: float, filtered: bool = False) -> dict[str, xr.DataArray]:
         group = groups["filtered" if filtered else "posterior"]

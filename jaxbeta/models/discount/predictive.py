@@ -70,6 +70,13 @@ class FilterPredictive(Predictive):
         working = self._working(values if self.rule.family.discrete or not bounds else np.clip(values, *bounds))
         return np.where(np.isnan(values), np.nan, self._query(lambda t, rows: t.cdf(working[rows]))[0])
 
+    def below(self, values: Float[np.ndarray, "time series"]) -> Float[np.ndarray, "time series"]:
+        return self.cdf(np.ceil(values) - 1 if self.rule.family.discrete else values)
+
+    def pit(self, values: Float[np.ndarray, "time series"], rng: np.random.Generator) -> Float[np.ndarray, "..."]:
+        top = self.cdf(values)
+        return top - rng.random(top.shape) * (top - self.below(values)) if self.rule.family.discrete else top
+
     def quantile(self, probability: float) -> Float[np.ndarray, "time series"]:
         return self._query(lambda t, rows: t.quantile(np.full((len(rows), 1), probability)))[0]
 

@@ -39,6 +39,12 @@ class Shares(Predictive):
     def cdf(self, values: Cells) -> Cells:
         return self.counts.cdf(as_counts(values, self.trials))
 
+    def below(self, values: Cells) -> Cells:
+        return self.counts.below(as_counts(values, self.trials))
+
+    def pit(self, values: Cells, rng: np.random.Generator) -> Cells:
+        return self.counts.pit(as_counts(values, self.trials), rng)
+
     def sd(self) -> Cells:
         return self.counts.sd() / self.trials
 
