@@ -47,4 +47,5 @@ from .studies.study import study as study
 from .verbs import fit as fit
 from .verbs import fit_many as fit_many
 from .verbs import load as load
+from .verbs import prior_predictive as prior_predictive
 from .verbs import simulate as simulate

@@ -9,7 +9,7 @@ from typing import Any
 import jaxbeta.models  # Registers every kind.
 from jaxbeta.data.options import is_file, trials_source
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import InputError, require_known, unknown
+from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.model import Model
 from jaxbeta.results.fit import Fit
 from jaxbeta.results.inputs import rates_for
@@ -55,7 +55,7 @@ class Config:
     def inputs(self, path: Path | None = None, **flags: Any) -> list[Path]:
         """The files that a command reads. A `path` and reading `flags` override the `[data]` table."""
         trials = (trials_source((self.data | flags).get("trials")), self.forecast.get("trials"))
-        files = (path or self.data.get("path"), self.forecast.get("covariates"), *trials)
+        files = (path or self.data.get("path"), *map(self.forecast.get, ("covariates", "total")), *trials)
         return [file for file in files if isinstance(file, Path)]
 
 
@@ -85,7 +85,10 @@ def _config(document: dict[str, Any], folder: Path) -> Config:
         if not isinstance(content, dict):
             raise InputError(f"{name} must be a table: write [{name}] on a line above its keys.")
         if name != "model":
-            require_known(f"key in [{name}]", content, _keys(name))
+            for key in (key for key in content if key not in _keys(name)):
+                homes = [f"[{home}]" for home in _TABLES if home != "model" and key in _keys(home)]
+                error = unknown(f"key in [{name}]", key, _keys(name))
+                raise InputError(f"[{name}] has no key {key!r}. Put it under {' or '.join(homes)}.") if homes else error
     tables = {name: document.get(name, {}) for name in _TABLES if name != "model"}
     for name, key in _PATHS:
         if key in tables[name]:
@@ -97,6 +100,8 @@ def _config(document: dict[str, Any], folder: Path) -> Config:
             file = Path(table["trials"]).expanduser()
             if is_file(folder / file) or is_file(file):
                 table["trials"] = folder / file
+    if isinstance(total := tables["forecast"].get("total"), str) and total != "equal":
+        tables["forecast"]["total"] = folder / Path(total).expanduser()
     written = document.get("model")
     return Config(jaxbeta.HierarchicalBeta() if written is None else model_from_table(written), written, **tables)
 

@@ -4,11 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from jaxbeta.data.options import Reading
+from jaxbeta.keywords import own_options
 
 if TYPE_CHECKING:
     from jaxbeta.data.rates import Rates
 
 
+@own_options
 def read(
     data: Any,
     *,

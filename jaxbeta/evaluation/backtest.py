@@ -20,6 +20,7 @@ from jaxbeta.evaluation.result import Backtest
 from jaxbeta.evaluation.scores import score
 from jaxbeta.inference.model import Model
 from jaxbeta.inference.settings import Settings
+from jaxbeta.keywords import require_own
 from jaxbeta.results import frames
 from jaxbeta.results.fit import Fit
 from jaxbeta.results.inputs import rates_for
@@ -49,6 +50,7 @@ def backtest(
         level: The probability of the intervals.
         settings: The keywords of `jaxbeta.fit`, but for `checkpoint`.
     """
+    require_own("jaxbeta.backtest", settings, Settings.keywords(), "setting")
     rates = rates_for(model, data)
     horizon, level = horizon_for(rates, horizon), between("level", level, 0, 1)
     checked = Settings.of(settings)
