@@ -1,5 +1,6 @@
 """Running the model forward in time, for forecasts and simulations. Arrays have leading axes of samples and series."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from scipy.special import expit, logit
 
 from jaxbeta.errors import require_known
 from jaxbeta.models.parameters import fixed
-from jaxbeta.streams import generator
+from jaxbeta.streams import generator, stream
 from jaxbeta_kernels.latent.dynamics import Dynamics
 from jaxbeta_kernels.latent.independent import IndependentState
 from jaxbeta_kernels.latent.problem import Problem
@@ -125,6 +126,21 @@ def _from_prior(key: PRNGKeyArray, problem: Problem) -> tuple[dict[str, Any], An
         found[part.name] = jax.vmap(described)(part.dynamics, scales)
     noise = jax.vmap(lambda k: problem.noise.factor(problem.noise.sample(k, dtype)))
     return found, noise(jax.random.split(noise_key, series))
+
+
+def from_prior(rng: np.random.Generator, problem: Problem, count: int) -> tuple[Samples, Samples]:
+    """`count` paths of the predictor and the log precision: a forecast from before the first time."""
+    each = [jax.device_get(_from_prior(stream(seed), problem)) for seed in rng.integers(2**63, size=count).tolist()]
+    drawn, noise = jax.tree.map(lambda *arrays: np.stack(arrays).astype(float), *each)
+    draws = {"noise_factor": noise}
+    for part in _parts(problem):
+        dynamics, (factor, diagonal) = part.dynamics, drawn[part.name]
+        initial = part.normal(rng, (count, 1 if part.kind == "common" else problem.values.shape[1], dynamics.size))
+        draws[f"final_{part.name}"] = dynamics.initial_mean + (dynamics.initial_factor @ initial[..., None])[..., 0]
+        draws |= {f"{part.name}_factor": factor} | (
+            {f"final_{part.name}_diagonal": diagonal} if dynamics.damped else {}
+        )
+    return forecast(rng, dataclasses.replace(problem, origin=np.asarray(-1)), draws)
 
 
 def simulate(
