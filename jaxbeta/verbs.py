@@ -14,6 +14,7 @@ import xarray as xr
 import jaxbeta.models  # noqa: F401  (registers every kind)
 from jaxbeta import streams as random
 from jaxbeta.arithmetic import arithmetic
+from jaxbeta.components.events import unseen_events
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, count, note
 from jaxbeta.inference.diagnostics.misfit import odd_period
@@ -74,7 +75,7 @@ def fit(
     given = locals()
     settings = Settings.of({name: given[name] for name in Settings.keywords()})
     rates = rates_for(model, data)
-    for text in *constant_series(model, rates), *odd_period(model, rates):
+    for text in *constant_series(model, rates), *odd_period(model, rates), *unseen_events(model, rates):
         note(text)
     return warned(_fit_all([(model, rates)], settings)[0])
 

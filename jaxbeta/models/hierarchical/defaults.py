@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import log_expit
 
 from jaxbeta.components.base import Component
+from jaxbeta.components.events import Event
 from jaxbeta.components.evolution import Fixed, HalfNormal
 from jaxbeta.components.panel import BySeries, Independent, Noise, Offsets, Static
 from jaxbeta.components.states import Regression, StateComponent, Trend
@@ -80,6 +81,8 @@ def _complete(part: StateComponent, scale: Scale, rates: Rates, *, is_level: boo
             initial_sd=[scale.width if is_level else scale.swing, *(2 * step * slower[1:])],
             evolution=HalfNormal(step * slower),
         )
+    if isinstance(part, Event):
+        return part.with_defaults(initial_sd=scale.swing, evolution=Fixed(0))
     if isinstance(part, Regression):
         if part.initial_sd is None:
             part = _standardised(part, scale, rates, centred=has_level and part.initial_mean is None)

@@ -127,7 +127,7 @@ def _ambiguous(actual: list[Dynamics], systems: list[Dynamics], series: int) -> 
     columns = np.concatenate([np.broadcast_to(x, (len(x), width, x.shape[2])) for x in effects], -1)
     usable = np.concatenate([_usable(s) & ~np.isin(range(s.size), [n for _, n in s.damped]) for s in systems])
     columns = columns.reshape(-1, len(usable))[:, usable]
-    norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    norms = np.where(columns.any(0), np.linalg.norm(columns, axis=0), 1)  # An event yet to come has no effect.
     found = null_space(np.linalg.qr(columns / norms, "r"), 1e-10) / norms[:, None] if usable.any() else np.zeros((0, 0))
     changes = np.zeros((len(usable), found.shape[1]))
     changes[usable] = found
