@@ -5,6 +5,8 @@ from .components.evolution import Fixed as Fixed
 from .components.evolution import HalfNormal as HalfNormal
 from .components.evolution import Pooled as Pooled
 from .components.evolution import Wishart as Wishart
+from .components.monitoring import Intervention as Intervention
+from .components.monitoring import Monitor as Monitor
 from .components.observations import Beta as Beta
 from .components.observations import BetaBinomial as BetaBinomial
 from .components.observations import Observation as Observation

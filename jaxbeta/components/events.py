@@ -48,14 +48,9 @@ class Event(Regression):
         """The name of its size."""
         return self.name or re.sub(r"\W+", "_", "_".join([self.kind, str(self.time), *(self.series or ())]))
 
-    @property
-    def place(self) -> str:
-        """How a message names it."""
-        return f"{type(self).__name__}({self.time!r})"
-
     def regressors(self, rates: Rates) -> dict[str, Float[Any, "time #series"]]:
-        periods = timing.since(self.time, rates, self.place)[:, None]
-        acts = (periods >= 0) & timing.chosen(self.series, rates, self.place)
+        periods = timing.since(self, rates)[:, None]
+        acts = (periods >= 0) & timing.chosen(self, rates)
         return {self.label: self._course(np.maximum(periods, 0).astype(float)) * acts}
 
 
@@ -77,8 +72,8 @@ def unseen_events(model: Any, rates: Rates) -> list[str]:
     """A sentence for each event of `model` that acts on no observation, such as one that is yet to come."""
     parts = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Event))
     return [
-        f"{part.place} acts on no observation up to {rates.index.astype(str)[-1]}, so its size is that of its prior. "
-        "Check its time, or say what you expect with initial_mean and initial_sd."
+        f"{timing.named(part)} acts on no observation up to {rates.index.astype(str)[-1]}, so its size is that of "
+        "its prior. Check its time, or say what you expect with initial_mean and initial_sd."
         for part in parts
         if isinstance(part, Event)
         and part.initial_sd is None

@@ -39,18 +39,23 @@ def check(spec: Spec) -> None:
     spec.require("series", lambda names: names.size > 0, "the name of a series, or a list of them")
 
 
-def chosen(series: tuple[str, ...] | None, rates: Rates, place: str) -> Bool[np.ndarray, " #series"]:
-    """Which series are among those named. With no names, all are."""
-    if series is None:
+def named(spec: Any) -> str:
+    """How a message names it."""
+    return f"{type(spec).__name__}({spec.time!r})"
+
+
+def chosen(spec: Any, rates: Rates) -> Bool[np.ndarray, " #series"]:
+    """Which series are among its `series`. If it names none, all are."""
+    if spec.series is None:
         return np.ones(1, bool)
     names = list(map(str, rates.names))
-    require_known(f"series of {place}", series, names)
-    return np.isin(names, series)
+    require_known(f"series of {named(spec)}", spec.series, names)
+    return np.isin(names, spec.series)
 
 
-def since(time: str | float, rates: Rates, place: str) -> Int[np.ndarray, " time"]:
-    """The periods from `time` to each time of `rates`, which are negative before it."""
-    index = pd.Index(rates.index)
+def since(spec: Any, rates: Rates) -> Int[np.ndarray, " time"]:
+    """The periods from its `time` to each time of `rates`, which are negative before it."""
+    time, index, place = spec.time, pd.Index(rates.index), named(spec)
     if isinstance(index, pd.DatetimeIndex):
         return np.arange(len(index)) - _dated(_day(str(time), place), index, rates.frequency, place)
     return np.arange(len(index)) - _undated(time, index, place)

@@ -11,6 +11,7 @@ import xarray as xr
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxbeta.components.base import Component
+from jaxbeta.components.monitoring import Intervention, Monitor, as_interventions, as_monitor
 from jaxbeta.components.spec import Numbers, as_array, is_traced, numbers
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
@@ -37,6 +38,8 @@ class DynamicBeta(DiscountFilter):
         conversion: How they become moments of logit μ: "first_order", "second_order", or with quadrature "exact".
         discounting: "blocks" inflates each component's own covariance; "joint" also those between components.
         learning: The first times, which scores leave out.
+        interventions: What is known to happen at given times: a list of `Intervention`.
+        monitor: A `Monitor`, to flag outliers and breaks and adapt to them.
     """
 
     mean: Component | None = None
@@ -46,8 +49,10 @@ class DynamicBeta(DiscountFilter):
     conversion: str = eqx.field(default="first_order", static=True, kw_only=True)
     discounting: str = eqx.field(default="blocks", static=True, kw_only=True)
     learning: int = eqx.field(default=0, static=True, kw_only=True)
+    interventions: tuple[Intervention, ...] | None = eqx.field(default=None, converter=as_interventions, kw_only=True)
+    monitor: Monitor | None = eqx.field(default=None, converter=as_monitor, kw_only=True)
 
-    table_names: ClassVar[tuple[str, ...]] = ("scores", "precision")
+    table_names: ClassVar[tuple[str, ...]] = ("scores", "signals", "precision")
 
     def __check_init__(self) -> None:
         if isinstance(self.precision, Component):

@@ -10,6 +10,7 @@ import xarray as xr
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxbeta.components.base import Component
+from jaxbeta.components.monitoring import Intervention, Monitor, as_interventions, as_monitor
 from jaxbeta.components.spec import Numbers, as_array, numbers
 from jaxbeta.components.states import Trend
 from jaxbeta.data.rates import Rates, Support
@@ -40,6 +41,8 @@ class ExtendedDGLM(DiscountFilter):
         integration: For conjugate updating, how normalising constants are found: "quadrature" or "laplace".
         discounting: "blocks" inflates each component's own covariance; the paper's "joint" also those between them.
         learning: The first times, which scores leave out.
+        interventions: What is known to happen at given times: a list of `Intervention`.
+        monitor: A `Monitor`, to flag outliers and breaks and adapt to them.
     """
 
     mean: Component | None = None
@@ -52,6 +55,8 @@ class ExtendedDGLM(DiscountFilter):
     integration: str = eqx.field(default="quadrature", static=True, kw_only=True)
     discounting: str = eqx.field(default="blocks", static=True, kw_only=True)
     learning: int = eqx.field(default=0, static=True, kw_only=True)
+    interventions: tuple[Intervention, ...] | None = eqx.field(default=None, converter=as_interventions, kw_only=True)
+    monitor: Monitor | None = eqx.field(default=None, converter=as_monitor, kw_only=True)
 
     def __check_init__(self) -> None:
         self._require_choice("updating", ("moments", "conjugate"))

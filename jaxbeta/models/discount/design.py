@@ -16,16 +16,26 @@ from jaxbeta.components.base import Block, Component
 from jaxbeta.components.events import Event
 from jaxbeta.components.evolution import Discount, Fixed
 from jaxbeta.components.panel import Static
-from jaxbeta.components.spec import is_traced, one_each
+from jaxbeta.components.spec import is_traced, namespace, one_each
 from jaxbeta.components.states import Fourier, Regression, Seasonal, StateComponent, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.models.discount.covariates import Standard, far_from_zero, standardised
 from jaxbeta.models.lagged import refuse_own_present
 from jaxbeta_kernels.discount import System
+from jaxbeta_kernels.discount.monitor import Monitor
+from jaxbeta_kernels.discount.system import Shock
 
 _LONGEST_FREE_SEASON = 24
 _MOST_STATES = 500
+
+
+class Handle(NamedTuple):
+    """A state, what it gains when its output gains 1, and all the states of its component."""
+
+    state: int
+    gain: Float[np.ndarray, " series"]
+    component: range
 
 
 class Design(NamedTuple):
@@ -37,6 +47,11 @@ class Design(NamedTuple):
     """The combinations of states that a fit reports, such as "mean_level"."""
     standard: Standard | None
     """What a fit must keep of the centres and spreads of its covariates, by series and state, if it sets any."""
+    handles: dict[str, Handle]
+    """For each output, the state through which an intervention moves it."""
+    shocks: Shock | None = None
+    """Those of the interventions, by series, time and state."""
+    monitor: Monitor | None = None
 
     @property
     def units(self) -> dict[str, Float[np.ndarray, " series"]]:
@@ -55,6 +70,12 @@ def of_series(system: System, series: Any) -> System:
     """The system of one series."""
     mean, covariance = system.initial_mean[series], system.initial_covariance[series]
     return dataclasses.replace(system, initial_mean=mean, initial_covariance=covariance)
+
+
+def by_series(built: Design, count: int) -> tuple[Float[Any, "series time predictor state"], Shock | None]:
+    """The loading and the shocks, with a row for each series."""
+    timed = built.loading, built.shocks
+    return jax.tree.map(lambda x: namespace(x).broadcast_to(x, (count, *x.shape[1:])), timed)
 
 
 def default_mean(rates: Rates) -> Component:
@@ -163,19 +184,21 @@ def _system(parts: list[tuple[str, StateComponent]], blocks: list[Block], joint:
 
 def _outputs(
     parts: list[tuple[str, StateComponent]], blocks: list[Block], standards: list[Standard]
-) -> dict[str, np.ndarray]:
+) -> tuple[dict[str, np.ndarray], dict[str, Handle]]:
     """Coefficients are reported in their covariates' units, and levels where the covariates are zero."""
     sizes, outputs = [len(block.transition) for block in blocks], collections.defaultdict[str, Any](int)
-    embeddings = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    embeddings, handles = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1]), dict[str, Handle]()
     for (name, part), block, (_, spread), embedding in zip(parts, blocks, standards, embeddings, strict=True):
         for output, weights in block.outputs.items():
             reserved = isinstance(part, Regression) and output in ("level", "slope", "seasonal", "predictor")
             label = f"{name}_{output}{'_coefficient' * reserved}".replace("/", "_")  # netCDF allows no slash.
             outputs[label] += (weights / spread) @ embedding  # Two seasons are reported as their sum.
+            start, own = int(embedding[0].argmax()), int(weights.argmax())
+            handles.setdefault(label, Handle(start + own, spread[:, own], range(start, start + len(weights))))
     for (name, _), (centre, spread), embedding in zip(parts, standards, embeddings, strict=True):
         if centre.any():
             outputs[f"{name}_level"] -= (centre / spread) @ embedding
-    return dict(outputs)
+    return dict(outputs), handles
 
 
 @jax.default_matmul_precision("highest")
@@ -213,11 +236,13 @@ def build(
         for (name, _), block in zip(parts, blocks, strict=True)
     ]
     defaults = any(part.initial_sd is None for part in regressions(predictors))
+    outputs, handles = _outputs(parts, blocks, standards)
     return Design(
         _system(parts, blocks, joint, xp),
         xp.concatenate(loadings, axis=-1),
-        _outputs(parts, blocks, standards),
+        outputs,
         Standard(*np.concatenate(settled, axis=-1)) if defaults else None,
+        handles,
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, require_known
@@ -22,14 +22,14 @@ from jaxbeta_kernels.discount.system import Moments
 
 
 @jax.jit
-def _ahead(system: System, state: State, loading: Array) -> Moments:
-    return jax.vmap(jax.vmap(kernel.ahead, (None, 0, None), 1), (None, 0, 0), 1)(system, state, loading)
+def _ahead(system: System, *given: Any) -> Moments:
+    return jax.vmap(jax.vmap(kernel.ahead, (None, 0, None, None), 1), (None, 0, 0, 0), 1)(system, *given)
 
 
-def ahead(system: System, state: State, loading: Float[np.ndarray, "#series time predictor state"]) -> Moments:
-    """The predictors' moments by time, series and grid."""
-    loading = np.broadcast_to(loading, (len(state.held), *loading.shape[1:]))
-    return jax.device_get(_ahead(*cast((design.of_series(system, 0), state, loading), state.held.dtype.name)))
+def ahead(built: design.Design, state: State, start: int) -> Moments:
+    """The predictors' moments by time, series and grid, from the row `start` of the design on."""
+    later = jax.tree.map(lambda x: x[:, start:], design.by_series(built, len(state.held)))
+    return jax.device_get(_ahead(*cast((design.of_series(built.system, 0), state, *later), state.held.dtype.name)))
 
 
 @jax.jit
@@ -53,8 +53,8 @@ def simulate(
         else np.full(shape, np.nan)
         for name, _, link in predictors
     ]
-    loading = np.broadcast_to(built.loading, (shape[1], *built.loading.shape[1:]))
-    arrays = rule, built.system, loading, np.broadcast_to(size, shape).T, np.stack(given).T
+    loading, shocks = design.by_series(built, shape[1])
+    arrays = rule, built.system, loading, np.broadcast_to(size, shape).T, np.stack(given).T, shocks
     dtype = jax.dtypes.canonicalize_dtype(float).name
     working, linear, states = cast(jax.device_get(_simulate(key, *cast(arrays, dtype))), "float64")
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float
-from scipy.special import logsumexp, softmax
+from scipy.special import log_softmax
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.inference.model import Groups
@@ -17,6 +17,7 @@ from jaxbeta.models.discount import links
 from jaxbeta.models.discount.covariates import Standard
 from jaxbeta.models.discount.passes import Outcome
 from jaxbeta_kernels.discount import State, Status
+from jaxbeta_kernels.discount.monitor import Signal
 from jaxbeta_kernels.discount.system import Moments
 
 MOMENTS = ("moment", "time", "series")
@@ -38,6 +39,8 @@ class Mixed(NamedTuple):
     status: np.ndarray
     filtered: Float[Any, "2 time quantity series"]
     smoothed: Float[Any, "2 time quantity series"]
+    signals: Signal | None
+    """At each time, those of the precision that the earlier values make likeliest."""
 
 
 def _average(weight: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -60,11 +63,11 @@ def mix(outcome: Outcome, points: int) -> Mixed:
     """
     outcome = jax.tree.map(lambda x: np.moveaxis(x.reshape(-1, points, *x.shape[1:]), 0, -1), outcome)
     steps = outcome.steps
-    log_density = steps.log_density.astype(float)
-    evidence = np.pad(np.where(np.isneginf(log_density), -_FAILURE, log_density), ((0, 0), (1, 0), (0, 0))).cumsum(
-        axis=1
-    )
-    weight = softmax(evidence, axis=0)
+    log_density, signals = steps.log_density.astype(float), outcome.signals
+    evidence = log_density if signals is None else signals.evidence.astype(float)
+    evidence = np.pad(np.where(np.isneginf(evidence), -_FAILURE, evidence), ((0, 0), (1, 0), (0, 0))).cumsum(axis=1)
+    log_weight = log_softmax(evidence, axis=0)
+    weight = np.exp(log_weight)
     before, after = weight[:, :-1], weight[:, 1:]
     status = np.where(after >= np.minimum(_MATTERS, after.max(axis=0)), steps.status, 0).max(axis=0)
     scored = np.where(status == Status.MISSING, np.nan, 0)
@@ -73,11 +76,12 @@ def mix(outcome: Outcome, points: int) -> Mixed:
         jax.tree.map(lambda x: x.swapaxes(0, 1), steps.predictor),
         weight.swapaxes(0, 1),
         _average(before, steps.mean),
-        np.where(np.isneginf(log_density).all(axis=0), -np.inf, np.diff(logsumexp(evidence, axis=0), axis=0)) + scored,
+        np.logaddexp.reduce(log_weight[:, :-1] + log_density, axis=0) + scored,
         _average(after, steps.log_likelihood) + scored,
         status.astype(np.int8),
         None if outcome.filtered is None else _mixed_moments(after, outcome.filtered),
         None if outcome.smoothed is None else _mixed_moments(weight[:, -1:], outcome.smoothed),
+        jax.tree.map(lambda x: np.take_along_axis(x, before.argmax(axis=0)[None], 0)[0], signals),
     )
 
 

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
-from jaxbeta.models.discount.design import Design, of_series
-from jaxbeta_kernels.discount import System, run
+from jaxbeta.models.discount.design import Design, by_series, of_series
+from jaxbeta_kernels.discount.monitor import Carry, Monitor, advance
 from jaxbeta_kernels.discount.rule import Rule
+from jaxbeta_kernels.discount.system import Shock, System
 
 
 def _panel(name: str, given: Any, rates: Rates) -> Float[Array, "time series"]:
@@ -48,26 +49,44 @@ def with_offset(design: Design, offset: Any, rates: Rates) -> Design:
         noise=grown(old.noise, 2),
     )
     corner = np.outer(np.eye(design.loading.shape[2])[0], last)
-    return design._replace(system=system, loading=grown(design.loading) + offset[:, :, None, None] * corner)
+    loading, monitor = grown(design.loading) + offset[:, :, None, None] * corner, design.monitor
+    monitor = monitor and monitor._replace(growth=grown(monitor.growth), level=grown(monitor.level))
+    return design._replace(system=system, loading=loading, shocks=jax.tree.map(grown, design.shocks), monitor=monitor)
+
+
+def total(
+    rule: Rule, built: Design, values: Float[Any, "time series"], sizes: Float[Any, "#time #series grid"], learning: int
+) -> Float[Array, ""]:
+    """The sum over series and the times after `learning`. Each time averages over the grid, by the earlier values."""
+    return _total(rule, built.system, built.monitor, *by_series(built, values.shape[1]), values, sizes, learning)
 
 
 @jax.jit
-def total(
+def _total(
     rule: Rule,
     system: System,
-    loading: Float[Array, "#series time predictor state"],
+    monitor: Monitor | None,
+    loading: Float[Array, "series time predictor state"],
+    shocks: Shock | None,
     values: Float[Array, "time series"],
     sizes: Float[Array, "#time #series grid"],
     learning: int,
 ) -> Float[Array, ""]:
-    """The sum over series, each averaged over the grid with the weights that its learning period leaves."""
-    sizes = jnp.broadcast_to(sizes, (len(sizes), values.shape[1], sizes.shape[-1]))
-    loading = jnp.broadcast_to(loading, (values.shape[1], *loading.shape[1:]))
-    learnt = jnp.arange(len(values)) < learning
+    scored = jnp.arange(len(values)) >= learning
 
-    def one(series: Array, loading: Array, values: Array, sizes: Array) -> Array:
-        densities = jax.vmap(lambda size: run(rule, of_series(system, series), loading, values, size)[1].log_density)
-        found = densities(sizes.T)
-        return logsumexp(found.sum(axis=1)) - logsumexp(jnp.where(learnt, found, 0).sum(axis=1))
+    def lane(system: System, *timed: Any) -> tuple[Array, Array | None]:
+        def step(carry: Carry, given: tuple[Any, ...]) -> tuple[Carry, tuple[Array, Array | None]]:
+            carry, found, _, signal = advance(rule, system, monitor, carry, *given)
+            return carry, (found.log_density, None if signal is None else signal.evidence)
 
-    return jax.vmap(one, (0, 0, 1, 1))(jnp.arange(values.shape[1]), loading, values, sizes).sum()
+        return jax.lax.scan(step, (system.start(), monitor and monitor.start()), timed)[1]
+
+    def one(series: Array, *timed: Any) -> Array:
+        found, evidence = jax.vmap(lane, (None, None, None, 1, None))(of_series(system, series), *timed)
+        if evidence is None:  # The sum telescopes.
+            return logsumexp(found.sum(axis=1)) - logsumexp(jnp.where(scored, 0, found).sum(axis=1))
+        weights = jax.nn.log_softmax(jnp.pad(evidence[:, :-1], ((0, 0), (1, 0))).cumsum(axis=1), axis=0)
+        return logsumexp(weights + found, axis=0).sum(where=scored)
+
+    sizes = jnp.broadcast_to(sizes, (*values.shape, sizes.shape[-1])).astype(values.dtype)
+    return jax.vmap(one, (0, 0, 1, 1, 0))(jnp.arange(values.shape[1]), loading, values, sizes, shocks).sum()

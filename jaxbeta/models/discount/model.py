@@ -12,13 +12,14 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbeta.components.monitoring import Intervention, Monitor
 from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.diagnostics.summary import BAND
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.settings import Settings, alike
-from jaxbeta.models.discount import answers, batch, design, generate, likelihood, links, tuning
+from jaxbeta.models.discount import answers, batch, design, generate, intervening, likelihood, links, tuning
 from jaxbeta.models.discount import groups as grouping
 from jaxbeta.models.discount.covariates import Standard, require_within_reach
 from jaxbeta.models.discount.passes import Lanes
@@ -33,16 +34,21 @@ class DiscountFilter(Model):
     """A subclass says which predictors move and by which rule they are updated. Each series is filtered alone."""
 
     sequential: ClassVar[bool] = True
-    table_names: ClassVar[tuple[str, ...]] = ("scores",)
     memory_remedy: ClassVar[str] = (
         "choose other discounts, as model.choose_discounts(data) does, or use HierarchicalBeta()"
     )
+    table_names: ClassVar[tuple[str, ...]] = ("scores", "signals")
     discounting: eqx.AbstractVar[str]
     learning: eqx.AbstractVar[int]
+    interventions: eqx.AbstractVar[tuple[Intervention, ...] | None]
+    monitor: eqx.AbstractVar[Monitor | None]
 
     def __check_init__(self) -> None:
         self._require_choice("discounting", ("blocks", "joint"))
         self.require_count("learning", 0)
+        self.require("monitor", lambda given: isinstance(given, Monitor), "a Monitor")
+        if not all(isinstance(given, Intervention) for given in self.interventions or ()):
+            raise InputError(f"{type(self).__name__}: interventions must be a list of Intervention.")
         for name, component in self._predictors().items():
             design.check(component, f"{type(self).__name__}: {name}")
 
@@ -72,9 +78,13 @@ class DiscountFilter(Model):
             raise unknown(f"{field} of {type(self).__name__}", getattr(self, field), choices)
 
     def _design(self, rates: Rates, kept: Standard | None = None) -> design.Design:
-        return design.build(self._predictors(), self._scales(rates), rates, self.discounting == "joint", kept)
+        rates = intervening.heeded(self.interventions, rates)
+        built = design.build(self._predictors(), self._scales(rates), rates, self.discounting == "joint", kept)
+        shocks = intervening.shocks(self.interventions, built, rates)
+        return built._replace(shocks=shocks, monitor=self.monitor and intervening.monitor(self.monitor, built))
 
     def _working(self, rates: Rates) -> Float[np.ndarray, "time series"]:
+        rates = intervening.heeded(self.interventions, rates)
         if self._has_shares:
             return as_counts(rates.values, self._sizes(rates)[..., 0])
         return rates.logits if self.support == "unit" else links.working(self._rule().family, rates.values)
@@ -87,7 +97,7 @@ class DiscountFilter(Model):
         given = self._predictors() | {"mean": self._predictors()["mean"] or design.default_mean(rates)}
         fields: dict[str, Any] = {name: design.resolved(part) for name, part in given.items()}
         model = dataclasses.replace(self, **fields)
-        design.require_covariates(model._predictors(), rates, ~np.isnan(rates.values))
+        design.require_covariates(model._predictors(), rates, ~np.isnan(model._working(rates)))
         return model
 
     def _lanes(self, rates: Rates) -> Iterator[Lanes]:
@@ -96,11 +106,14 @@ class DiscountFilter(Model):
         sizes = np.broadcast_to(self._sizes(rates), (*values.shape, self._sizes(rates).shape[-1]))
         outputs = np.stack([built.outputs[name] / unit[:, None] for name, unit in built.units.items()], 1)
         for series, points in batch.bundles(*sizes.shape[1:]):
-            rules, system = batch.repeated((rule, design.of_series(built.system, 0)), len(series))
+            rules, system, monitor = batch.repeated(
+                (rule, design.of_series(built.system, 0), built.monitor), len(series)
+            )
             mean, covariance = built.system.initial_mean[series], built.system.initial_covariance[series]
             system = dataclasses.replace(system, initial_mean=mean, initial_covariance=covariance)
-            loading = built.loading[series % len(built.loading)]
-            yield Lanes(rules, system, outputs[series], loading, values.T[series], sizes[:, series, points].T)
+            loading, shocks = batch.taken(design.by_series(built, len(rates.names)), series)
+            own = values.T[series], sizes[:, series, points].T
+            yield Lanes(rules, system, outputs[series], monitor, loading, *own, shocks)
 
     @staticmethod
     def _panels(jobs: Sequence[tuple[Any, Rates]], smooth: bool, dtype: str) -> Iterator[grouping.Mixed]:
@@ -130,7 +143,7 @@ class DiscountFilter(Model):
         groups = grouping.label(panel, units, self._rule().family.link, rates, built.standard)
         if self.discounting == "blocks" and (note := design.uncentred_note(self._predictors(), rates)):
             groups["posterior"].attrs["notes"] = note
-        return groups
+        return groups if panel.signals is None else groups | {"monitor": intervening.group(panel.signals, rates)}
 
     def _completed(self, groups: Groups) -> Groups:
         """The groups, with whatever is the subclass's own."""
@@ -165,7 +178,7 @@ class DiscountFilter(Model):
         if np.isnan(sizes).any():
             remedy = "Give the forecast its trials" if self._has_shares else "Give it among the covariates"
             raise InputError(f"The number of trials is missing for a time to forecast. {remedy}.")
-        predictor = generate.ahead(built.system, grouping.last_state(groups), built.loading[:, length:])
+        predictor = generate.ahead(built, grouping.last_state(groups), length)
         if regressions := design.regressions(self._predictors()):
             beyond = grouping.beyond_reach(groups, predictor, length, self._rule().family.link)
             require_within_reach(regressions, extended, length, beyond)
@@ -216,7 +229,8 @@ class DiscountFilter(Model):
         return grouping.scores(rates, mean, likelihood, density, self.learning if learning is None else learning)
 
     def tables(self, groups: Groups, rates: Rates) -> dict[str, pd.DataFrame]:
-        return {"scores": self.scores(groups, rates, None)}
+        signals = {"signals": intervening.signals(groups["monitor"])} if "monitor" in groups else {}
+        return {"scores": self.scores(groups, rates, None)} | signals
 
     def faults(self, groups: Groups) -> list[str]:
         return grouping.faults(groups)
@@ -243,10 +257,11 @@ class DiscountFilter(Model):
         rates = rates_for(self, data)
         model = self.resolve(rates)
         working = model._working(rates) if values is None else likelihood.working(model._rule(), values, rates)
-        if values is not None and model._has_shares:
-            working = working * model._sizes(rates)[..., 0]
+        if values is not None:
+            working = working * model._sizes(rates)[..., 0] if model._has_shares else working
+            working = jax.numpy.where(intervening.ignored(self.interventions, rates), np.nan, working)
         built = model._design(rates) if offset is None else likelihood.with_offset(model._design(rates), offset, rates)
-        return likelihood.total(model._rule(), built.system, built.loading, working, model._sizes(rates), self.learning)
+        return likelihood.total(model._rule(), built, working, model._sizes(rates), self.learning)
 
     def discount_scores(self, data: Any, factors: Sequence[float] = (0.8, 0.9, 0.95, 0.98, 1.0)) -> pd.DataFrame:
         """Each series' scores at every combination of `factors`, one for each discount of the model, in one batch."""

@@ -1,6 +1,7 @@
 """The forward and backward passes over one tile of lanes, in blocks of time of a fixed length."""
 
 import dataclasses
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +11,15 @@ from jaxtyping import Array, Float
 
 from jaxbeta_kernels.discount import State, System
 from jaxbeta_kernels.discount.adjoint import Adjoint, Report, report, smooth_reports
-from jaxbeta_kernels.discount.filter import Step, observe, replay
+from jaxbeta_kernels.discount.filter import Step, replay
+from jaxbeta_kernels.discount.monitor import Carry, Monitor, Signal, advance
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.smoother import Hindsight, smooth_back
-from jaxbeta_kernels.discount.system import Moments, Revision
+from jaxbeta_kernels.discount.system import Moments, Revision, Shock
 from jaxbeta_kernels.statespace import Sparse
 
 BLOCK = 32
+_SHARED = 4  # The first fields of `Lanes` hold at all times.
 _on_device = jax.jit(lambda tree: tree)  # For many small arrays, several times as quick as `device_put`.
 
 
@@ -26,9 +29,11 @@ class Lanes(NamedTuple):
     rule: Rule
     system: System
     outputs: Float[Any, "lane output state"]
+    monitor: Monitor | None
     loading: Float[Any, "lane time predictor state"]
     values: Float[Any, "lane time"]
     size: Float[Any, "lane time"]
+    shocks: Shock | None
 
 
 class Outcome(NamedTuple):
@@ -37,6 +42,7 @@ class Outcome(NamedTuple):
     state: State
     steps: Step
     """Without the moments of the states."""
+    signals: Signal | None
     filtered: Float[np.ndarray, "lane time 2 quantity"] | None
     smoothed: Float[np.ndarray, "lane time 2 quantity"] | None
 
@@ -47,23 +53,24 @@ class _Block(NamedTuple):
     lanes: Lanes
     start: State
     revisions: Revision
+    signals: Signal | None
     filtered: Report
 
 
 @jax.jit
-def _forward(lanes: Lanes, transition: Sparse, state: State, length: Array) -> tuple[State, tuple[Any, ...]]:
-    """One block: the state after its first `length` times; and its steps, revisions and reports."""
+def _forward(lanes: Lanes, transition: Sparse, carry: Carry, length: Array) -> tuple[Carry, tuple[Any, ...]]:
+    """One block: the state after its first `length` times; and its steps, revisions, signals and reports."""
 
     system = dataclasses.replace(lanes.system, transition=transition)
 
-    def step(state: State, given: tuple[Array, ...]) -> tuple[State, tuple[Any, ...]]:
-        within, loading, value, size = given
-        new, found, revision = observe(lanes.rule, system, system.evolve(state), loading, value, size)
-        filtered = report(new.moments, jnp.concatenate([loading, lanes.outputs]))
-        new = jax.tree.map(lambda a, b: jnp.where(within, a, b), new, state)
-        return new, (found._replace(prior=None, posterior=None), revision, filtered)  # type: ignore[arg-type]
+    def step(carry: Carry, given: tuple[Any, ...]) -> tuple[Carry, tuple[Any, ...]]:
+        within, loading, *rest = given
+        new, found, revision, signal = advance(lanes.rule, system, lanes.monitor, carry, loading, *rest)
+        filtered = report(found.posterior, jnp.concatenate([loading, lanes.outputs]))
+        new = jax.tree.map(lambda a, b: jnp.where(within, a, b), new, carry)
+        return new, (found._replace(prior=None, posterior=None), revision, signal, filtered)  # type: ignore[arg-type]
 
-    return jax.lax.scan(step, state, (jnp.arange(BLOCK) < length, lanes.loading, lanes.values, lanes.size))
+    return jax.lax.scan(step, carry, (jnp.arange(BLOCK) < length, *lanes[_SHARED:]))
 
 
 @jax.jit
@@ -77,12 +84,18 @@ def _backward(block: _Block, transition: Sparse, later: tuple[Adjoint, Hindsight
 
     def by_gains() -> tuple[Any, ...]:
         system = dataclasses.replace(lanes.system, transition=transition)
-        moments = replay(system, block.start, lanes.loading, block.revisions)
+        moments = replay(
+            system, block.start, lanes.loading, block.revisions, lanes.shocks, lanes.monitor, block.signals
+        )
         earlier, smoothed = jax.vmap(smooth_back, (None, -1, -1, -1), -1)(system, *moments, hindsight)
         reports = jax.vmap(lambda moments, now: report(moments, jnp.concatenate([now, lanes.outputs])))
         return (adjoint, earlier), reports(smoothed, lanes.loading).moments, jnp.ones_like(lanes.size[0], bool)
 
     return jax.lax.cond(stable, by_gains, by_adjoint)
+
+
+def _padded(array: np.ndarray, value: float = 0.0) -> np.ndarray:
+    return np.pad(array, [(0, -len(array) % BLOCK)] + [(0, 0)] * (array.ndim - 1), constant_values=value)
 
 
 def _joined(blocks: list[Any], length: int) -> Any:
@@ -108,18 +121,21 @@ def run_tile(lanes: Lanes, smooth: bool) -> Outcome:
     """The outcome of lanes that share a transition. It has moments only if it is to `smooth`."""
     transition, lanes = Sparse(lanes.system.matrix[0]), jax.tree.map(lambda x: np.moveaxis(x, 0, -1), lanes)
     system, length = lanes.system, len(lanes.values)
-    timed = [np.pad(x, [(0, -length % BLOCK)] + [(0, 0)] * (x.ndim - 1), constant_values=np.nan) for x in lanes[3:]]
+    timed = [_padded(x, np.nan) for x in (lanes.loading, lanes.values, lanes.size)]
+    timed.append(jax.tree.map(_padded, lanes.shocks))
     zeros = Moments(np.zeros_like(system.initial_mean), np.zeros_like(system.noise))
     start = Moments(system.initial_mean, system.initial_covariance)
     state = State(start, zeros.covariance, np.ones_like(zeros.mean, bool))
-    state, shared, transition, zeros = _on_device((state, lanes[:3], transition, zeros))
+    carry = state, lanes.monitor and lanes.monitor.start()
+    carry, shared, transition, zeros = _on_device((carry, lanes[:_SHARED], transition, zeros))
     blocks, steps = [], []
     for first in range(0, length, BLOCK):
-        given, before = Lanes(*shared, *(x[first : first + BLOCK] for x in timed)), state
-        state, (found, revisions, filtered) = _forward(given, transition, state, np.int32(length - first))
-        blocks += [_Block(given, before, revisions, filtered)] * smooth
-        steps.append(found)
-    outcome = Outcome(state, _joined(steps, length), None, None)
+        given, before = Lanes(*shared, *jax.tree.map(itemgetter(slice(first, first + BLOCK)), timed)), carry[0]
+        carry, (found, revisions, signals, filtered) = _forward(given, transition, carry, np.int32(length - first))
+        blocks += [_Block(given, before, revisions, signals, filtered)] * smooth
+        steps.append((found, signals))
+    found, signals = _joined(steps, length)
+    outcome = Outcome(carry[0], found, signals, None, None)
     if smooth:
         filtered = _joined([block.filtered.moments for block in blocks], length)
         outcome = outcome._replace(filtered=filtered, smoothed=_smoothed(blocks, transition, zeros, length))

@@ -81,7 +81,7 @@ def by_gradient(model: Any, rates: Rates, steps: int) -> Any:
         built = _with(model, jax.nn.sigmoid(point["logits"]))._design(rates)
         sizes = point["sizes"].clip(grid.min(), grid.max())[None, :, None] if "sizes" in point else grid
         values = model._working(rates)
-        return -likelihood.total(model._rule(), built.system, built.loading, values, sizes, model.learning)
+        return -likelihood.total(model._rule(), built, values, sizes, model.learning)
 
     @jax.jit
     def descend(point: dict[str, Array], state: Any) -> tuple[dict[str, Array], Any, Array]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbeta_kernels.arrays import at, matmul
 from jaxbeta_kernels.discount.rule import Rule
-from jaxbeta_kernels.discount.system import Moments, Revision, State, System, project
+from jaxbeta_kernels.discount.system import Moments, Revision, Shock, State, System, project
 from jaxbeta_kernels.statespace.transition import apply
 
 Loading = Float[Array, "#time predictor state"]
@@ -164,29 +164,46 @@ def log_predictive_density(
     return scores(rule, system, loading, values, size, learning=learning).log_predictive_density
 
 
-def replay(system: System, state: State, loading: Loading, revisions: Revision) -> tuple[Moments, Moments]:
-    """The states' prior and posterior moments over a run from `state`, made again from its revisions."""
+def replay(
+    system: System,
+    state: State,
+    loading: Loading,
+    revisions: Revision,
+    shocks: Shock | None = None,
+    monitor: Any = None,
+    signals: Any = None,
+) -> tuple[Moments, Moments]:
+    """The states' prior and posterior moments over a run from `state`, made again from its revisions and signals."""
 
-    def step(state: State, given: tuple[Array, Revision]) -> tuple[State, tuple[Moments, Moments]]:
-        prior = system.evolve(state)
-        state = system.revise(prior, *given)
-        return state, (prior.moments, state.moments)
+    def step(state: State, given: tuple[Any, ...]) -> tuple[State, tuple[Moments, Moments]]:
+        loading, revision, shock, signal = given
+        prior = system.evolve(state, shock)
+        state = system.revise(prior, loading, revision)
+        return state if monitor is None else monitor.adapt(state, signal), (prior.moments, state.moments)
 
-    return jax.lax.scan(step, state, (loading, revisions))[1]
+    return jax.lax.scan(step, state, (loading, revisions, shocks, signals))[1]
 
 
-def ahead(system: System, state: State, loading: Float[Array, "time predictor state"]) -> Moments:
+def ahead(
+    system: System, state: State, loading: Float[Array, "time predictor state"], shocks: Shock | None = None
+) -> Moments:
     """The predictors' moments over the times that follow `state`, with nothing more observed."""
 
-    def step(state: State, loading: Array) -> tuple[State, Moments]:
-        state = system.evolve(state)
-        return state, project(state.moments, loading)[0]
+    def step(state: State, given: tuple[Array, Shock | None]) -> tuple[State, Moments]:
+        state = system.evolve(state, given[1])
+        return state, project(state.moments, given[0])[0]
 
-    return jax.lax.scan(step, state, loading)[1]
+    return jax.lax.scan(step, state, (loading, shocks))[1]
 
 
 def simulate(
-    key: PRNGKeyArray, rule: Rule, system: System, loading: Loading, size: Series, given: Float[Array, "time predictor"]
+    key: PRNGKeyArray,
+    rule: Rule,
+    system: System,
+    loading: Loading,
+    size: Series,
+    given: Float[Array, "time predictor"],
+    shocks: Shock | None = None,
 ) -> tuple[Series, Float[Array, "time predictor"], Float[Array, "time state"]]:
     """Values, predictors and states, with normal shocks. Predictors are `given` wherever that is not NaN.
 
@@ -199,8 +216,10 @@ def simulate(
 
     def step(carry: tuple[State, Array], time: Array) -> tuple[tuple[State, Array], tuple[Array, Array, Array]]:
         shock_key, value_key = jax.random.split(jax.random.fold_in(key, time))
-        state, now = system.evolve(carry[0]), at(loading, time)
-        states = apply(system.transition, carry[1]) + draw(shock_key, state.held + system.noise)
+        shock = jax.tree.map(lambda x: x[time], shocks)
+        state, now = system.evolve(carry[0], shock), at(loading, time)
+        shift, added = (0, 0) if shock is None else (shock.mean, jnp.diag(shock.variance))
+        states = apply(system.transition, carry[1]) + shift + draw(shock_key, state.held + system.noise + added)
         predictor = jnp.where(jnp.isnan(given[time]), matmul(now, states), given[time])
         known = jnp.isfinite(predictor.sum() + size[time])
         centre, *rest = jnp.where(known, predictor, 0)

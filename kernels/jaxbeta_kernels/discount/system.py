@@ -42,6 +42,13 @@ class Revision(NamedTuple):
     used: Bool[Any, "..."]
 
 
+class Shock(NamedTuple):
+    """An intervention: one more shock to each state, independent of the others, with known moments."""
+
+    mean: Float[Any, "... state"]
+    variance: Float[Any, "... state"]
+
+
 class System(eqx.Module):
     """θₜ = G θₜ₋₁ + wₜ. With P = G C G′, the prior covariance is P + `noise` + what discounting adds.
 
@@ -67,7 +74,7 @@ class System(eqx.Module):
         moments = Moments(self.initial_mean, self.initial_covariance)
         return State(moments, jnp.zeros_like(self.noise), jnp.ones_like(self.discount, bool))
 
-    def evolve(self, state: State) -> State:
+    def evolve(self, state: State, shock: Shock | None = None) -> State:
         """The state one step later, before that step's observation."""
         mean, covariance = state.moments
         moved = apply(self.transition, apply(self.transition, covariance, 1).swapaxes(0, 1), 1)
@@ -78,8 +85,11 @@ class System(eqx.Module):
         if self.joint:
             # D P D − P need not be a covariance matrix, so it is never the one that is held through a gap.
             added = jnp.where(state.informed.all(0), (jax.lax.rsqrt(_pairs(self.discount)) - 1) * moved, held)
-        moments = Moments(apply(self.transition, mean), moved + added + self.noise)
-        return State(moments, held, jnp.zeros_like(state.informed))
+        mean, covariance = apply(self.transition, mean), moved + added + self.noise
+        if shock is not None:
+            diagonal = _for_lanes(jnp.eye(len(mean), dtype=mean.dtype), covariance.ndim)
+            mean, covariance = mean + shock.mean, covariance + diagonal * shock.variance
+        return State(Moments(mean, covariance), held, jnp.zeros_like(state.informed))
 
     def revise(self, state: State, loading: Float[Array, "predictor state"], revision: Revision) -> State:
         """An evolved state after its observation."""
