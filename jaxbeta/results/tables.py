@@ -79,6 +79,11 @@ def _value(given: Any, path: str) -> Any:
     if not isinstance(given, Mapping):
         return given
     kinds, specs = _parts(), []
+    own = path.rpartition(".")[2].removesuffix("s")
+    if (
+        own in ("monitor", "intervention") and own not in given
+    ):  # Only one kind can stand here, so it need not be named.
+        return _construct(kinds[own], given, path)
     if path.endswith(".observation"):
         kinds = {kind: cls for kind, cls in kinds.items() if issubclass(cls, Observation)}
         for kind in given.keys() - kinds.keys():
