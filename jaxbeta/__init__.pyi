@@ -38,6 +38,7 @@ from .errors import InputError as InputError
 from .evaluation.backtest import backtest as backtest
 from .evaluation.compare import compare as compare
 from .evaluation.result import Backtest as Backtest
+from .models.arma import BetaARMA as BetaARMA
 from .models.autoregression import BetaAutoregression as BetaAutoregression
 from .models.dynamic_beta import DynamicBeta as DynamicBeta
 from .models.extended_dglm import ExtendedDGLM as ExtendedDGLM
