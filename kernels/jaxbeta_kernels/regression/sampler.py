@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import blackjax
 import jax
 import jax.numpy as jnp
-from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from blackjax.adaptation.step_size import DualAveragingAdaptationState
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbeta_kernels.arrays import matmul
+from jaxbeta_kernels.nuts import Info, averaged, averaging_from, trajectory
 from jaxbeta_kernels.regression.noise import log_information
 from jaxbeta_kernels.regression.posterior import Problem, State, expand, find_mode, predictors
 from jaxbeta_kernels.sampler import Sampler
@@ -29,14 +29,6 @@ class Tuning(NamedTuple):
     averaging: DualAveragingAdaptationState
     sums: Float[Array, "3 position"]
     """The count, the sum and the sum of squares of the positions in this window."""
-
-
-class Info(NamedTuple):
-    """What one trajectory did."""
-
-    acceptance: Float[Array, ""]
-    steps: Int[Array, ""]
-    diverging: Bool[Array, ""]
 
 
 def _ridge(coordinates: Float[Array, " size"], problem: Problem) -> Float[Array, ""]:
@@ -72,11 +64,6 @@ def _state(position: Float[Array, " position"], problem: Problem, tuning: Tuning
     return State(coordinates, log_sd, shocks.reshape(noises, len(problem.logit)))
 
 
-def _averaging(state: DualAveragingAdaptationState, like: Array) -> DualAveragingAdaptationState:
-    """BlackJAX starts from Python numbers, which would take the default dtype."""
-    return jax.tree.map(lambda x: jnp.asarray(x, like.dtype), state)
-
-
 class NoUTurn(Sampler):
     """One NUTS trajectory a sweep. The precision's noise is non-centred, since one observation says little of it."""
 
@@ -89,24 +76,19 @@ class NoUTurn(Sampler):
         position = jax.random.uniform(key, (size + noises * (1 + len(problem.logit)),), factor.dtype, -2, 2)
         position = position.at[size : size + noises].set(position[size : size + noises] / 2 - 1.5)
         ones, step_size = jnp.ones_like(position), jnp.full_like(position[0], 0.3)
-        averaging = _averaging(dual_averaging_adaptation(0.8)[0](step_size), step_size)
+        averaging = averaging_from(step_size)
         tuning = Tuning(
             top.position, factor, inverse, ones, step_size, averaging, jnp.zeros_like(jnp.stack([ones] * 3))
         )
         return _state(position, problem, tuning), tuning
 
     def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: Tuning) -> tuple[State, Info]:
-        # BlackJAX weighs a trajectory in JAX's default dtype, so it must run in that. The density keeps the problem's.
-        dtype = tuning.step_size.dtype
-
         def log_density(position: Array) -> Array:
-            return expand(_state(position.astype(dtype), problem, tuning), problem)[0].astype(float)
+            return expand(_state(position, problem, tuning), problem)[0]
 
-        nuts = blackjax.nuts(log_density, tuning.step_size.astype(float), tuning.variances.astype(float))
-        with jax.default_matmul_precision("highest"):  # For BlackJAX's own products.
-            moved, info = nuts.step(key, nuts.init(_position(state, problem, tuning).astype(float)))
-        statistics = Info(info.acceptance_rate.astype(dtype), info.num_integration_steps, info.is_divergent)
-        return _state(moved.position.astype(dtype), problem, tuning), statistics
+        position = _position(state, problem, tuning)
+        position, info = trajectory(key, log_density, position, tuning.step_size, tuning.variances)
+        return _state(position, problem, tuning), info
 
     def adapt(
         self,
@@ -119,8 +101,8 @@ class NoUTurn(Sampler):
     ) -> Tuning:
         # The scale of the shocks changes with σ, and counts may leave the precision a long tail: take shorter steps.
         skewed = bool(problem.noises) or not problem.scatters_as_beta
-        restart, update, _ = dual_averaging_adaptation(0.92 if skewed else 0.8)
-        averaging, position = update(tuning.averaging, info.acceptance), _position(state, problem, tuning)
+        averaging, step_size = averaged(tuning.averaging, info, 0.92 if skewed else 0.8, iteration == warmup - 1)
+        position = _position(state, problem, tuning)
         ends = (jnp.array(_WINDOWS, position.dtype) * warmup).astype(int)
         sums = tuning.sums + (iteration > ends[0]) * jnp.stack([jnp.ones_like(position), position, position**2])
 
@@ -128,9 +110,8 @@ class NoUTurn(Sampler):
         scatter = squares - total**2 / jnp.maximum(count, 1)
         variances = (scatter + _PRIOR_DRAWS * tuning.variances) / (count + _PRIOR_DRAWS)
         average = jnp.exp(averaging.log_step_size_avg)
-        step_size = jnp.where(iteration == warmup - 1, average, jnp.exp(averaging.log_step_size))
         going = tuning._replace(step_size=step_size, averaging=averaging, sums=sums)
-        renewed = going._replace(variances=variances, averaging=_averaging(restart(average), average), sums=0 * sums)
+        renewed = going._replace(variances=variances, averaging=averaging_from(average), sums=0 * sums)
         # Otherwise the information is already the better scale.
         closing = (iteration == ends[1:]).any() & skewed
         return jax.tree.map(lambda new, old: jnp.where(closing, new, old), renewed, going)
