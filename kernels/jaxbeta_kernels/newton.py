@@ -209,6 +209,21 @@ def approach(
     return Maximum(position, last.height, _varying_as(last.information, evaluate(position)[2]), converged)
 
 
+def fisher_scoring(
+    objective: Callable[[Point], Float[Array, ""]],
+    information: Callable[[Point], Matrix],
+    start: Point,
+    *,
+    steps: int,
+    max_step: float | Array,
+    tolerance: float,
+) -> Maximum:
+    """`maximise` with `stop_early`, at half the compilation and with no derivatives. The limits may be traced."""
+    last = _climb(functools.partial(_evaluate, objective, information), start, steps, max_step, tolerance)
+    converged = (last.decrement <= tolerance**2) & (_pivots(last.information) > 0).all()
+    return Maximum(last.x, last.height, last.information, converged)
+
+
 def least_squares(
     residuals: Callable[[Point], Float[Array, " equation"]], start: Float[Array, " size"], *, steps: int = 40
 ) -> Maximum:

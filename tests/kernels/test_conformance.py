@@ -19,6 +19,7 @@ MODELS = {
     "modes": (jb.BetaAutoregression(max_order=2), "modes"),
     "roots": (jb.BetaAutoregression(max_order=2), "roots"),
     "regression": (jb.BetaRegression(mean=jb.Fourier(12, 1)), None),
+    "arma": (jb.BetaARMA(1, [2], link="loglog"), None),
     "tuned": (jb.HierarchicalBeta(jb.Trend(1) + jb.Offsets(), jb.Trend(1)), "tuned"),
     "gibbs": (jb.HierarchicalBeta(jb.Trend(1) + jb.Offsets(), jb.Trend(1)), "gibbs"),
 }
