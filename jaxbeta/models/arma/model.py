@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import PRNGKeyArray
+from scipy.special import expit
 
 from jaxbeta.arithmetic import arithmetic
 from jaxbeta.components.base import Component
@@ -32,7 +33,7 @@ from jaxbeta.models.parameters import by_series
 from jaxbeta.models.regression import BetaRegression, design
 from jaxbeta.results.inputs import rates_for
 from jaxbeta.streams import generator
-from jaxbeta_kernels.arma.links import LINKS
+from jaxbeta_kernels.arma.links import LINKS, from_logit, to_logit
 from jaxbeta_kernels.arma.posterior import Problem
 from jaxbeta_kernels.arma.sampler import NoUTurn
 from jaxbeta_kernels.regression.paths import Paths
@@ -89,6 +90,8 @@ class BetaARMA(SampledModel):
     warmup: ClassVar[int] = 600
     draws: ClassVar[int] = 500
     table_names: ClassVar[tuple[str, ...]] = ("dic", "stability", "orders", "maximum_likelihood")
+    season_remedy: ClassVar[str] = "give the mean {season}, or add lag {lag} to ar or ma if it has that already"
+    memory_remedy: ClassVar[str] = "add lag {lag} to ar or ma"
 
     def __check_init__(self) -> None:
         for field in ("ar", "ma"):
@@ -235,6 +238,19 @@ class BetaARMA(SampledModel):
             for own in self._panel(rates)
         ]
         return np.stack(means, axis=-1), np.log(self.flat(groups, "precision"), dtype=float)[:, None]
+
+    def joins_series(self, rates: Rates) -> bool:
+        return len(rates.names) == 1
+
+    def seasons(self, groups: Groups, rates: Rates) -> list[np.ndarray]:
+        """The lags act on what the regressors leave, so the waves have no echo."""
+        panel = self._panel(rates)
+        waves = np.array([isinstance(column.source, Fourier) for column in panel[0].columns[1:-1]], bool)
+        slopes = [own.parts(posterior.draws_of(own, groups["posterior"])).slopes[:, waves] for own in panel]
+        return [np.stack([own @ panel[0].regressors[:, waves].T for own in slopes], axis=-1)] if waves.any() else []
+
+    def without_season(self, groups: Groups, rates: Rates, season: np.ndarray) -> np.ndarray:
+        return expit(to_logit(self.link, from_logit(self.link, rates.logits) - season))
 
     def predict(self, key: PRNGKeyArray, groups: Groups, rates: Rates, extended: Rates) -> Predictive:
         panel, (rng, keys), found = self._panel(extended), lagged.split(key, 1), []

@@ -107,6 +107,15 @@ def test_a_fits_terms_and_next_mean_are_scipys(saved):
     assert "A gap among their AR lags leaves 2 of the observations to serve only as lags." in saved.notes
 
 
+def test_the_season_is_taken_out_on_the_links_scale(saved):
+    fit, (g, inverse) = (
+        dataclasses.replace(saved, model=dataclasses.replace(saved.model, link="loglog")),
+        LINKS["loglog"],
+    )
+    expected = inverse(g(fit.data.values) - waves(100) @ flat(fit.posterior)[:, 1:3].T).mean(axis=1)
+    np.testing.assert_allclose(fit.seasonally_adjusted()["mean"], expected)
+
+
 def with_draws(fit, **values):
     draws = fit.posterior.assign({name: 0 * fit.posterior[name] + value for name, value in values.items()})
     return dataclasses.replace(fit, groups=fit.groups | {"posterior": draws})
@@ -216,6 +225,16 @@ def test_the_published_model_of_brasilia(shared, caplog):
 
 
 @pytest.mark.slow
+def test_a_step_is_found_in_the_series_that_has_it():
+    model = jb.BetaARMA(1, 1, jb.Step("2004-01", series="a") + jb.Pulse("2002-06", decay=0.5))
+    truth = TRUTH | {"mean_coefficients": [-0.3, 0.9, -0.8], "precision": 2000}
+    table = model.maximum_likelihood(jb.simulate(model, series=["a", "b"], parameters=truth).data)
+    events = table.filter(regex="step|pulse", axis=0)
+    assert np.abs((events["estimate"] - [0.9, -0.8, -0.8]) / events["std_error"]).max() < 4
+    assert events["std_error"].max() < 0.1
+
+
+@pytest.mark.slow
 def test_the_search_finds_each_series_orders_on_one_sample():
     sources = {
         "both": (MODEL, TRUTH),
@@ -239,14 +258,12 @@ def test_the_search_finds_each_series_orders_on_one_sample():
 @pytest.mark.slow
 def test_every_verb_takes_it(tmp_path):
     rates = gappy()
-    fit = jb.fit(MODEL, rates.head(100), **LOOSE)
+    fit = jb.fit(MODEL, rates, **LOOSE)
     fit.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(jb.load(tmp_path / "fit.nc").forecast(4), fit.forecast(4))
     assert fit.resume(50).posterior.sizes["draw"] == 350
     assert len(jb.fit(MODEL, rates.head(99), **LOOSE).update([0.4]).data.index) == 100
-    table = jb.compare(
-        {"arma": (fit, jb.backtest(MODEL, rates.extend(0), horizon=2, origins=[rates.index[-3]], **LOOSE))}
-    )
+    table = jb.compare({"arma": (fit, jb.backtest(MODEL, rates, horizon=2, origins=[rates.index[-3]], **LOOSE))})
     assert np.isfinite(table.loc["arma", ["dic", "crps", "log_score"]].astype(float)).all()
 
 
