@@ -1,5 +1,9 @@
-"""Every workaround for XLA on a CPU. Each is the plain operation when a program is lowered for another device."""
+"""What suits a program to its device: the form that is parallel in time, and every workaround for XLA on a CPU.
 
+Each workaround is the plain operation when a program is lowered for another device.
+"""
+
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -16,6 +20,32 @@ Keys = Key[Array, " key"]
 Elementwise = Callable[[Array], Array]
 
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_PARALLEL = jax.make_user_context(False)  # Unlike a global, it is part of the key of JAX's caches of traces.
+
+
+def in_parallel() -> contextlib.AbstractContextManager[None]:
+    """What is traced in this block takes an accelerator's form: scans parallel in time, and loops of fixed length."""
+    return _PARALLEL(True)
+
+
+def is_parallel() -> bool:
+    """Whether this is traced `in_parallel`."""
+    return _PARALLEL.value
+
+
+def bounded_loop(count: Int[Array, ""], most: int, body: Callable[[Array, PyTree], PyTree], start: PyTree) -> PyTree:
+    """`start` after `body(turn, carry)` for each turn below `count`, which is at most `most`.
+
+    An accelerator waits for its host at each turn of a loop of unknown length. So `in_parallel` all `most` turns are
+    made, and the results of the spare ones are dropped.
+    """
+    if not is_parallel():
+        return jax.lax.fori_loop(jnp.zeros_like(count), count, body, start)
+
+    def masked(turn: Array, carry: PyTree) -> PyTree:
+        return jax.tree.map(lambda new, old: jnp.where(turn < count, new, old), body(turn, carry), carry)
+
+    return jax.lax.fori_loop(0, most, masked, start)
 
 
 def _by_device(name: str, on_cpu: Elementwise, elsewhere: Elementwise = lambda x: x) -> Primitive:

@@ -3,6 +3,8 @@
 A block's shocks are L ε, with ε standard normal and L a lower-triangular function of the scales.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +18,8 @@ from jaxbeta_kernels.compiler import log
 Scales = Float[Array, " scale"]
 Square = Float[Array, "shock shock"]
 
+_TRIALS = 16
+
 
 def lower_solve(factor: Square, vectors: Float[Array, "*batch shock"]) -> Float[Array, "*batch shock"]:
     """L⁻¹ x for a small L, unrolled. A zero on the diagonal, for a shock that never occurs, counts as one."""
@@ -24,6 +28,20 @@ def lower_solve(factor: Square, vectors: Float[Array, "*batch shock"]) -> Float[
         rest = vectors[..., row] - sum(factor[row, column] * x for column, x in enumerate(solved))
         solved.append(rest / jnp.where(factor[row, row] == 0, 1, factor[row, row]))
     return jnp.stack(solved, axis=-1)
+
+
+def gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+    """Gamma draws by Marsaglia and Tsang's rejection method, with all its trials made at once and so with no loop.
+
+    Each fails less than one time in twenty, so all of them fail with a chance of under 10⁻²⁰.
+    """
+    normals = jax.random.normal(key, (3, _TRIALS + 1, *shape.shape), shape.dtype)
+    x, log_uniforms = normals[0, 1:], -0.5 * (normals[1] ** 2 + normals[2] ** 2)
+    d = shape + 2 / 3  # The method runs at shape + 1; a uniform to the power 1 / shape brings it back.
+    t = x * jax.lax.rsqrt(9 * d)
+    accept = log_uniforms[1:] < 3 * d * (jnp.log1p(t) - t + t * t / 2 - t**3 / 3)
+    root = 1 + jnp.take_along_axis(t, accept.argmax(0)[None], 0)[0]
+    return d * root**3 * jnp.exp(log_uniforms[0] / shape)
 
 
 class HalfNormalBlock(eqx.Module):
@@ -60,9 +78,9 @@ class HalfNormalBlock(eqx.Module):
     def update(self, key: PRNGKeyArray, scales: Scales, scatter: Square, count: int) -> Scales:
         """A Metropolis step given the sum of w w′ over `count` shocks w, proposed from the flat prior's posterior."""
         gamma_key, accept_key = jax.random.split(key)
-        gamma = jax.random.gamma(gamma_key, max(count * self.size - 1, 1) / 2, dtype=scales.dtype)
+        drawn = gamma(gamma_key, jnp.asarray(max(count * self.size - 1, 1) / 2, scales.dtype))
         squares = jnp.diagonal(scatter) / (1 if self.relative is None else self.relative**2)
-        proposed = jnp.copysign(jnp.sqrt(squares.sum() / (2 * gamma)), scales)
+        proposed = jnp.copysign(jnp.sqrt(squares.sum() / (2 * drawn)), scales)
         log_ratio = self.log_density(proposed) - self.log_density(scales)
         if count * self.size == 1:  # That posterior is improper, so the proposal has one more power of 1 / sd.
             log_ratio += jnp.log(proposed[0] / scales[0])
@@ -105,10 +123,13 @@ class WishartBlock(eqx.Module):
         return -(powers * scales[np.flatnonzero(self._on_diagonal)]).sum() - 0.5 * jnp.trace(whitened)
 
     def sample(self, key: PRNGKeyArray) -> Scales:
+        return self._drawn(key, functools.partial(jax.random.gamma, dtype=self.scale.dtype))
+
+    def _drawn(self, key: PRNGKeyArray, gamma: Callable[[PRNGKeyArray, Array], Array]) -> Scales:
         """By Bartlett's decomposition of the inverse covariance."""
         gamma_key, normal_key = jax.random.split(key)
         dtype = self.scale.dtype
-        chi_square = 2 * jax.random.gamma(gamma_key, (self.df - jnp.arange(self.size, dtype=dtype)) / 2, dtype=dtype)
+        chi_square = 2 * gamma(gamma_key, (self.df - jnp.arange(self.size, dtype=dtype)) / 2)
         bartlett = jnp.tril(jax.random.normal(normal_key, self.scale.shape, dtype), -1) + jnp.diag(jnp.sqrt(chi_square))
         root = lower_solve(bartlett, jnp.linalg.cholesky(self.scale))
         return self._scales((root[:, None] * root).sum(-1))
@@ -123,7 +144,7 @@ class WishartBlock(eqx.Module):
 
     def update(self, key: PRNGKeyArray, scales: Scales, scatter: Square, count: int) -> Scales:
         """The conjugate draw."""
-        return WishartBlock(self.df + count, self.scale + scatter).sample(key)
+        return WishartBlock(self.df + count, self.scale + scatter)._drawn(key, gamma)
 
 
 class KnownBlock(eqx.Module):

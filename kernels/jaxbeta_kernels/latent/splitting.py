@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
+from jaxbeta_kernels.compiler import bounded_loop
 from jaxbeta_kernels.latent.metropolis import select
 
 LENGTH = 1.8
@@ -45,11 +46,18 @@ def _flow(x: Position, p: Position, time: Array) -> tuple[Position, Position]:
 
 
 def trajectory(
-    force: Force, origin: Position, momentum: Position, step: Array, count: Int[Array, ""], blank: PyTree = ()
+    force: Force,
+    origin: Position,
+    momentum: Position,
+    step: Array,
+    count: Int[Array, ""],
+    blank: PyTree = (),
+    *,
+    most: int = 12,
 ) -> tuple[Position, Array, PyTree]:
     """The end of `count` steps, the log Metropolis ratio, and what `force` reported at the start, shaped as `blank`.
 
-    With a step for each series, the series are independent and each has its own ratio.
+    With a step for each series, the series are independent and each has its own ratio. `count` is at most `most`.
     """
 
     def advance(turn: Array, carry: tuple[tuple, tuple]) -> tuple[tuple, tuple]:
@@ -61,6 +69,6 @@ def trajectory(
 
     unknown = jnp.zeros_like(step)
     start = (origin, momentum, jax.tree.map(jnp.zeros_like, origin), unknown), (unknown, blank)
-    (end, last, _, after), (before, report) = jax.lax.fori_loop(jnp.int32(0), count + 1, advance, start)
+    (end, last, _, after), (before, report) = bounded_loop(count + 1, most + 1, advance, start)
     gain = half_square((origin.turning, momentum), step.shape) - half_square((end.turning, last), step.shape)
     return end, after - before + gain, report

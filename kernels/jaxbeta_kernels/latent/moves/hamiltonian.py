@@ -55,6 +55,6 @@ def move(
     most = 4 if rescaling.problem.static_precision else _MOST_STEPS  # Other moves then do all but the gaps.
     count = jnp.round(jnp.minimum(LENGTH / step, most)).astype(jnp.int32)
     momentum, step = Position((whitening.restricted(white), noise), drifting), step * (1 + 0.3 * jnp.tanh(normals[2]))
-    end, log_ratio, gradients = trajectory(force, origin, momentum, step, count, (widths, probe))
+    end, log_ratio, gradients = trajectory(force, origin, momentum, step, count, (widths, probe), most=most)
     now, moved, gaps = place(select(log_uniform(normals) < log_ratio, end, origin))
     return rescaling.apply(moved._replace(dispersion=whitening.state(now.at)), gaps), acceptance(log_ratio), gradients
