@@ -12,6 +12,7 @@ import xarray as xr
 from jaxtyping import PRNGKeyArray
 from scipy.special import logit
 
+from jaxbeta import devices
 from jaxbeta.components.base import Component, Sum
 from jaxbeta.components.evolution import Fixed, HalfNormal, Wishart
 from jaxbeta.components.observations import (
@@ -40,6 +41,7 @@ from jaxbeta.models.hierarchical.outliers import outliers
 from jaxbeta.models.hierarchical.sizes import LARGEST_LOGIT
 from jaxbeta.streams import generator
 from jaxbeta_kernels.hierarchical.gibbs import Gibbs
+from jaxbeta_kernels.latent.parallel import Parallel
 from jaxbeta_kernels.latent.problem import Problem
 from jaxbeta_kernels.latent.sampler import Tuned
 from jaxbeta_kernels.observations import Given
@@ -162,10 +164,12 @@ class HierarchicalBeta(SampledModel):
         return arrays.problem(*parts, values, trials, covariates)
 
     def sampler(self, name: str | None) -> Sampler:
+        if name == "parallel" or (name is None and devices.platform() != "cpu"):
+            return Parallel()
         if name in (None, "tuned"):
             return Tuned()
         if name != "gibbs":
-            raise unknown("sampler", name, ["tuned", "gibbs"])
+            raise unknown("sampler", name, ["tuned", "parallel", "gibbs"])
         if not isinstance(self.observed_as, Beta) or self._beyond_the_paper:
             raise InputError(
                 'sampler="gibbs" is for the paper\'s model: a beta observation, known dampings, no df and nothing '

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxbeta_kernels.compiler import total
+from jaxbeta_kernels.compiler import is_parallel, total
 from jaxbeta_kernels.latent.blocks import Scales, lower_solve
 from jaxbeta_kernels.latent.dynamics import Dynamics, Panel, centred
 from jaxbeta_kernels.latent.process import Process, ProcessState
@@ -45,7 +45,8 @@ def accept_in_turn(
         return [jnp.where(now[1] < log_ratio, old + change, old) for _, old, change in terms], log_ratio
 
     changes = jax.tree.map(jnp.subtract, proposed, current)
-    log_ratios = jax.lax.scan(decide, [total(x, 0) for x in current.common + current.own], (changes, log_uniforms))[1]
+    sums = [total(x, 0) for x in current.common + current.own]
+    log_ratios = jax.lax.scan(decide, sums, (changes, log_uniforms), unroll=4 if is_parallel() else 1)[1]
     accept = log_uniforms < log_ratios
     return accept, choose(accept, proposed, current), log_ratios
 

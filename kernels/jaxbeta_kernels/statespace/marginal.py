@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.compiler import log
-from jaxbeta_kernels.statespace.information import Evolution
+from jaxbeta_kernels.compiler import is_parallel, log
+from jaxbeta_kernels.statespace.information import Evolution, log_marginal_at_mode
 
 Lanes = Float[Array, "time lane"]
 
@@ -30,6 +30,10 @@ def log_marginal(
     Each entry of the mean and the covariance is a vector of its own, and products with known zeros are left out. For
     a few states that takes half the time of the same filter on arrays.
     """
+    if is_parallel():
+        places = np.arange(len(evolution.initial_mean))[:, None] == np.array(loaded)
+        spread = jnp.where(places[..., None], loading[:, None], 0).sum(2)
+        return log_marginal_at_mode(evolution, spread, values, variances)
     matrix, factor, zero = evolution.transition.matrix, evolution.shock_factor, jnp.zeros_like(values[0])
     rows = [
         {j: matrix[i, j] for j in np.flatnonzero(row).tolist()} for i, row in enumerate(evolution.transition.pattern)

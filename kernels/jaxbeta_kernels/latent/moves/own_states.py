@@ -95,7 +95,7 @@ def move(
     count = jnp.round(jnp.minimum(LENGTH / steps.min(), _MOST_STEPS))
     # One time in ten the steps are much shorter, which frees a chain from a place where the approximation is poor.
     steps = jnp.minimum(steps, LENGTH / count) * jnp.where(normals[2] < -1.3, 0.2, 1 + 0.2 * jnp.tanh(normals[2]))
-    end, log_ratio, _ = trajectory(force, origin, momentum, steps, count.astype(jnp.int32))
+    end, log_ratio, _ = trajectory(force, origin, momentum, steps, count.astype(jnp.int32), most=_MOST_STEPS)
     accept, new = log_uniform(normals) < log_ratio, place(end)
     moved = jax.tree.map(lambda new, old: jnp.where(accept, new, old), new[2:], now[2:])
     return IndependentState(now.scales, now.shared, *moved), acceptance(log_ratio)

@@ -74,7 +74,8 @@ def travel(
     momentum, normals = normal_like(key, (origin, jnp.zeros(3, step.dtype)))
     count = jnp.round(jnp.minimum(LENGTH / step, _MOST_STEPS)).astype(jnp.int32)
     step *= jnp.where(normals[2] < -1.3, 0.2, 1 + 0.2 * jnp.tanh(normals[2]))
-    end, log_ratio, _ = trajectory(lambda x: (*jax.value_and_grad(excess)(x), ()), origin, momentum, step, count)
+    force = jax.value_and_grad(excess)
+    end, log_ratio, _ = trajectory(lambda x: (*force(x), ()), origin, momentum, step, count, most=_MOST_STEPS)
     now = place(select(log_uniform(normals) < log_ratio, end, origin))
     return now, likelihood(now.at.signal), acceptance(log_ratio)
 

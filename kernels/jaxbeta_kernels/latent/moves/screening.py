@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbeta_kernels.compiler import bounded_loop
 from jaxbeta_kernels.latent.bulk import Bulk
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.levels import BySeries
@@ -133,7 +134,7 @@ class Screen:
             return now, jnp.where(accept, new_height, height), jnp.where(number == 0, new_height, first), accepted
 
         zeros = jnp.zeros_like(angles[:, 0])
-        end, last, first, accepted = jax.lax.fori_loop(
-            0, turn.count + 1, step, (start, zeros, zeros, jnp.zeros_like(angles))
+        end, last, first, accepted = bounded_loop(
+            turn.count + 1, len(turn.steps) + 1, step, (start, zeros, zeros, jnp.zeros_like(angles))
         )
         return end, first - last, accepted
