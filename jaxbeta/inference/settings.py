@@ -9,10 +9,27 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxbeta.errors import InputError, between, count, listed, require_known
+from jaxbeta import devices
+from jaxbeta.errors import InputError, between, count, listed, note, require_known
 
 _DTYPES = ("float64", "float32")
 _MOST_SWEEPS = 2**30 - 1  # Sweeps are counted in 32 bits.
+_SUPERCHAINS, _FEWEST_NESTED = 8, 64
+_MOST_CHAINS, _CHAINS_TIMES_VALUES = (
+    256,
+    2**17,
+)  # By default on an accelerator. A GB of memory holds the draws of so many.
+
+
+class _DefaultCount(int):
+    """A default, which an accelerator may replace where it would not replace the same value from the user."""
+
+
+class _DefaultName(str):
+    """The same for a name."""
+
+
+CHAINS, DTYPE = _DefaultCount(4), _DefaultName("float64")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,12 +40,12 @@ class Settings:
     """
 
     seed: int = 0
-    chains: int = 4
+    chains: int = CHAINS
     draws: int | None = None
     warmup: int | None = None
     thin: int | None = None
     sampler: str | None = None
-    dtype: str = "float64"
+    dtype: str = DTYPE
     max_draws: int = 20_000
     target_r_hat: float = 1.01
     target_ess: float = 400.0
@@ -64,7 +81,28 @@ class Settings:
             raise InputError("A chain can have a billion sweeps at most. Lower warmup, draws, max_draws or thin.")
 
     def _set(self, name: str, value: Any) -> None:
-        object.__setattr__(self, name, value)
+        if not isinstance(getattr(self, name), _DefaultCount):
+            object.__setattr__(self, name, value)
+
+    @property
+    def superchains(self) -> int | None:
+        """The groups of chains that share a start, if the chains are so many that nested R-hat judges them."""
+        return _SUPERCHAINS if self.chains >= _FEWEST_NESTED and not self.chains % _SUPERCHAINS else None
+
+    def for_device(self, values: int) -> Self:
+        """With the defaults of the device in use, for data with so many values. A batch fills a device by its jobs."""
+        platform, chains, dtype = devices.platform(), int(self.chains), str(self.dtype)
+        if platform != "cpu" and isinstance(self.chains, _DefaultCount) and self.streams is None:
+            chains = max(chains, min(2 ** (_CHAINS_TIMES_VALUES // max(values, 1)).bit_length() // 2, _MOST_CHAINS))
+        if platform == "tpu" and dtype == "float64":
+            if not isinstance(self.dtype, _DefaultName):
+                raise InputError(
+                    'A TPU has no float64. Leave dtype out or set it to "float32", or run on the CPU by setting '
+                    "JAX_PLATFORMS=cpu."
+                )
+            note("Computing in float32, since a TPU has no float64.")
+            dtype = "float32"
+        return dataclasses.replace(self, chains=chains, dtype=dtype)
 
     def for_jobs(self, numbers: Iterable[int]) -> Self:
         """The settings of some of a batch's jobs."""

@@ -73,8 +73,10 @@ class Judge:
     A `thorough` judge looks at every row in its first check and in every fourth, so that its `worst` is a fair guide.
     """
 
-    def __init__(self, target_r_hat: float, target_ess: float, thorough: bool = False) -> None:
-        self.targets, self.thorough = (target_r_hat, target_ess), thorough
+    def __init__(
+        self, target_r_hat: float, target_ess: float, thorough: bool = False, superchains: int | None = None
+    ) -> None:
+        self.targets, self.thorough, self.superchains = (target_r_hat, target_ess), thorough, superchains
         self.suspects: set[str] = set()
         self.worst: Worst | None = None
         self.checks = 0
@@ -89,7 +91,7 @@ class Judge:
         cuts = [] if self.thorough and self.checks % 4 == 0 else list(range(suspected, len(order), _BLOCK))
         moved, self.checks = False, self.checks + 1
         for block in filter(len, np.split(order, cuts)):
-            r_hat, ess = mixing(draws[block])
+            r_hat, ess = mixing(draws[block], self.superchains)
             moved |= np.isfinite(ess).any()
             if (failed := (r_hat > self.targets[0]) | (ess < self.targets[1])).any():
                 slowest = np.flatnonzero(failed)[np.argsort(ess[failed])][:_BLOCK]

@@ -15,14 +15,19 @@ PerRow = Float[np.ndarray, " row"]
 _BLOCK = 2**18  # Numbers at a time, so that the work stays in the cache and needs little memory.
 
 
-def mixing(rows: Rows) -> tuple[PerRow, PerRow]:
-    """R-hat, the larger of its bulk and folded forms, and the bulk ESS."""
+def mixing(rows: Rows, superchains: int | None = None) -> tuple[PerRow, PerRow]:
+    """R-hat, the larger of its bulk and folded forms, and the bulk ESS.
+
+    With `superchains` it is nested R-hat (Margossian and others 2024), for many short chains of which chain k started
+    where chain k % `superchains` did.
+    """
     r_hat, ess = np.full((2, len(rows)), np.nan)
     for block in _blocks(rows):
         halves = _split(rows[block])
         bulk = _normal_scores(halves)
         folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
-        r_hat[block], ess[block] = np.fmax(_r_hat(bulk), _r_hat(folded)), _ess(bulk)
+        both = (_nested_r_hat(scores, superchains) if superchains else _r_hat(scores) for scores in (bulk, folded))
+        r_hat[block], ess[block] = np.fmax(*both), _ess(bulk)
     return r_hat, ess
 
 
@@ -73,6 +78,16 @@ def _r_hat(rows: Rows) -> PerRow:
     within, between = rows.var(axis=2, ddof=1).mean(axis=1), rows.mean(axis=2).var(axis=1, ddof=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.sqrt(1 - 1 / rows.shape[2] + between / within)
+
+
+def _nested_r_hat(halves: Rows, superchains: int) -> PerRow:
+    """It asks whether the superchains have forgotten their starts, and not whether each chain has mixed."""
+    rows = np.concatenate(np.split(halves, 2, axis=1), axis=2)
+    rows = rows.reshape(len(rows), -1, superchains, rows.shape[2])
+    means = rows.mean(axis=3)
+    within = (rows.var(axis=3, ddof=1).mean(axis=1) + means.var(axis=1, ddof=1)).mean(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt(1 + means.mean(axis=1).var(axis=1, ddof=1) / within)
 
 
 def _ess(rows: Rows) -> PerRow:

@@ -15,7 +15,7 @@ from typing import Any
 
 import jax
 
-from jaxbeta import identity
+from jaxbeta import devices, identity
 from jaxbeta.errors import InputError
 from jaxbeta.files import atomic
 
@@ -48,7 +48,7 @@ def trace_path(program: Any) -> Path | None:
         return None
     # The libraries as they are loaded, which need not be as they are installed by now.
     versions = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
-    context = f"{identity.release()} {versions} {jax.default_backend()} {sorted(jax.config.values.items())}"
+    context = f"{identity.release()} {versions} {devices.platform()} {sorted(jax.config.values.items())}"
     return folder / f"traced-{hashlib.sha256(described.getvalue() + context.encode()).hexdigest()}"
 
 

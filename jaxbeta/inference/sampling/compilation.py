@@ -11,6 +11,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
+from jaxbeta import devices
 from jaxbeta.inference.sampling import cache
 from jaxbeta.inference.sampling.options import compiled
 from jaxbeta.inference.sampling.options import compiler_options as compiler_options
@@ -49,12 +50,12 @@ def program(build: Callable[..., Any], options: tuple[Hashable, ...], arguments:
     """The function `build(*options)`, for arguments shaped like these."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
-    context = jax.dtypes.canonicalize_dtype(float).name, jax.default_device.value
-    return _program((build, options, structure, shapes, context))
+    return _program((build, options, structure, shapes, jax.dtypes.canonicalize_dtype(float).name), devices.in_use())
 
 
 @functools.lru_cache(maxsize=64)
-def _program(identity: tuple[Any, ...]) -> Program:
+def _program(identity: tuple[Any, ...], placed: tuple[Any, ...]) -> Program:
+    """An executable belongs to the devices that it was `placed` on, and a trace only to their platform."""
     build, options, structure, shapes, _ = identity
     arguments, function = [jax.ShapeDtypeStruct(*shape) for shape in shapes], build(*options)
 
@@ -64,7 +65,7 @@ def _program(identity: tuple[Any, ...]) -> Program:
     if (path := cache.trace_path(identity)) is None:
         return Program(chains, arguments)
     if (content := cache.read_trace(path)) is None:
-        content = bytes(jax.export.export(jax.jit(chains))(*arguments).serialize())
+        content = bytes(jax.export.export(jax.jit(chains), platforms=[devices.platform()])(*arguments).serialize())
         cache.write_trace(path, content)
     # The first run takes this way too, so that it leaves in JAX's cache the very program that the second asks for.
     return Program(jax.export.deserialize(bytearray(content)).call, arguments)

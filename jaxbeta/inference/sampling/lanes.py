@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int, PyTree, UInt32
 
 from jaxbeta.arithmetic import arithmetic
+from jaxbeta.devices import in_use
 from jaxbeta.inference.sampling.compilation import program
 from jaxbeta.inference.sampling.program import Layout, Leg, advance_function, carry_over_function, start_function
 from jaxbeta.inference.sampling.run import Leaves
@@ -26,13 +27,6 @@ Store = Callable[[Int[np.ndarray, " lane"], dict[str, np.ndarray], dict[str, np.
 def cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _devices() -> tuple[Any, ...]:
-    chosen = jax.default_device.value
-    if chosen is None or isinstance(chosen, str):
-        return tuple(jax.local_devices(backend=chosen))
-    return (chosen,)
 
 
 class Tile(NamedTuple):
@@ -56,16 +50,16 @@ class Lanes:
     ) -> None:
         self.sampler, self.problems, self.words, self.dtype = sampler, problems, words, dtype
         count = len(jax.tree.leaves(problems)[0])
-        self.chains, devices = len(words) // count, _devices()
+        self.chains, own, devices = len(words) // count, self.share(len(words)), in_use()
         self.threaded = len(devices) == 1 and devices[0].platform == "cpu"
         if self.threaded:
             # The width never depends on the size of a batch, so a job has the same rounding in any batch.
             width = sampler.lanes if batch else 1
             self.layout = Layout(width if width > 1 else 0)
         else:
-            devices = devices[: len(words)]
-            calls = math.ceil(len(words) / (_MOST_LANES * len(devices)))
-            width = math.ceil(len(words) / calls / len(devices)) * len(devices)
+            devices = devices[:own]
+            calls = math.ceil(own / (_MOST_LANES * len(devices)))
+            width = math.ceil(own / calls / len(devices)) * len(devices)
             self.layout = Layout(width, devices if len(devices) > 1 else (), shared=count == 1)
         self.workers = cores() if self.threaded else 1
         self.pool = concurrent.futures.ThreadPoolExecutor(self.workers, "jaxbeta")
@@ -79,6 +73,14 @@ class Lanes:
         skipped = 2 if self.layout.width else 1
         entries = (item for entry in self._start.shapes[1] for item in entry.items())
         return {name: jax.ShapeDtypeStruct(leaf.shape[skipped:], leaf.dtype) for name, leaf in entries}
+
+    def share(self, lanes: int) -> int:
+        """How many of so many lanes this host runs."""
+        return lanes
+
+    def agreed(self, seconds: float) -> float:
+        """A length of time, as every host counts it."""
+        return seconds
 
     def close(self) -> None:
         """Drop the calls that have not begun."""

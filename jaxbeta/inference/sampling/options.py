@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbeta import xla
+from jaxbeta import devices, xla
 
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # With the older code generator a sweep both compiles and runs faster.
@@ -34,13 +34,14 @@ def compiler_options(backend: str) -> dict[str, Any]:
 
 
 def compiled(lowered: Any) -> Callable[..., Any]:
-    """The executable of a lowered function of flat arguments."""
-    if jax.default_backend() == "cpu" and not xla.is_chosen():
+    """The executable of a lowered function of flat arguments, for the device in use."""
+    platform = devices.platform()
+    if platform == "cpu" and not xla.is_chosen():
         # This rests on JAX's private names. Should they change, a sweep is slower but still right.
         with contextlib.suppress(AttributeError, ImportError, KeyError, TypeError):
             if executable := _with_small_loops(lowered):
                 return executable
-    return lowered.compile(compiler_options(jax.default_backend()))
+    return lowered.compile(compiler_options(platform))
 
 
 def _with_small_loops(lowered: Any) -> Callable[..., Any] | None:
@@ -51,23 +52,23 @@ def _with_small_loops(lowered: Any) -> Callable[..., Any] | None:
     from jax._src import compiler
 
     lowering = lowered._lowering
-    facts, devices = lowering.compile_args, list(lowering._device_list)
-    if len(devices) > 1 or lowering.const_args or facts["host_callbacks"] or facts["ordered_effects"]:
+    facts, placed = lowering.compile_args, list(lowering._device_list)
+    if len(placed) > 1 or lowering.const_args or facts["host_callbacks"] or facts["ordered_effects"]:
         return None
     options = compiler.get_compile_options(
-        1, 1, np.array([devices]), env_options_overrides=compiler_options("cpu"), backend=facts["backend"]
+        1, 1, np.array([placed]), env_options_overrides=compiler_options("cpu"), backend=facts["backend"]
     )
     entries = (_field(1, name.encode()) + _field(2, value.encode()) for name, value in xla.EXTRA_OPTIONS.items())
     # CompileOptionsProto.executable_build_options.debug_options.xla_backend_extra_options
     extra = _field(3, _field(3, b"".join(_field(500, entry) for entry in entries)))
     options = type(options).ParseFromString(options.SerializeAsString() + extra)
     executable = compiler.compile_or_get_cached(
-        facts["backend"], lowering.stablehlo(), np.array(devices), options, [], lowering._device_list
+        facts["backend"], lowering.stablehlo(), np.array(placed), options, [], lowering._device_list
     )
     execute, used, results = executable.execute_sharded, sorted(facts["kept_var_idx"]), lowered.out_tree
 
     def call(*leaves: Any) -> Any:
-        arguments = jax.device_put([leaves[number] for number in used], devices[0])
+        arguments = jax.device_put([leaves[number] for number in used], placed[0])
         return results.unflatten(shards[0] for shards in execute(arguments).disassemble_into_single_device_arrays())
 
     return call

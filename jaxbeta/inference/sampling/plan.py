@@ -79,7 +79,9 @@ def plan(
         return draws * settings.chains * problems * sum(sizes[name] for name in stored) / 1e9
 
     # Nearly independent draws must number several times the target for the worst of many rows to pass.
-    least = settings.draws or min(_round_up(max(5 * settings.target_ess / settings.chains, 200)), settings.max_draws)
+    shortest, fewest = (1, 1) if settings.superchains else (200, fewest)
+    enough = _round_up(max(5 * settings.target_ess / settings.chains, shortest))
+    least = settings.draws or min(enough, settings.max_draws)
     if gigabytes(least, required if settings.draws is None else names) > settings.memory:
         raise InputError(
             f"{settings.chains:,} chains of {least:,} draws need {gigabytes(least, names):.3g} GB, and memory allows "

@@ -117,6 +117,12 @@ class Run:
             leaf[:] = leaves[name].reshape(leaf.shape)
         return True
 
+    def share_starts(self, chains: int, superchains: int) -> None:
+        """Put each chain where the first of its superchain is. Chain k belongs to superchain k % `superchains`."""
+        for leaf in self.leaves.values():
+            lanes = np.arange(len(leaf))
+            leaf[:] = leaf[lanes - lanes % chains + lanes % superchains]
+
     def store(self, lanes: Int[np.ndarray, " lane"], records: Arrays, statistics: Arrays) -> None:
         """Write new draws of some lanes after the stored ones."""
         numbers, places = np.divmod(lanes, self.width)

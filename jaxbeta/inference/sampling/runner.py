@@ -17,8 +17,9 @@ from jaxtyping import Int, UInt32
 from jaxbeta import streams
 from jaxbeta.errors import InputError, note
 from jaxbeta.files import require_folder
+from jaxbeta.identity import release
 from jaxbeta.inference.diagnostics.convergence import Judge
-from jaxbeta.inference.sampling import takeover
+from jaxbeta.inference.sampling import hosts, takeover
 from jaxbeta.inference.sampling.checkpoint import Checkpoint
 from jaxbeta.inference.sampling.lanes import Lanes
 from jaxbeta.inference.sampling.plan import Plan, matches, plan, to_single
@@ -49,11 +50,16 @@ def sample(task: Task, settings: Settings) -> tuple[Run, Plan]:
 
     with progress(settings.progress) as report, contextlib.ExitStack() as stack:
         first_words, checkpoint, saved = words(0), None, None
+        # A batch stays on its host, since a study shares out its batches itself.
+        shared = settings.streams is None and hosts.are_several()
         if settings.checkpoint is not None:
             require_folder(Path(settings.checkpoint))
             checkpoint = Checkpoint(settings.checkpoint, Identity(task, settings, first_words, problems))
             saved = checkpoint.read()
-        lanes = Lanes(task.sampler, problems, first_words, settings.dtype, batch=settings.streams is not None)
+        if shared:
+            _require_one_run(Identity(task, settings, first_words, problems), saved)
+        kind = hosts.SharedLanes if shared else Lanes
+        lanes = kind(task.sampler, problems, first_words, settings.dtype, batch=settings.streams is not None)
         stack.callback(lanes.close)
         storage = _plan(task, settings, lanes)
         if saved:
@@ -71,12 +77,26 @@ def sample(task: Task, settings: Settings) -> tuple[Run, Plan]:
             lanes.reseed(words(run.restarts))
         if not any(job.sweeps for job in run.jobs):
             lanes.start(run.leaves)
+            if settings.superchains:
+                run.share_starts(settings.chains, settings.superchains)
             if task.shorter:
                 takeover.from_shorter(run, lanes, task.shorter, task)
         if checkpoint:
             stack.enter_context(checkpoint.guard())
         _Driver(task, settings, storage, lanes, run, checkpoint, report).finish()
     return run, storage
+
+
+def _require_one_run(identity: Identity, saved: takeover.Saved | None) -> None:
+    """Hosts that ran different chains would wait for each other for ever, or mix their draws."""
+    hosts.require_agreement(
+        f"{release()} {identity.name}",
+        "the model, the data, the settings or the version of jaxbeta. Make the same call on every host, or keep a fit "
+        "to one host with `with jax.default_device(jax.local_devices()[0])`.",
+    )
+    hosts.require_agreement(
+        str(saved and [job.sweeps for job in saved.run.jobs]), "its checkpoint. Name a folder that all hosts share."
+    )
 
 
 def _stack(*leaves: object) -> np.ndarray:
@@ -112,7 +132,7 @@ class _Driver:
 
     def finish(self) -> None:
         targets = self.settings.target_r_hat, self.settings.target_ess
-        judges = [Judge(*targets, thorough=len(self.run.jobs) == 1) for _ in self.run.jobs]
+        judges = [Judge(*targets, len(self.run.jobs) == 1, self.settings.superchains) for _ in self.run.jobs]
         self.lanes.select(self.run.lanes())
         while active := [self.run.jobs[number] for number in self.run.active]:
             if active[0].stored < self.run.goal:
@@ -139,13 +159,15 @@ class _Driver:
             self.report("Sampling", done, done + to_check, remark)
         began = time.perf_counter()
         self.lanes.advance(self.run.leaves, leg, None if warming else self._store)
-        seconds, sweeps = time.perf_counter() - began, leg.draws * leg.stride
+        seconds, sweeps = self.lanes.agreed(time.perf_counter() - began), leg.draws * leg.stride
         for job in active:
             job.sweeps += sweeps
             job.stored += 0 if warming else leg.draws
             job.seconds += 0 if warming else seconds / len(active)
         self.outlook.timed(sweeps, seconds)
-        wanted = min(CALL_SECONDS * math.ceil(len(self.lanes.tiles) / self.lanes.workers), LEG_SECONDS)
+        wanted = self.lanes.agreed(
+            min(CALL_SECONDS * math.ceil(len(self.lanes.tiles) / self.lanes.workers), LEG_SECONDS)
+        )
         self.pace = max(1, min(int(sweeps * wanted / seconds), 16 * self.pace))
 
     def _store(self, lanes: Int[np.ndarray, " lane"], records: Arrays, statistics: Arrays) -> None:
