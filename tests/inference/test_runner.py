@@ -1,4 +1,5 @@
 import dataclasses
+import inspect
 import json
 import os
 import re
@@ -231,7 +232,8 @@ def test_bad_settings_are_named(settings):
 
 
 def test_fit_has_the_keywords_and_defaults_of_the_settings():
-    assert jb.fit.__kwdefaults__ == {k: v for k, v in dataclasses.asdict(Settings()).items() if k != "streams"}
+    defaults = {k: v for k, v in dataclasses.asdict(Settings()).items() if k != "streams"}
+    assert inspect.unwrap(jb.fit).__kwdefaults__ == defaults
 
 
 def interrupt(monkeypatch, after, action):
