@@ -3,16 +3,14 @@
 import dataclasses
 import inspect
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-import xarray as xr
 
 import jaxbeta.models  # noqa: F401  (registers every kind)
-from jaxbeta import streams as random
 from jaxbeta.arithmetic import arithmetic
 from jaxbeta.components.events import unseen_events
 from jaxbeta.data.rates import Rates
@@ -28,8 +26,8 @@ from jaxbeta.results.cautions import constant_series
 from jaxbeta.results.fit import Fit, warned
 from jaxbeta.results.inputs import rates_for, require_model
 from jaxbeta.results.prior import PriorPredictive
-
-_MOST_SIMULATED = 10**8
+from jaxbeta.results.simulations import MOST_SIMULATED, Simulator
+from jaxbeta.results.simulations import Simulation as Simulation
 
 
 @own_options
@@ -109,13 +107,6 @@ def _fit_all(jobs: Sequence[tuple[Model, Any]], settings: Settings) -> list[Fit]
     return [fits[number] for number in range(len(jobs))]
 
 
-class Simulation(NamedTuple):
-    """Simulated `data`, ready to fit, and the `truth` behind them, named and labelled as in the posterior."""
-
-    data: Rates
-    truth: xr.Dataset
-
-
 @own_options
 def simulate(
     model: Model,
@@ -176,15 +167,9 @@ def prior_predictive(
         options: Those of `simulate`, such as `length` and `series` in place of data, or `parameters` to hold fixed.
     """
     require_own("jaxbeta.prior_predictive", options, list(inspect.signature(simulator).parameters)[1:])
-    like = options.pop("like", None) if data is None else data
-    like = None if like is None else rates_for(model, like)
-    draw = simulator(model, **options | {"like": like})
-    if like is None:
-        on_grid = (options.get(name) for name in ("length", "series", "start"))
-        like = dataclasses.replace(_grid(*on_grid, options.get("frequency", "MS")), support=model.support)
-    draws = count("draws", draws, 1, max(_MOST_SIMULATED // like.values.size, 1))
-    seeds = np.random.SeedSequence(count("seed", seed, 0)).generate_state(draws).tolist()
-    return PriorPredictive.of(lambda own: draw(own).data.values, seeds, like)
+    if data is not None and "like" in options:
+        raise InputError("The data set the times and the series. Leave out like.")
+    return PriorPredictive.of(simulator(model, **{"like": data} | options), draws, seed)
 
 
 def simulator(
@@ -198,7 +183,7 @@ def simulator(
     like: Any = None,
     dtype: str = "float64",
     trials: Any = None,
-) -> Callable[[int], Simulation]:
+) -> Simulator:
     """`simulate` as a function of the seed alone, for many data sets. It prepares the model once and makes no notes."""
     dtype = Settings(dtype=dtype).dtype
     require_model(model)
@@ -215,22 +200,13 @@ def simulator(
         if not model.counts(template):
             raise InputError(f"This {type(model).__name__} simulates no counts. Leave out trials, or use BetaBinomial.")
     with arithmetic(dtype):
-        resolved, grid = model.resolve(template), dataclasses.replace(template.hide_from(0), notes=())
-    if not resolved.counts(template):
-        grid = dataclasses.replace(grid, trials=None)
-
-    def draw(seed: int) -> Simulation:
-        with arithmetic(dtype):
-            key = random.stream(count("seed", seed, 0), random.SIMULATION)
-            return Simulation(*resolved.simulate(key, grid, parameters or {}))
-
-    return draw
+        return Simulator(model.resolve(template), template, parameters or {}, dtype)
 
 
 def _grid(length: int | None, series: Any, start: str | None, frequency: str | None) -> Rates:
-    length = count("length", 100 if length is None else length, 1, _MOST_SIMULATED)
+    length = count("length", 100 if length is None else length, 1, MOST_SIMULATED)
     if not isinstance(series, str | list | tuple):
-        series = count("series", 1 if series is None else series, 1, _MOST_SIMULATED // length)
+        series = count("series", 1 if series is None else series, 1, MOST_SIMULATED // length)
     return Rates.empty(length, series, start=start or "2000-01-01", frequency=frequency)
 
 

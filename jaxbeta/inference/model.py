@@ -124,6 +124,10 @@ class Model(Spec):
         `parameters` fixes some of those values; the rest come from the prior.
         """
 
+    def prior_paths(self, key: PRNGKeyArray, grid: Rates, count: int) -> Float[np.ndarray, "path time series"] | None:
+        """The values of `count` simulations from the prior, if there is a quicker way than `simulate` for each."""
+        return None
+
     def components(self, groups: Groups, rates: Rates, level: float) -> dict[str, xr.DataArray]:
         """Each quantity that moves, with dims band (mean, median, lower, upper), time and perhaps series."""
         return {}

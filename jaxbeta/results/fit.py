@@ -19,7 +19,7 @@ from jaxbeta.arithmetic import arithmetic
 from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.checked import Checked
 from jaxbeta.distributions.predictive import Predictive
-from jaxbeta.errors import ConvergenceWarning, InputError, count
+from jaxbeta.errors import ConvergenceWarning, InputError, count, note
 from jaxbeta.inference.diagnostics.misfit import autocorrelation, odd_period
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.sampled import SampledModel
@@ -355,4 +355,6 @@ def warned(fit: Any) -> Any:
         while frame and frame.f_globals.get("__name__", "").startswith("jaxbeta."):
             level, frame = level + 1, frame.f_back
         warnings.warn(" ".join(fit.faults), ConvergenceWarning, stacklevel=level)
+    for text in fit._autocorrelation:
+        note(text)
     return fit

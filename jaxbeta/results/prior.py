@@ -1,7 +1,7 @@
 """What a model's prior says of the data, before it has seen them."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import InputError, note
 from jaxbeta.inference.diagnostics.summary import BAND, band
 from jaxbeta.inference.sampling.outcome import grid
 from jaxbeta.results import frames
+from jaxbeta.results.simulations import Simulator
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -28,19 +28,10 @@ class PriorPredictive:
     data: Rates
 
     @classmethod
-    def of(cls, simulated: Callable[[int], np.ndarray], seeds: Sequence[int], rates: Rates) -> Self:
-        """From the values that each seed gives. A few may fail, as a vague prior's do; if all do, that is the error."""
-        values, failures = np.full((len(seeds), *rates.values.shape), np.nan), []
-        for row, seed in zip(values, seeds, strict=True):
-            try:
-                row[:] = simulated(seed)
-            except InputError as error:
-                failures.append(error)
-        if len(failures) == len(seeds):
-            raise failures[0]
-        if failures:
-            note(f"{len(failures):,} of the {len(seeds):,} paths are NaN, and left out of the bands. {failures[0]}")
-        coords = {"draw": pd.RangeIndex(len(seeds), name="draw"), **grid(rates)}
+    def of(cls, simulator: Simulator, draws: int, seed: int) -> Self:
+        """So many paths from a simulator."""
+        values, rates = simulator.paths(draws, seed), simulator.template
+        coords = {"draw": pd.RangeIndex(len(values), name="draw"), **grid(rates)}
         return cls(xr.DataArray(rates.to_user_scale(values), coords, list(coords), name="y"), rates)
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:

@@ -23,6 +23,7 @@ from jaxbeta.components.observations import (
     links,
     resolve_observation,
     simulated,
+    trials_for,
     true_unknowns,
     unknown_names,
 )
@@ -30,6 +31,7 @@ from jaxbeta.components.panel import BySeries, Independent, Noise, Static
 from jaxbeta.components.priors import Uniform
 from jaxbeta.components.states import Regression
 from jaxbeta.data.rates import Rates
+from jaxbeta.distributions.masses import mixture_of
 from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.model import Groups
@@ -39,6 +41,7 @@ from jaxbeta.models.hierarchical import arrays, assemble, defaults, forward, sea
 from jaxbeta.models.hierarchical.default_mean import default_model
 from jaxbeta.models.hierarchical.outliers import outliers
 from jaxbeta.models.hierarchical.sizes import LARGEST_LOGIT
+from jaxbeta.models.lagged import split, stacked
 from jaxbeta.streams import generator
 from jaxbeta_kernels.hierarchical.gibbs import Gibbs
 from jaxbeta_kernels.latent.parallel import Parallel
@@ -251,3 +254,11 @@ class HierarchicalBeta(SampledModel):
         truth, predictor, log_precision = forward.simulate(state_key, self._problem(grid), parameters, list(unknowns))
         data = simulated(self.observed_as, key, Given(predictor, log_precision, None, unknowns), grid)
         return data, self._dataset(truth | unknowns, grid, ())
+
+    def prior_paths(self, key: PRNGKeyArray, grid: Rates, count: int) -> np.ndarray:
+        self._require_covariates(grid, np.ones(grid.values.shape, bool))
+        (rng, keys), observation = split(key, count + 1), self.observed_as
+        each = stacked([true_unknowns(observation, own, {}) for own in keys[1:]], 0)
+        trials, unknowns = trials_for(observation, grid.trials), {n: x[:, None, None] for n, x in each.items()}
+        given = Given(*forward.from_prior(rng, self._problem(grid), count), trials, unknowns)
+        return np.where(trials is not None and np.isnan(trials), np.nan, mixture_of(keys[0], observation, given).draws)
