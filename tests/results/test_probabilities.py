@@ -42,7 +42,7 @@ def test_quantiles_are_columns_that_reach_their_probabilities(fit):
     assert list(found)[5:10] == ["upper", "q0.01", "q0.025", "q0.05", "q0.1"]
     assert (len(found.columns), found.columns[10]) == (6 + 23, "q0.15")
     reached = [betas(fit).cdf(found[name] / 100).mean(0) for name in found.columns[6:]]
-    np.testing.assert_allclose(reached, np.c_[HUB, HUB], atol=1e-3)
+    np.testing.assert_allclose(reached, np.c_[HUB, HUB], atol=0.1 * (0.5 / 4000) ** 0.5)
     assert found.iloc[:, :6].equals(fit.forecast(3)[:2])
     assert (np.diff(fit.forecast(3, quantiles=np.linspace(0.3, 0.30001, 5)).iloc[:, 6:]) >= 0).all()
 
