@@ -250,7 +250,8 @@ class HierarchicalBeta(SampledModel):
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
         self._require_covariates(grid, np.ones(grid.values.shape, bool))
         state_key, key = jax.random.split(key)
-        unknowns = true_unknowns(self.observed_as, jax.random.fold_in(key, 1), parameters)
+        # Folding in a small number would give one of the keys that the observation splits off for its own draws.
+        unknowns = true_unknowns(self.observed_as, jax.random.fold_in(key, 2**31 - 1), parameters)
         truth, predictor, log_precision = forward.simulate(state_key, self._problem(grid), parameters, list(unknowns))
         data = simulated(self.observed_as, key, Given(predictor, log_precision, None, unknowns), grid)
         return data, self._dataset(truth | unknowns, grid, ())
