@@ -18,7 +18,7 @@ from jaxbeta.errors import InputError, count, note
 from jaxbeta.inference.diagnostics.misfit import odd_period
 from jaxbeta.inference.model import Model
 from jaxbeta.inference.sampling import checkpoint as checkpoints
-from jaxbeta.inference.settings import Settings, alike
+from jaxbeta.inference.settings import CHAINS, DTYPE, Settings, alike
 from jaxbeta.keywords import own_options, require_own
 from jaxbeta.models.parameters import fixed
 from jaxbeta.results import storage
@@ -36,12 +36,12 @@ def fit(
     data: Any,
     *,
     seed: int = 0,
-    chains: int = 4,
+    chains: int = CHAINS,
     draws: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
     sampler: str | None = None,
-    dtype: str = "float64",
+    dtype: str = DTYPE,
     max_draws: int = 20_000,
     target_r_hat: float = 1.01,
     target_ess: float = 400.0,
@@ -56,12 +56,12 @@ def fit(
         model: Any model. What it leaves unset follows from the data.
         data: `Rates`, or anything that `jaxbeta.read` takes.
         seed: The same seed gives the same draws.
-        chains: The number of chains.
+        chains: The number of chains. On an accelerator the default is up to 256 short ones.
         draws: The draws that each chain stores. By default, sampling goes on until it meets both targets.
         warmup: The sweeps in which the sampler tunes itself; by default the model's own number.
         thin: The sweeps for each stored draw.
         sampler: The name of one of the model's samplers.
-        dtype: "float64" or "float32".
+        dtype: "float64" or "float32". On a TPU the default is float32.
         max_draws: The most draws that a chain makes when `draws` is not given.
         target_r_hat: The largest rank-normalised R-hat of a converged fit.
         target_ess: The smallest bulk effective sample size of a converged fit.
@@ -94,8 +94,9 @@ def fit_many(jobs: Iterable[tuple[Model, Any]], *, streams: Sequence[int] | None
 
 def _fit_all(jobs: Sequence[tuple[Model, Any]], settings: Settings) -> list[Fit]:
     fits: dict[int, Fit] = {}
+    data = [rates_for(model, given) for model, given in jobs]
+    settings = settings.for_device(sum(rates.values.size for rates in data))
     with arithmetic(settings.dtype), checkpoints.held():
-        data = [rates_for(model, given) for model, given in jobs]
         models = [model.resolve(rates) for (model, _), rates in zip(jobs, data, strict=True)]
         shapes = [rates.values.shape for rates in data]
         for numbers in alike(zip(map(jax.tree.structure, models), shapes, strict=True)):

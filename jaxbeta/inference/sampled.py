@@ -212,7 +212,8 @@ class SampledModel(ChainModel):
         return pd.Series({"dic": deviance + effective, "effective_parameters": effective, "mean_deviance": deviance})
 
     def summary(self, groups: Groups, level: float) -> pd.DataFrame:
-        return table(summarised(self.shown(groups["posterior"])), level)
+        posterior = groups["posterior"]
+        return table(summarised(self.shown(posterior)), level, posterior.attrs.get("superchains"))
 
     def faults(self, groups: Groups) -> list[str]:
         posterior = groups["posterior"]
@@ -224,7 +225,7 @@ class SampledModel(ChainModel):
             ]
         labels, draws = summarised(judged)
         targets = (posterior.attrs.get(name, getattr(Settings, name)) for name in ("target_r_hat", "target_ess"))
-        return Verdict(labels, *mixing(draws)).faults(*targets)
+        return Verdict(labels, *mixing(draws, posterior.attrs.get("superchains"))).faults(*targets)
 
 
 def _affordable(rates: Rates) -> int:

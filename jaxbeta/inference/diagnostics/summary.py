@@ -41,10 +41,10 @@ def summarised(posterior: xr.Dataset) -> Summarised:
     return Summarised([labels[row] for row in np.flatnonzero(real)], draws if real.all() else draws[real])
 
 
-def table(rows: Summarised, level: float) -> pd.DataFrame:
+def table(rows: Summarised, level: float, superchains: int | None = None) -> pd.DataFrame:
     """Moments, an equal-tailed interval and the diagnostics of each row."""
     flat = rows.draws.reshape(len(rows.labels), rows.draws.shape[1] * rows.draws.shape[2])
-    (r_hat, bulk), (tail, error) = mixing(rows.draws), accuracy(rows.draws)
+    (r_hat, bulk), (tail, error) = mixing(rows.draws, superchains), accuracy(rows.draws)
     with np.errstate(invalid="ignore", over="ignore"):
         mean, _, lower, upper = band(flat.T, level)
         sd = (flat - flat[:, :1]).std(axis=1, ddof=min(1, flat.shape[1] - 1))

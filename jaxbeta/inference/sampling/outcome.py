@@ -41,6 +41,8 @@ def groups(
         target_ess=settings.target_ess,
         notes="\n".join(filter(None, [posterior.attrs.get("notes"), *notes])),
     )
+    if settings.superchains:
+        posterior.attrs["superchains"] = settings.superchains
     found = {"posterior": posterior.drop_vars("log_likelihood", errors="ignore")}
     if "log_likelihood" in posterior:
         found["log_likelihood"] = _log_likelihood(posterior["log_likelihood"], rates)
