@@ -196,7 +196,8 @@ class DiscountFilter(Model):
 
     def rough_residuals(self, groups: Groups, rates: Rates) -> Float[np.ndarray, "time series"]:
         family, sizes = self._rule().family, self._sizes(rates)
-        found = answers.pearson_residuals(family, groups["one_step"], rates.values, sizes)
+        heeded = intervening.heeded(self.interventions, rates).values
+        found = answers.pearson_residuals(family, groups["one_step"], heeded, sizes)
         return found / sizes[..., 0] if family.discrete and not self._has_shares else found
 
     def components(self, groups: Groups, rates: Any, level: float, filtered: bool = False) -> dict[str, xr.DataArray]:
