@@ -86,6 +86,8 @@ class Gallery:
         """The last `history` observations, their fitted mean, and `horizon` more or a ready table, `forecast`."""
         names, rest = self._chosen(series)
         forecasts = self._forecasts(horizon, covariates, trials) if forecast is None else {self.level: forecast}
+        if forecast is not None and not (set(BAND) <= set(forecast) and set(names) <= set(forecast["series"])):
+            raise InputError("forecast must be a table from fit.forecast with each series to draw, and not a total.")
         ahead = len(forecasts[self.level]) // forecasts[self.level]["series"].nunique() if forecasts else 0
         if history is None:
             history = max(_HISTORY_IN_HORIZONS * ahead, 120) if ahead else len(self.data.index)

@@ -23,8 +23,6 @@ from jaxbeta.errors import ConvergenceWarning, InputError, count, note
 from jaxbeta.inference.diagnostics.misfit import autocorrelation, odd_period
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.sampled import SampledModel
-from jaxbeta.inference.sampling.outcome import grid
-from jaxbeta.inference.sampling.plan import matches
 from jaxbeta.inference.settings import Settings
 from jaxbeta.keywords import own_options
 from jaxbeta.results import display, frames, storage
@@ -32,6 +30,7 @@ from jaxbeta.results.cautions import constant_series
 from jaxbeta.results.forecasts import Forecast
 from jaxbeta.results.inputs import with_later
 from jaxbeta.results.probabilities import Event
+from jaxbeta.results.saving import groups_to_save
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -275,22 +274,7 @@ class Fit:
 
     def save(self, path: str | Path, *, posterior_predictive: bool = False) -> None:
         """Write the fit as netCDF, for `jaxbeta.load` and for ArviZ, whose checks need `posterior_predictive`."""
-        groups, sizes, keep = self.groups, self.posterior.sizes, self.settings.keep
-        if "draw" in sizes and "log_likelihood" not in groups and (keep is None or matches("log_likelihood", keep)):
-            gigabytes = 8e-9 * sizes["chain"] * sizes["draw"] * self.data.values.size
-            if gigabytes < self.settings.memory / 4:  # ArviZ's LOO needs it in the file.
-                groups = groups | {"log_likelihood": self.log_likelihood.to_dataset(name="y")}
-        if posterior_predictive:
-            groups = groups | {"posterior_predictive": self._replicated()}
-        storage.write(path, self.model, self.data, self.settings, groups)
-
-    def _replicated(self) -> xr.Dataset:
-        """The data simulated anew from each draw, with the same gaps."""
-        with self._arithmetic():
-            values = self.model.replicated(self._key(None, streams.SIMULATION), self.groups, self.data)
-        values[..., np.isnan(self.data.values)] = np.nan
-        coords = {"chain": range(len(values)), "draw": range(values.shape[1]), **grid(self.data)}
-        return xr.Dataset({"y": (list(coords), values)}, coords)
+        storage.write(path, self.model, self.data, self.settings, groups_to_save(self, posterior_predictive))
 
     @property
     def headline(self) -> str:

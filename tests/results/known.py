@@ -16,9 +16,9 @@ def released(kind):
     return jb.load(RELEASED / f"{kind}.nc")
 
 
-def regression(data, coefficients, precision, *, mean=None, draws=4, **unknowns):
+def regression(data, coefficients, precision, *, mean=None, draws=4, observation=None, **unknowns):
     """Every draw has these coefficients, which are by series and term."""
-    model, series = jb.BetaRegression(mean).resolve(data), len(data.names)
+    model, series = jb.BetaRegression(mean, observation=observation).resolve(data), len(data.names)
 
     def repeated(value, *dims):
         shape = (2, draws // 2, series, *np.shape(value)[-1:] * len(dims))

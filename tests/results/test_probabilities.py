@@ -4,6 +4,7 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import jaxbeta as jb
+from tests.own import NegativeBinomial
 from tests.results.known import KINDS, cells, regression, released
 from tests.toy import table
 
@@ -84,6 +85,14 @@ def test_a_filter_of_counts_passes_a_threshold_strictly_and_randomises_its_resid
     np.testing.assert_allclose(chances(fit, below=0.1, trials=10), known.cdf(0), atol=0.01)
     np.testing.assert_allclose(chances(fit, below=0, trials=10), 0, atol=1e-12)
     assert stats.kstest(fit.residuals()["residual"], "norm").pvalue > 0.01
+
+
+@pytest.mark.slow
+def test_an_observation_of_ones_own_passes_a_threshold_strictly():
+    data = jb.read(table().round(), support="real")
+    fit = regression(data, np.log([[3], [6]]), 5, draws=4000, observation=NegativeBinomial())
+    counts = stats.nbinom(5, 5 / (5 + np.array([3, 6])))
+    np.testing.assert_allclose(chances(fit, above=2, below=6), counts.cdf(5) - counts.cdf(2), atol=0.025)
 
 
 def test_future_covariates_move_the_probability():

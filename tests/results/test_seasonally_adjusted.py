@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import jaxbeta as jb
+from tests.own import NegativeBinomial
 from tests.results.known import cells, regression, released
 from tests.toy import table
 
@@ -39,8 +40,11 @@ def test_a_hierarchical_fit_loses_every_season_draw_by_draw():
 @pytest.mark.filterwarnings("ignore::jaxbeta.errors.ConvergenceWarning")
 def test_a_fixed_season_that_was_not_stored_follows_from_its_last_state():
     rates = jb.read(jb.example_data().iloc[:48], columns=["construction", "finance"]).extend(2)
-    fit = jb.fit(jb.HierarchicalBeta(), rates, chains=1, draws=20, warmup=40)
-    found = without(fit, "mean_own_seasonal").seasonally_adjusted()
+    still = {"evolution": jb.Fixed(0)}
+    own = jb.BySeries(jb.Fourier(12, 1, **still)) + jb.Independent(jb.Fourier(6, 1, **still))
+    mean = jb.Independent(jb.Trend(1)) + jb.Seasonal(4, **still) + jb.Fourier(12, 2) + own
+    fit = jb.fit(jb.HierarchicalBeta(mean), rates, chains=1, draws=20, warmup=40)
+    found = without(fit, "mean_seasonal", "mean_seasonal_offset", "mean_own_seasonal").seasonally_adjusted()
     pd.testing.assert_frame_equal(found, fit.seasonally_adjusted(), rtol=1e-6)
     assert np.diff(cells(found, "median")[:48, 0]).std() < 0.8 * np.diff(100 * rates.values[:48, 0]).std()
 
@@ -62,6 +66,14 @@ def test_bounds_and_gaps_stay_and_the_rest_lose_the_wave():
     found = regression(data, [-1, 0.3, -0.2], 50, mean=jb.Fourier(12, 1), **cutpoints).seasonally_adjusted()
     expected = np.where(np.isin(TIMES, [4, 5, 6]), values, expit(-1))
     np.testing.assert_allclose(found.iloc[:, 2:].T, np.tile(100 * expected, (4, 1)))
+
+
+@pytest.mark.slow
+def test_an_observation_of_ones_own_loses_the_wave_through_its_link():
+    counts = np.round(200 * np.exp(WAVE))
+    options = {"mean": jb.Fourier(12, 1), "observation": NegativeBinomial()}
+    fit = regression(monthly(counts, support="real"), [np.log(200), 0.3, -0.2], 50, **options)
+    np.testing.assert_allclose(fit.seasonally_adjusted()["median"], 200, atol=1)
 
 
 @pytest.mark.parametrize(("scale", "weight", "left"), [("logit", 0.7, 1e-6), ("proportion", 2.0, 0.05)])

@@ -77,6 +77,8 @@ def test_bad_weights_are_explained(fit, total, message):
         fit.forecast(1, total=total)
 
 
-def test_a_total_has_no_mode(fit):
+def test_a_total_has_no_mode_and_no_panel_to_be_drawn_in(fit):
+    with pytest.raises(jb.InputError, match="not a total"):
+        fit.plot(forecast=fit.forecast(1, total="equal"))
     with pytest.raises(jb.InputError, match="Leave out mode"):
         fit.forecast(1, total="equal", mode=True)
