@@ -125,7 +125,7 @@ class Model(Spec):
         """
 
     def prior_paths(self, key: PRNGKeyArray, grid: Rates, count: int) -> Float[np.ndarray, "path time series"] | None:
-        """The values of `count` simulations from the prior, if there is a quicker way than `simulate` for each."""
+        """The values of `count` simulations from the prior, or None if calling `simulate` for each will serve."""
         return None
 
     def components(self, groups: Groups, rates: Rates, level: float) -> dict[str, xr.DataArray]:

@@ -20,7 +20,7 @@ class PriorPredictive:
     """Data sets simulated from a prior, on the user's scale.
 
     Attributes:
-        draws: The paths, by draw, time and series. A path that ran off so far that it could not be computed is NaN.
+        draws: The paths, by draw, time and series. One that could not be computed is NaN.
         data: The data whose times and series they have. Without data, every value is missing.
     """
 

@@ -74,3 +74,11 @@ def test_the_default_prior_of_a_filter_starts_at_the_data():
         :, 0
     ]
     np.testing.assert_allclose(first.median("draw"), table().iloc[0], rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_regression_whose_lags_explode_shows_it_at_the_bounds(caplog):
+    last = jb.prior_predictive(jb.BetaRegression(jb.Lags(1)), table(), draws=40).draws[:, -1].to_numpy()
+    assert np.isfinite(last).all()
+    assert np.isin(last.round(6), [0, 100]).mean() > 0.8  # Under N(0, 10²), |φ| > 1 has the probability 0.92.
+    assert "ran off to a bound, and are held there" in caplog.text

@@ -29,7 +29,7 @@ from jaxbeta.components.states import Regression
 from jaxbeta.components.terms import Factor, Lags
 from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.predictive import Predictive
-from jaxbeta.errors import InputError, unknown
+from jaxbeta.errors import InputError, note, unknown
 from jaxbeta.inference.diagnostics.summary import BAND, band
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.sampled import Draws, SampledModel
@@ -225,6 +225,25 @@ class BetaRegression(SampledModel):
 
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
         """The first values, which a fit takes as given, are uniform from 0.25 to 0.75, or drawn about such rates."""
+        return self._simulate(key, grid, parameters, may_run_off=False)
+
+    def prior_paths(self, key: PRNGKeyArray, grid: Rates, count: int) -> np.ndarray | None:
+        """Vague priors of the lags make most paths run off. To leave those out would make the prior look tame."""
+        if not (self._depth and self.observed_as.takes_logits):
+            return None
+        keys = lagged.split(key, count)[1]
+        paths = np.stack([self._simulate(own, grid, {}, may_run_off=True)[0].values for own in keys])
+        last = np.maximum.accumulate(np.where(np.isnan(paths), 0, np.arange(len(grid.index))[:, None]), axis=1)
+        if lost := np.isnan(paths[:, -1]).sum():
+            note(
+                f"{lost:,} of the {paths[:, -1].size:,} simulated series ran off to a bound, and are held there. Give "
+                "Lags an initial_sd well below 1 if that is not what you believe."
+            )
+        return np.take_along_axis(paths, last, axis=1)
+
+    def _simulate(
+        self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any], may_run_off: bool
+    ) -> tuple[Rates, xr.Dataset]:
         observation = self.observed_as
         ranges = dict.fromkeys([*(f"{side}_coefficients" for side in SIDES), *unknown_names(observation)], "finite")
         ranges |= {f"{side}_noise_sd": "0 or more" for side in self._noises}
@@ -245,6 +264,6 @@ class BetaRegression(SampledModel):
             if not np.isfinite(begun.values[start - self._depth : start]).all():
                 raise InputError(f"A series with lags needs trials at each of its first {start} times.")
             given = Given(predictor, log_precision, None, unknowns)
-            path = simulation.paths(keys[i], columns, observation, begun, coefficients, given)
+            path = simulation.paths(keys[i], columns, observation, begun, coefficients, given, may_run_off)
             values[:, i] = np.append(encode(observation, begun)[0][:start], path.logit)
         return decode(observation, values, grid), self._labelled(lagged.stacked(truths, 0), (), grid)

@@ -51,8 +51,12 @@ def paths(
     rates: Rates,
     coefficients: Float[np.ndarray, "sample column"],
     given: Given,
+    may_run_off: bool = False,
 ) -> Paths:
-    """Paths over the last times of the one series of `rates`, where `given` has the predictors from `outside`."""
+    """Paths over the last times of the one series of `rates`, where `given` has the predictors from `outside`.
+
+    Where that is allowed, a path is NaN once it has run off so far that its logit overflows.
+    """
     depth = max((max(column.source.steps) for column in columns if isinstance(column.source, Lags)), default=0)
     weights, start = np.zeros((2, depth, 2, len(coefficients))), len(rates.index) - len(given.predictor)
     for column, own in zip(columns, coefficients.T, strict=True):
@@ -65,7 +69,7 @@ def paths(
         known = trials[~np.isnan(trials)]
         given = given._replace(trials=np.nan_to_num(trials[start:, 0], nan=np.median(known) if known.size else 1))
     found = simulate(key, observation, given, weights, history, encode(observation, rates)[0][start:, 0])
-    if np.isnan(np.asarray(found.logit)).any():
+    if not may_run_off and np.isnan(np.asarray(found.logit)).any():
         raise InputError(
             "A simulated path ran off to a bound, as its lags feed back too strongly. Narrow their priors, shorten the "
             'horizon, or use Lags(scale="proportion").'
