@@ -1,9 +1,8 @@
 """The dynamic beta filter on many series, against PyBATS's binomial DGLM; and the memory that its scores take."""
 
 import importlib.util
-import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.linalg import block_diag
 from scipy.special import expit, logit
 
 import jaxbeta as jb
+from bench.panels import is_chosen
 from bench.table import Row, skipped
 from jaxbeta.inference.sampling.lanes import cores
 from jaxbeta.models.discount.batch import in_threads
@@ -18,7 +18,7 @@ from jaxbeta_kernels.discount import BetaPrior, Scores, System, scores
 from jaxbeta_kernels.statespace import Sparse
 
 SERIES, TIMES, TILE, PRECISION = 1000, 120, 125, 1000
-MEASURE, TARGET = "Discount filter, 1,000 series, over PyBATS", "≥ 50×"
+MEASURE = "Discount filter, 1,000 series, over PyBATS"
 
 SYSTEM = System(
     transition=Sparse(block_diag([[1.0, 1.0], [0.0, 1.0]], np.vstack([-np.ones(11), np.eye(10, 11)]))),
@@ -80,15 +80,15 @@ def pybats(values: np.ndarray) -> None:
             model.update(n=PRECISION, y=count)
 
 
-def microseconds(work: Callable[[np.ndarray], object], series: int, seeds: int) -> float:
-    """The median time for each series and step, after one run that compiles."""
+def microseconds(work: Callable[[np.ndarray], object], series: int, seeds: int) -> np.ndarray:
+    """The median wall time and CPU time for each series and step, after one run that compiles."""
     work(panel(seeds)[: min(series, TILE)])
     times = []
     for seed in range(seeds):
-        values, began = panel(seed)[:series], time.perf_counter()
+        values, began = panel(seed)[:series], np.array([time.perf_counter(), time.process_time()])
         work(values)
-        times.append((time.perf_counter() - began) / values.size * 1e6)
-    return statistics.median(times)
+        times.append((np.array([time.perf_counter(), time.process_time()]) - began) / values.size * 1e6)
+    return np.median(times, axis=0)
 
 
 def memory(length: int) -> float:
@@ -98,31 +98,35 @@ def memory(length: int) -> float:
     return (analysis.temp_size_in_bytes + analysis.output_size_in_bytes) / 1e3
 
 
-def measure(quick: bool) -> list[Row]:
-    seeds, rows = 1 if quick else 3, []
+def speeds(quick: bool, only: Sequence[str]) -> Iterator[Row]:
+    seeds = 1 if quick else 5
+    peer, peer_cpu = microseconds(pybats, 10 if quick else 60, seeds)
+    for key, name, work, target, note in [
+        (
+            "cores",
+            MEASURE,
+            every_core,
+            50,
+            f"filter and scores on {cores()} cores; PyBATS has one thread and no scores",
+        ),
+        ("thread", "The same on one thread", one_thread, None, "filter and scores"),
+        ("fit", "The same through jaxbeta.fit", whole_fit, 25, "with the smoother and labelled results"),
+    ]:
+        if is_chosen(key, only):
+            ours, cpu = microseconds(work, SERIES, seeds)
+            verdict = (f"≥ {target}×", peer >= target * ours) if target else ("", None)
+            note = f"{note}; CPU time {cpu:.3g} against {peer_cpu:.3g}"
+            yield Row(name, ours, peer, "µs a series and step", peer / ours, *verdict, note)
+
+
+def measure(quick: bool, only: Sequence[str] = ()) -> Iterator[Row]:
+    """`only` chooses among the rows cores, thread, fit and memory."""
     with jax.enable_x64():
         if importlib.util.find_spec("pybats"):
-            peer, unit = microseconds(pybats, 10 if quick else 100, seeds), "µs a series and step"
-            for name, work, note in [
-                (MEASURE, every_core, f"filter and scores on {cores()} cores; PyBATS has one thread and no scores"),
-                ("The same on one thread", one_thread, ""),
-                ("The same through jaxbeta.fit", whole_fit, "with the smoother and labelled results"),
-            ]:
-                ours, judged = microseconds(work, SERIES, seeds), name == MEASURE
-                rows.append(
-                    Row(
-                        name,
-                        ours,
-                        peer,
-                        unit,
-                        peer / ours,
-                        TARGET * judged,
-                        peer >= 50 * ours if judged else None,
-                        note,
-                    )
-                )
+            yield from speeds(quick, only)
         else:
-            rows.append(skipped(MEASURE, TARGET, "PyBATS is not installed"))
-        short, long = memory(TIMES), memory(100 * TIMES)
-    name = "Memory of a filter's scores at 100× the length"
-    return [*rows, Row(name, long, short, "kB", long / short, "no growth", long <= short, "the peer is the short run")]
+            yield skipped(MEASURE, "≥ 50×", "PyBATS is not installed")
+        if is_chosen("memory", only):
+            short, long = memory(TIMES), memory(100 * TIMES)
+            name = "Memory of a filter's scores at 100× the length"
+            yield Row(name, long, short, "kB", long / short, "no growth", long <= short, "the peer is the short run")

@@ -39,7 +39,8 @@ class Spec(eqx.Module):
 
     def with_defaults(self, **defaults: Any) -> Self:
         """A copy in which these values stand for the fields that are None."""
-        return dataclasses.replace(self, **{k: v for k, v in defaults.items() if getattr(self, k) is None})
+        unset = {field: value for field, value in defaults.items() if getattr(self, field) is None}
+        return dataclasses.replace(self, **unset) if unset else self
 
     def require(self, field: str, holds: Any, wanted: str) -> None:
         """Refuse a field, unless it is None or traced, if the function `holds` is not true of all its values."""

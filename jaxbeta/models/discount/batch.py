@@ -60,7 +60,7 @@ def _width(example: Lanes, total: int) -> int:
     _, length, predictors, states = example.loading.shape
     cpu = jax.default_backend() == "cpu"
     fitting = _TILE_BYTES["cpu" if cpu else "other"] // (16 * (length + 2 * BLOCK) * states**2)
-    wanted = (32 if predictors == 1 else 4) if cpu else 2 * total - 1
+    wanted = (64 if predictors == 1 else 4) if cpu else 2 * total - 1
     return 2 ** int(np.log2(max(1, min(wanted, fitting))))
 
 

@@ -179,6 +179,7 @@ def _system(parts: list[tuple[str, StateComponent]], blocks: list[Block], joint:
         np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
         diagonal(list(noises)),
         joint=joint,
+        loaded=tuple(np.flatnonzero(np.concatenate([sum(b.outputs.values()) for b in blocks])).tolist()),
     )
 
 

@@ -44,16 +44,20 @@ class Mixed(NamedTuple):
 
 
 def _average(weight: np.ndarray, values: np.ndarray) -> np.ndarray:
+    if len(values) == 1:
+        return values[0].astype(float, copy=False)
     return (weight * np.where(weight > 0, values, 0)).sum(axis=0)
 
 
 def _mixed_moments(weight: np.ndarray, moments: Float[np.ndarray, "grid time 2 quantity series"]) -> np.ndarray:
     """The mean and the standard deviation, which is NaN if rounding or the discount rule has broken the variance."""
-    means, variances = moments[:, :, 0].astype(float), moments[:, :, 1].astype(float)
+    means, variances = np.moveaxis(moments.astype(float, copy=False), 2, 0)
     mean = _average(weight[:, :, None], means)
-    variance = _average(weight[:, :, None], variances + (means - mean) ** 2)
-    rounding = 100 * np.finfo(moments.dtype).eps * np.nanmax(np.abs(variance), axis=(0, 1), initial=0)
-    return np.stack([mean, np.sqrt(np.where(variance < -rounding, np.nan, np.maximum(variance, 0)))])
+    variance = variances[0] if len(means) == 1 else _average(weight[:, :, None], variances + (means - mean) ** 2)
+    if (variance < 0).any():
+        rounding = 100 * np.finfo(moments.dtype).eps * np.nanmax(np.abs(variance), axis=(0, 1), initial=0)
+        variance = np.where(variance < -rounding, np.nan, np.maximum(variance, 0))
+    return np.stack([mean, np.sqrt(variance)])
 
 
 def mix(outcome: Outcome, points: int) -> Mixed:
@@ -171,7 +175,7 @@ def faults(groups: Groups) -> list[str]:
     status, found = groups["sample_stats"]["status"], []
     wider = ", or fit in float64." if groups["state"]["mean"].dtype == np.float32 else "."
     priors = "Look for outliers there, or give the components an initial_mean and initial_sd nearer the data" + wider
-    moments = np.isnan([v.to_numpy() for v in groups["posterior"].data_vars.values() if v.dims == MOMENTS])
+    moments = np.array([np.isnan(v.to_numpy()) for v in groups["posterior"].variables.values() if v.dims == MOMENTS])
     broken = (moments[:, 1] & ~moments[:, 0]).any(axis=0)
     rule = "Use discounting='blocks', which cannot cause this, or smaller values of initial_sd" + wider
     for flagged, what, remedy in [

@@ -47,6 +47,7 @@ def with_offset(design: Design, offset: Any, rates: Rates) -> Design:
         discount=grown(old.discount, value=1),
         blocks=grown(old.blocks, value=-1),
         noise=grown(old.noise, 2),
+        loaded=None,
     )
     corner = np.outer(np.eye(design.loading.shape[2])[0], last)
     loading, monitor = grown(design.loading) + offset[:, :, None, None] * corner, design.monitor

@@ -46,17 +46,17 @@ def moments(link: str, normal: Float[np.ndarray, "2 ..."]) -> Float[np.ndarray, 
     if link == "log":
         with np.errstate(over="ignore"):
             return _exp(mean + sd**2 / 2) * np.stack([np.ones_like(sd), np.sqrt(np.expm1(sd**2))])
-    found, narrow = np.empty_like(normal, float), sd < _NARROW
-    for chosen, rule in (narrow, _FEW_NODES), (~narrow, _MANY_NODES):
-        found[:, chosen] = _logistic_moments(mean[chosen], sd[chosen], *rule)
+    found, wide = _logistic_moments(mean, sd, *_FEW_NODES), ~(sd < _NARROW)
+    found[:, wide] = _logistic_moments(mean[wide], sd[wide], *_MANY_NODES)
     return found
 
 
 def _logistic_moments(mean: np.ndarray, sd: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    first, second, median = np.zeros_like(mean), np.zeros_like(mean), expit(mean)
+    first, second, median = np.zeros(mean.shape), np.zeros(mean.shape), 1 / (1 + _exp(-mean))
     for point, weight in zip(points, weights / weights.sum(), strict=True):
-        excess = expit(mean + sd * point) - median
-        first, second = first + weight * excess, second + weight * excess**2
+        excess = 1 / (1 + _exp(-mean - sd * point)) - median  # Several times as quick as `expit`.
+        first += weight * excess
+        second += weight * excess**2
     return np.stack([median + first, np.sqrt(second - first**2)])
 
 

@@ -105,13 +105,12 @@ class DiscountFilter(Model):
         built, values, rule = self._design(rates), self._working(rates), jax.tree.map(np.asarray, self._rule())
         sizes = np.broadcast_to(self._sizes(rates), (*values.shape, self._sizes(rates).shape[-1]))
         outputs = np.stack([built.outputs[name] / unit[:, None] for name, unit in built.units.items()], 1)
+        shared, timed = (rule, design.of_series(built.system, 0), built.monitor), design.by_series(built, len(outputs))
         for series, points in batch.bundles(*sizes.shape[1:]):
-            rules, system, monitor = batch.repeated(
-                (rule, design.of_series(built.system, 0), built.monitor), len(series)
-            )
+            rules, system, monitor = batch.repeated(shared, len(series))
             mean, covariance = built.system.initial_mean[series], built.system.initial_covariance[series]
             system = dataclasses.replace(system, initial_mean=mean, initial_covariance=covariance)
-            loading, shocks = batch.taken(design.by_series(built, len(rates.names)), series)
+            loading, shocks = batch.taken(timed, series)
             own = values.T[series], sizes[:, series, points].T
             yield Lanes(rules, system, outputs[series], monitor, loading, *own, shocks)
 
@@ -130,7 +129,7 @@ class DiscountFilter(Model):
     @classmethod
     def infer(cls, jobs: Sequence[tuple[Self, Rates]], settings: Settings) -> list[Groups]:
         found: dict[int, Groups] = {}
-        for numbers in alike(model._design(rates).system.matrix.tobytes() for model, rates in jobs):
+        for numbers in alike(len(jobs) > 1 and model._design(rates).system.matrix.tobytes() for model, rates in jobs):
             panels = cls._panels([jobs[number] for number in numbers], True, settings.dtype)
             for number, panel in zip(numbers, panels, strict=True):
                 model, rates = jobs[number]

@@ -1,6 +1,8 @@
 """The forward and backward passes over one tile of lanes, in blocks of time of a fixed length."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbeta.inference.sampling.options import compiler_options
 from jaxbeta_kernels.discount import State, System
 from jaxbeta_kernels.discount.adjoint import Adjoint, Report, report, smooth_reports
 from jaxbeta_kernels.discount.filter import Step, replay
@@ -21,6 +24,20 @@ from jaxbeta_kernels.statespace import Sparse
 BLOCK = 32
 _SHARED = 4  # The first fields of `Lanes` hold at all times.
 _on_device = jax.jit(lambda tree: tree)  # For many small arrays, several times as quick as `device_put`.
+
+
+def _compiled(function: Callable[..., Any], older_generator: bool) -> Callable[..., Any]:
+    """`jax.jit` with the samplers' options for a CPU, which halve the time of a pass.
+
+    XLA's older code generator is the quicker for the backward pass, and the slower for the forward one.
+    """
+
+    @functools.cache
+    def program(backend: str) -> Callable[..., Any]:
+        options = compiler_options(backend).items()
+        return jax.jit(function, compiler_options={k: v for k, v in options if older_generator or "emitters" not in k})
+
+    return lambda *arguments: program(jax.default_backend())(*arguments)
 
 
 class Lanes(NamedTuple):
@@ -57,7 +74,7 @@ class _Block(NamedTuple):
     filtered: Report
 
 
-@jax.jit
+@functools.partial(_compiled, older_generator=False)
 def _forward(lanes: Lanes, transition: Sparse, carry: Carry, length: Array) -> tuple[Carry, tuple[Any, ...]]:
     """One block: the state after its first `length` times; and its steps, revisions, signals and reports."""
 
@@ -66,14 +83,14 @@ def _forward(lanes: Lanes, transition: Sparse, carry: Carry, length: Array) -> t
     def step(carry: Carry, given: tuple[Any, ...]) -> tuple[Carry, tuple[Any, ...]]:
         within, loading, *rest = given
         new, found, revision, signal = advance(lanes.rule, system, lanes.monitor, carry, loading, *rest)
-        filtered = report(found.posterior, jnp.concatenate([loading, lanes.outputs]))
+        filtered = report(found.posterior, jnp.concatenate([loading, lanes.outputs]), system.loaded)
         new = jax.tree.map(lambda a, b: jnp.where(within, a, b), new, carry)
         return new, (found._replace(prior=None, posterior=None), revision, signal, filtered)  # type: ignore[arg-type]
 
     return jax.lax.scan(step, carry, (jnp.arange(BLOCK) < length, *lanes[_SHARED:]))
 
 
-@jax.jit
+@functools.partial(_compiled, older_generator=True)
 def _backward(block: _Block, transition: Sparse, later: tuple[Adjoint, Hindsight], stable: Array) -> tuple[Any, ...]:
     """One block by the quick smoother or the `stable` one. They are one program, so no prior compiles anew."""
     lanes, (adjoint, hindsight) = block.lanes, later
@@ -95,7 +112,9 @@ def _backward(block: _Block, transition: Sparse, later: tuple[Adjoint, Hindsight
 
 
 def _padded(array: np.ndarray, value: float = 0.0) -> np.ndarray:
-    return np.pad(array, [(0, -len(array) % BLOCK)] + [(0, 0)] * (array.ndim - 1), constant_values=value)
+    padded = np.empty((len(array) + -len(array) % BLOCK, *array.shape[1:]), array.dtype)
+    padded[: len(array)], padded[len(array) :] = array, value
+    return padded
 
 
 def _joined(blocks: list[Any], length: int) -> Any:
@@ -119,7 +138,7 @@ def _smoothed(blocks: list[_Block], transition: Sparse, zeros: Moments, length: 
 
 def run_tile(lanes: Lanes, smooth: bool) -> Outcome:
     """The outcome of lanes that share a transition. It has moments only if it is to `smooth`."""
-    transition, lanes = Sparse(lanes.system.matrix[0]), jax.tree.map(lambda x: np.moveaxis(x, 0, -1), lanes)
+    transition, lanes = Sparse(lanes.system.matrix[0]), jax.tree.map(lambda x: x.transpose(*range(1, x.ndim), 0), lanes)
     system, length = lanes.system, len(lanes.values)
     timed = [_padded(x, np.nan) for x in (lanes.loading, lanes.values, lanes.size)]
     timed.append(jax.tree.map(_padded, lanes.shocks))
@@ -139,4 +158,4 @@ def run_tile(lanes: Lanes, smooth: bool) -> Outcome:
     if smooth:
         filtered = _joined([block.filtered.moments for block in blocks], length)
         outcome = outcome._replace(filtered=filtered, smoothed=_smoothed(blocks, transition, zeros, length))
-    return jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), outcome)
+    return jax.tree.map(lambda x: np.asarray(x).transpose(-1, *range(x.ndim - 1)), outcome)

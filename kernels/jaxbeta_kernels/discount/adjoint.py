@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxbeta_kernels.discount.system import Moments, Revision, inner
+from jaxbeta_kernels.discount.system import Loaded, Moments, Revision, combine, inner
 from jaxbeta_kernels.newton import solve
 from jaxbeta_kernels.statespace.transition import Sparse, apply
 
@@ -24,10 +24,11 @@ class Report(NamedTuple):
     cross: Float[Any, "... quantity state"]
 
 
-def report(moments: Moments, rows: Float[Array, "quantity state"]) -> Report:
+def report(moments: Moments, rows: Float[Array, "quantity state"], loaded: Loaded = None) -> Report:
     """That of the combinations `rows`."""
-    cross = inner(rows.swapaxes(0, 1), moments.covariance)
-    return Report(jnp.stack([(rows * moments.mean).sum(1), (cross * rows).sum(1)]), cross)
+    cross = combine(rows, moments.covariance, loaded)
+    first = jnp.arange(2).reshape(2, *[1] * rows.ndim) == 0  # XLA would not vectorise two sums inside a stack.
+    return Report((jnp.where(first, moments.mean, cross) * rows).sum(2), cross)
 
 
 class Adjoint(NamedTuple):
@@ -47,8 +48,10 @@ def _earlier(back: Sparse, loading: Array, revision: Revision, later: Adjoint) -
     pull = inner(cross, weights)
     score = solve(before, shift) + inner(pull, later.slope[:, None])[:, 0]
     slope = later.slope + inner(score[:, None], loading)[0]
-    half = later.curvature + inner(loading, inner(pull, later.curvature))
-    curvature = half + inner(inner(pull, half.swapaxes(0, 1)) + inner(weights, loading), loading)
+    # N is multiplied from each side, as assuming it symmetric would let its rounding errors grow.
+    left, right = inner(pull, later.curvature), (later.curvature[None] * pull.swapaxes(0, 1)[:, None]).sum(2)
+    middle = inner(left.swapaxes(0, 1), pull) + weights
+    curvature = later.curvature + inner(loading, left) + inner(right + inner(middle, loading), loading)
     curvature = apply(back, apply(back, curvature), 1)
     diagonal = curvature.reshape(-1, *curvature.shape[2:])[:: len(curvature) + 1]
     return Adjoint(apply(back, slope), curvature, jnp.maximum(later.largest, jnp.abs(diagonal)))

@@ -61,7 +61,7 @@ def observe(
     """Match moments, update and apply linear Bayes to an evolved state. The arrays may have a last axis of lanes."""
     known = jnp.isfinite(loading).all((0, 1)) & jnp.isfinite(size)
     loading, size = jnp.where(known, loading, 0), jnp.where(known, size, 1)
-    predictor, cross = project(state.moments, loading)
+    predictor, cross = project(state.moments, loading, system.loaded)
     assess = jax.vmap(_assess, -1, -1) if value.ndim else _assess
     change, results = assess(rule, predictor, jnp.where(known, value, jnp.nan), size)
     revision = Revision(cross, predictor.covariance, *change)

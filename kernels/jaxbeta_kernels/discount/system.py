@@ -3,6 +3,7 @@
 Every array but the transition may have one more axis at its end, of lanes. On a CPU that is quicker than `vmap`.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,9 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbeta_kernels.compiler import total
+from jaxbeta_kernels.compiler import once, total
 from jaxbeta_kernels.newton import solve
 from jaxbeta_kernels.statespace.transition import Sparse, apply
+
+Loaded = tuple[int, ...] | None
+
+_FEW_STATES = 6
 
 
 class Moments(NamedTuple):
@@ -54,6 +59,7 @@ class System(eqx.Module):
 
     Discounting adds E P E, with E = diag √(1/δ − 1), between states that have the same number in `blocks`.
     With `joint` it turns P into D P D, with D = diag 1/√δ, which also inflates the covariance between blocks.
+    If `loaded` lists the only states that a loading can touch, a step skips the others.
     """
 
     transition: Float[Any, "state state"] | Sparse
@@ -63,6 +69,7 @@ class System(eqx.Module):
     blocks: Int[Any, " state"]
     noise: Float[Array, "state state"]
     joint: bool = eqx.field(default=False, static=True, kw_only=True)
+    loaded: Loaded = eqx.field(default=None, static=True, kw_only=True)
 
     @property
     def matrix(self) -> Float[Any, "state state"]:
@@ -124,15 +131,22 @@ def inner(left: Float[Array, "sum row"], right: Float[Array, "sum column"]) -> F
     return total(terms, 0) if len(terms) <= 2 else terms.sum(0)
 
 
-def project(moments: Moments, loading: Float[Array, "predictor state"]) -> tuple[Moments, Array]:
+def combine(rows: Float[Array, "row state"], matrix: Float[Array, "state column"], loaded: Loaded = None) -> Array:
+    """rows × matrix, where the rows are zero but for the `loaded` states."""
+    if loaded is None or len(loaded) > _FEW_STATES:
+        return inner(rows.swapaxes(0, 1), matrix)
+    return once(functools.reduce(jnp.add, [rows[:, state, None] * matrix[state] for state in loaded]))
+
+
+def project(moments: Moments, loading: Float[Array, "predictor state"], loaded: Loaded = None) -> tuple[Moments, Array]:
     """The moments of the linear predictors, and their covariance with the states.
 
     A predictor that is known exactly gets a variance at the level of rounding, so that it needs no special case.
     """
-    weights = loading.swapaxes(0, 1)
-    cross = inner(weights, moments.covariance)
+    cross = combine(loading, moments.covariance, loaded)
     least = jnp.finfo(cross.dtype).eps ** 1.5 * _for_lanes(jnp.eye(len(loading), dtype=cross.dtype), loading.ndim)
-    return Moments(inner(weights, moments.mean[:, None])[:, 0], inner(cross.swapaxes(0, 1), weights) + least), cross
+    mean, covariance = (combine(loading, x, loaded) for x in (moments.mean[:, None], cross.swapaxes(0, 1)))
+    return Moments(mean[:, 0], covariance + least), cross
 
 
 def linear_bayes(prior: Moments, cross: Array, before: Array, shift: Array, after: Array) -> Moments:
