@@ -152,8 +152,9 @@ def test_maximum_likelihood_leaves_an_event_out_where_it_does_not_act(rates):
 
 @pytest.mark.parametrize(
     "model",
-    [lambda mean: jb.DynamicBeta(mean, precision=5000), pytest.param(jb.ExtendedDGLM, marks=pytest.mark.slow)],
+    [lambda mean: jb.DynamicBeta(mean, precision=5000), jb.ExtendedDGLM],
 )
+@pytest.mark.slow
 def test_a_filter_gives_what_the_columns_give_and_needs_no_future_values(model, rates):
     bare, level = dataclasses.replace(rates, covariates=None), jb.Trend(1)
     fit = jb.fit(model(sum(events(), level)), bare.head(20)).update(bare.to_frame()[20:])
