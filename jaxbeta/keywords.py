@@ -8,7 +8,8 @@ from typing import Any, ParamSpec, TypeVar
 
 from jaxbeta.errors import InputError, unknown
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _VERBS = ("read", "fit", "Fit.forecast", "Fit.probability", "simulate", "backtest")
 _MOST_HOMES = 3

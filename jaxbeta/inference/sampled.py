@@ -157,7 +157,8 @@ class SampledModel(ChainModel):
         if self.support == "unit":
             return expit(rates.logits - season)
         # Such an observation has no inverse link, but its mean says what the season is worth on the data's scale.
-        given, link = self._fitted_given(groups, rates), links(self.observed_as, rates)
+        link: Any = links(self.observed_as, rates)
+        given = self._fitted_given(groups, rates)
         plain, whole = (sites.mean(self.observed_as, given._replace(predictor=x)) for x in (link - season, link))
         return rates.values + plain - whole
 

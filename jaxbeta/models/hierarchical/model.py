@@ -261,5 +261,5 @@ class HierarchicalBeta(SampledModel):
         (rng, keys), observation = split(key, count + 1), self.observed_as
         each = stacked([true_unknowns(observation, own, {}) for own in keys[1:]], 0)
         trials, unknowns = trials_for(observation, grid.trials), {n: x[:, None, None] for n, x in each.items()}
-        given = Given(*forward.from_prior(rng, self._problem(grid), count), trials, unknowns)
+        given = Given._make((*forward.from_prior(rng, self._problem(grid), count), trials, unknowns))
         return np.where(trials is not None and np.isnan(trials), np.nan, mixture_of(keys[0], observation, given).draws)
