@@ -40,6 +40,7 @@ from .evaluation.compare import compare as compare
 from .evaluation.result import Backtest as Backtest
 from .models.arma import BetaARMA as BetaARMA
 from .models.autoregression import BetaAutoregression as BetaAutoregression
+from .models.dirichlet import DynamicDirichlet as DynamicDirichlet
 from .models.dynamic_beta import DynamicBeta as DynamicBeta
 from .models.extended_dglm import ExtendedDGLM as ExtendedDGLM
 from .models.hierarchical import HierarchicalBeta as HierarchicalBeta
