@@ -12,7 +12,7 @@ from jaxbeta.components.states import Fourier, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.models.dirichlet.assemble import is_level
 from jaxbeta.models.dirichlet.rows import log_shares
-from jaxbeta.models.hierarchical.default_mean import _seasons
+from jaxbeta.models.hierarchical.default_mean import _PARTS_OF_A_YEAR, _seasons
 from jaxbeta.models.hierarchical.defaults import Scale, complete
 from jaxbeta.models.hierarchical.sizes import LARGEST_LOGIT, Sizes
 
@@ -43,18 +43,23 @@ def part_sizes(rates: Rates) -> Sizes:
 
 
 def _default_mean(sizes: Sizes, rates: Rates) -> Component:
-    """What lasts is a level with a damped slope, what passes is an AR(1) with heavy tails, and seasons are fixed."""
+    """What lasts is a level with a damped slope, what passes has heavy tails, and seasons are fixed."""
     drift, rough = np.minimum(sizes.drift, 0.5)[:, None], np.minimum(sizes.roughness, 1.0)[:, None]
-    parts: list[Component] = [
-        Trend(
-            2,
-            initial_mean=np.c_[sizes.centre, 0 * drift],
-            initial_sd=np.c_[np.maximum(2 * sizes.spread, 0.5), 0.2 * drift],
-            evolution=HalfNormal(np.c_[drift / 2, 0.1 * drift]),
-            damping=Uniform(0.8, 0.99),
-        ),
-        Trend(1, initial_mean=0, initial_sd=rough, evolution=HalfNormal(rough / 2), damping=Uniform(0, 0.95), df=_DF),
-    ]
+    short_steps = rates.period and rates.period not in _PARTS_OF_A_YEAR
+    passing: Component
+    if short_steps:  # A holiday or a storm makes an outlier of one day or week.
+        passing, shocks = Noise(HalfNormal(rough / 2), df=_DF), np.c_[drift / 2, 0.3 * drift]
+    else:  # An AR(1) that may be nearly a random walk. With shocks to the level too, no chain could tell them apart.
+        passing = Trend(1, initial_sd=2 * rough, evolution=HalfNormal(rough), damping=Uniform(0.4, 0.99), df=_DF)
+        shocks = np.c_[0 * drift, 0.1 * drift]
+    trend = Trend(
+        2,
+        initial_mean=np.c_[sizes.centre, 0 * drift],
+        initial_sd=np.c_[np.maximum(2 * sizes.spread, 0.5), 2 * shocks[:, 1]],
+        evolution=HalfNormal(shocks),
+        damping=Uniform(0.8, 0.99),
+    )
+    parts = [trend, passing]
     for (period, count), waves in zip(_seasons(rates), sizes.waves, strict=True):
         states = np.where(2 * np.arange(1, count + 1) == period, 1, 2)
         sd = np.sqrt(np.mean(np.abs(waves) ** 2, 0) / states) + 0.01 * rough.min()

@@ -40,7 +40,7 @@ def _terms(predictor: Predictor, process: str, names: tuple[str, ...], base: str
         owners = [max(pair for pair in firsts if pair[0] <= state) for state in range(dynamics.size)]
         for state, ((first, name), effect) in enumerate(zip(owners, _effects(dynamics).T, strict=True)):
             label = f"{process}_{name}" + f"_{state - first + 1}" * (owners.count((first, name)) > 1)
-            contrasts = np.eye(len(effect))
+            contrasts = np.eye(len(effect))[:, effect.any(axis=1) | ~effect.any()]  # An event may spare some parts.
             if name in predictor.centred:
                 contrasts = helmert(len(names)).T if base is None else np.delete(contrasts, names.index(base), 1)
             yield _Term([f"{label}[{part}]" for part in names] if process == "mean" else [label], effect, contrasts)

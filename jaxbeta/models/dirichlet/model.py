@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -10,14 +11,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float, PRNGKeyArray
-from scipy.special import expit
+from scipy.special import expit, log_expit
 
 from jaxbeta.arithmetic import arithmetic
 from jaxbeta.components.base import Component, Sum
 from jaxbeta.components.panel import Static
 from jaxbeta.components.states import Regression
 from jaxbeta.data.rates import Rates
-from jaxbeta.distributions.dirichlet import DirichletMixture, logits, sample_logits
+from jaxbeta.distributions.dirichlet import DirichletMixture, log_closure, logits, sample_logits
 from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import InputError, note, require_known
@@ -33,6 +34,7 @@ from jaxbeta_kernels.dirichlet.density import log_density
 from jaxbeta_kernels.dirichlet.problem import PROCESSES, Problem
 from jaxbeta_kernels.dirichlet.sampler import Joint
 
+_SEASON = re.compile(r"(own_)?seasonal(_\d+)?")
 _log_densities = jax.jit(lambda log_y, *draws: jax.lax.map(lambda one: log_density(log_y.T, one[0].T, one[1]), draws))
 
 
@@ -48,11 +50,12 @@ class DynamicDirichlet(SampledModel):
     mean: Component | None = None
     dispersion: Component | None = None
 
-    warmup: ClassVar[int] = 250
+    warmup: ClassVar[int] = 400
     sums_to_one: ClassVar[bool] = True
     table_names: ClassVar[tuple[str, ...]] = ("maximum_likelihood",)
     essential: ClassVar[tuple[str, ...]] = ("mu", "precision", "*_sd", "*_damping")
     hidden: ClassVar[tuple[str, ...]] = ("final_*",)
+    memory_remedy: ClassVar[str] = "add Trend(1, damping=Uniform()) to the mean"
 
     def __check_init__(self) -> None:
         for field in PROCESSES:
@@ -165,17 +168,30 @@ class DynamicDirichlet(SampledModel):
         assert isinstance(marginal, Mixture)
         return DirichletMixture(key, *marginal.given[:2])
 
+    def seasons(self, groups: Groups, rates: Rates) -> list[np.ndarray]:
+        mean = self.problems(rates)[0].mean
+        outputs = [name for dynamics in mean.systems.values() for name, _ in dynamics.outputs]
+        names = [f"mean_{name}" for name in outputs if _SEASON.fullmatch(name) and name not in self.covariates]
+        for name in (name for name in names if name not in groups["posterior"]):
+            raise InputError(f"This fit did not store {name}. Fit again with keep='*seasonal*', or more memory.")
+        return [self.flat(groups, name).astype(float) for name in names]
+
+    def without_season(self, groups: Groups, rates: Rates, season: np.ndarray) -> np.ndarray:
+        """Each row keeps its sum."""
+        return np.exp(log_closure(log_expit(rates.logits) - season)) * np.nansum(rates.values, axis=1, keepdims=True)
+
     def _log_likelihoods(self, rates: Rates, *draws: np.ndarray) -> Float[np.ndarray, "sample time"]:
         log_y = rows.log_shares(rates)
         return np.where(np.isnan(log_y).all(axis=1), np.nan, _log_densities(log_y, *draws))
 
     def log_likelihood(self, groups: Groups, rates: Rates) -> xr.DataArray:
-        """A row is one observation, so this has no series."""
+        """A row is one observation, so this has no series. It has only the times with two or more parts."""
         if "log_likelihood" in groups:
             return groups["log_likelihood"]["y"]
         coords = {dim: groups["posterior"][dim] for dim in ("chain", "draw", "time")}
         values = self._log_likelihoods(rates, *self._logs(groups))
-        return xr.DataArray(values.reshape([len(ticks) for ticks in coords.values()]), coords, list(coords), name="y")
+        values = values.reshape([len(ticks) for ticks in coords.values()])
+        return xr.DataArray(values, coords, list(coords), name="y").dropna("time", how="all")
 
     def dic(self, groups: Groups, rates: Rates) -> pd.Series:
         """The deviance information criterion, with the plug-in at the mean of the predictors."""

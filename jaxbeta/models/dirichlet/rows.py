@@ -22,13 +22,19 @@ def _wrong(rates: Rates) -> Bool[np.ndarray, " time"]:
     (sums, complete), percent = _sums(rates), 100 * rates.values
     whole = np.allclose(percent, percent.round(), rtol=0, atol=_EXACT, equal_nan=True)
     tolerance = _ROUNDING * (len(rates.names) / 2 if whole else 1) + _EXACT
+    if rates.boundary == "nudge":  # The reader moved each zero up by at most half a point.
+        tolerance += np.sum(rates.values, axis=1, where=rates.values <= _ROUNDING / 2)
     return (sums > 1 + tolerance) | (complete & (sums < 1 - tolerance))
 
 
-def are_shares(rates: Rates) -> bool:
-    """Whether the series seem to be the parts of one whole."""
-    possible = len(rates.names) > 1 and rates.support == "unit"
-    return bool(possible and _sums(rates)[1].any() and not _wrong(rates).any())
+def pointer(rates: Rates) -> list[str]:
+    """A sentence for the user of another model, if the series seem to be the parts of one whole."""
+    if len(rates.names) < 2 or rates.support != "unit" or not _sums(rates)[1].any() or _wrong(rates).any():
+        return []
+    return [
+        f"The series sum to {rates.bounds[1] - rates.bounds[0]:g} in every complete row, but this model's forecasts "
+        'will not. DynamicDirichlet is for such shares: write kind = "dynamic_dirichlet" under [model] in a --config.'
+    ]
 
 
 def require_shares(rates: Rates) -> None:

@@ -1,4 +1,4 @@
-"""The three kinds of move, which serve the mean and the dispersion alike. The exact density judges each."""
+"""The moves of the states and of the scales, which serve the mean and the dispersion alike."""
 
 from collections.abc import Callable
 
@@ -8,28 +8,17 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxbeta_kernels.dirichlet.density import Parts
-from jaxbeta_kernels.dirichlet.predictor import Latent, Predictor
+from jaxbeta_kernels.dirichlet.predictor import Latent
 from jaxbeta_kernels.dirichlet.whitening import Whitening
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.bulk import NORMALS, Bulk
 from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like, select
-from jaxbeta_kernels.latent.moves.tails import _gamma_step
 from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.latent.splitting import LENGTH, Position, half_square, trajectory
 from jaxbeta_kernels.statespace.information import Path
 
 _MOST_STEPS = 12
-
-
-def tails(key: PRNGKeyArray, predictor: Predictor, latent: Latent) -> Latent:
-    """The gamma weights of Student t shocks, given the shocks."""
-    if not predictor.moving.heavy:
-        return latent
-    squares = predictor.by_part(latent.path.shocks)[np.array(predictor.moving.heavy)].swapaxes(0, 1) ** 2
-    tied, df = np.array(predictor.tied)[:, None], predictor.moving.df[..., None]
-    shape, rate = jnp.where(tied, df + predictor.parts, df + 1) / 2, (df + jnp.where(tied, squares.sum(0), squares)) / 2
-    weights = _gamma_step(normal_like(key, jnp.stack([squares] * 3)), latent.weights, shape, rate)
-    return latent._replace(weights=jnp.where(tied, weights[0], weights))
+_FEW_SCALES = 8
 
 
 def states(
@@ -62,7 +51,7 @@ def scales(
     bulk: Bulk,
     angles: Scales,
 ) -> tuple[PyTree, Float[Array, " scale"]]:
-    """A Metropolis step on each scale: what the last accepted ones stand for, and the acceptance probabilities.
+    """Metropolis steps on each scale: what the last accepted ones stand for, and the acceptance probabilities.
 
     `place` gives what some scales stand for and its log density, and `start` is the present scales with those two.
     """
@@ -76,6 +65,8 @@ def scales(
         log_ratio += new[2] - now[2]
         return select(log_uniform(normals) < log_ratio, new, now), acceptance(log_ratio)
 
-    normals = normal_like(key, jnp.zeros((prior.count, 2 + NORMALS), angles.dtype))
-    end, accepted = jax.lax.scan(step, start, (jnp.eye(prior.count, dtype=bool), normals, angles))
-    return end[1], accepted
+    # A few scales take two rounds, which then cost little beside the move of the states.
+    order = np.tile(np.arange(prior.count), 2 if prior.count <= _FEW_SCALES else 1)
+    normals = normal_like(key, jnp.zeros((len(order), 2 + NORMALS), angles.dtype))
+    end, accepted = jax.lax.scan(step, start, (np.eye(prior.count, dtype=bool)[order], normals, angles[order]))
+    return end[1], accepted.reshape(-1, prior.count).mean(0)

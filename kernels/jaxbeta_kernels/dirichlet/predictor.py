@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbeta_kernels.compiler import once, total
-from jaxbeta_kernels.dirichlet.density import Parts, Quadratic
+from jaxbeta_kernels.dirichlet.density import Parts
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.dynamics import Dynamics
 from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.latent.record import Draw
-from jaxbeta_kernels.statespace.information import Conditionals, Evidence, Evolution, Path, condition
+from jaxbeta_kernels.statespace.information import Evidence, Evolution, Path
 from jaxbeta_kernels.statespace.transition import Sparse
 
 Coefficients = Float[Array, "coefficient part"]
@@ -96,13 +96,14 @@ class Predictor(eqx.Module):
             tuple(tuple(row * count + part for row in rows) for rows in lanes.targets for part in range(count)),
         )
 
-    def condition(self, latent: Latent, quadratic: Quadratic) -> Conditionals:
-        """Those of the moving draws, if this is the log likelihood of their signal."""
-        loading = self.moving.spread_out(self.moving.loading[:, :, 0].transpose(2, 0, 1)).mT
+    def evidence(self, matrix: Float[Array, "part part time"], linear: Float[Array, "time part column"]) -> Evidence:
+        """What a `Quadratic` says of the joint states, with a lane for each of several linear terms."""
+        loading = self.moving.spread_out(self.moving.loading[:, :, 0].transpose(2, 0, 1)).mT[..., None]
         times, size = len(loading), loading[0].size
-        rows = once(quadratic.matrix.T[:, :, None] * loading[:, None]).reshape(times, 1, self.parts, size)
-        matrix, vector = loading[..., None] * rows, loading * quadratic.linear.T[:, None]
-        return condition(self.evolution(latent), Evidence(matrix.reshape(times, size, size), vector.reshape(times, -1)))
+        rows = once(matrix.T[:, :, None] * loading[:, None, ..., 0]).reshape(times, 1, self.parts, size)
+        return Evidence(
+            (loading * rows).reshape(times, size, size), (loading * linear[:, None]).reshape(times, size, -1)
+        )
 
     def fixed_signal(self, coefficients: Coefficients) -> Parts:
         return (self.design[:-1] * coefficients[..., None]).sum(0) + self.design[-1]

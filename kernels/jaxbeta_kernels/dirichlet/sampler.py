@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxbeta_kernels.compiler import Keys
-from jaxbeta_kernels.dirichlet import moves, scales
+from jaxbeta_kernels.dirichlet import moves, scales, tails
 from jaxbeta_kernels.dirichlet.density import Parts, Quadratic, log_softmax
 from jaxbeta_kernels.dirichlet.predictor import Latent
 from jaxbeta_kernels.dirichlet.problem import PROCESSES, Problem, State
@@ -17,6 +17,7 @@ from jaxbeta_kernels.dirichlet.whitening import Whitening, rescaled
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.bulk import Bulk
 from jaxbeta_kernels.latent.metropolis import Scalar
+from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.sampler import Sampler
 
 Accepted = dict[str, Array]
@@ -32,7 +33,7 @@ class Info(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """The step sizes by move; and by process, the scales' bulk and the signal about which the likelihood is expanded."""
+    """The step sizes by move; and by process, the scales' bulk and the signal that the approximation is about."""
 
     steps: dict[str, Array]
     bulks: dict[str, Bulk]
@@ -58,7 +59,7 @@ def move_mean(keys: Keys, state: State, problem: Problem, tuning: Tuning) -> tup
         return at._replace(mean=mean), height(at._replace(mean=mean)) + log_volume
 
     start = scales.gathered(problem, state), state, height(state) + whitening.conditionals.log_volume
-    prior = scales.layout(problem, state)
+    prior = scales.coordinates(problem, state)["mean"]
     moved, of_scales = moves.scales(keys[1], place, start, prior, tuning.bulks["mean"], steps["mean_scales"])
     return moved, {"mean_states": of_states, "mean_scales": of_scales}
 
@@ -81,9 +82,17 @@ def move_dispersion(keys: Keys, state: State, problem: Problem, tuning: Tuning) 
         return at, likelihood(at.signal) + predictor.log_prior(at) + log_volume
 
     start = now.scales, now, likelihood(now.signal) + predictor.log_prior(now) + whitening.conditionals.log_volume
-    bulk, angles = tuning.bulks["dispersion"], steps["dispersion_scales"]
-    moved, of_scales = moves.scales(keys[1], place, start, predictor.prior, bulk, angles)
+    prior, bulk = scales.coordinates(problem, state)["dispersion"], tuning.bulks["dispersion"]
+    moved, of_scales = moves.scales(keys[1], place, start, prior, bulk, steps["dispersion_scales"])
     return state._replace(dispersion=moved), {"dispersion_states": of_states, "dispersion_scales": of_scales}
+
+
+def _learnt(bulk: Bulk, prior: ScalePrior, drawn: Scales, count: Scalar, settling: Int[Array, ""]) -> Bulk:
+    """The way in from the start would leave false correlations, which proposals then follow and so confirm. Hence
+    while a chain is `settling` its bulk has a short memory and no correlations, and from then on a long memory."""
+    early, unit = count < settling, jnp.eye(prior.count, dtype=bool)
+    bulk = bulk._replace(covariance=jnp.where(early & ~unit, 0, bulk.covariance))
+    return bulk.after(prior, drawn, jnp.where(early, 0.07, 1.5 / (count - settling + 30)))
 
 
 class Joint(Sampler):
@@ -91,7 +100,7 @@ class Joint(Sampler):
 
     def init(self, key: PRNGKeyArray, problem: Problem) -> tuple[State, Tuning]:
         state, dtype = starting_state(key, problem), problem.values.dtype
-        priors = {"mean": scales.layout(problem, state), "dispersion": problem.dispersion.prior}
+        priors = scales.coordinates(problem, state)
         steps = {f"{name}_scales": jnp.ones(prior.count, dtype) for name, prior in priors.items()}
         steps |= {f"{name}_states": jnp.full((), 0.5, dtype) for name in PROCESSES}
         bulks = {name: Bulk.typical(prior, dtype) for name, prior in priors.items()}
@@ -99,7 +108,7 @@ class Joint(Sampler):
 
     def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: Tuning) -> tuple[State, Info]:
         keys = jax.random.split(key, (3, 2))
-        state = State(*map(moves.tails, keys[0], (problem.mean, problem.dispersion), state))
+        state = State(*map(tails.move, keys[0], (problem.mean, problem.dispersion), state))
         state, accepted = move_mean(keys[1], state, problem, tuning)
         if not problem.static_precision:
             state, of_dispersion = move_dispersion(keys[2], state, problem, tuning)
@@ -120,11 +129,9 @@ class Joint(Sampler):
         for move, accepted in info.acceptance.items():
             aim, widest = _AIMS[move.partition("_")[2]]
             steps[move] = jnp.minimum(steps[move] * jnp.exp(2 * (count + 5) ** -0.6 * (accepted - aim)), widest)
-        drawn = {
-            "mean": (scales.layout(problem, state), scales.gathered(problem, state)),
-            "dispersion": (problem.dispersion.prior, state.dispersion.scales),
-        }
-        bulks = {name: bulk.after(*drawn[name], 2.5 / (count + 5)) for name, bulk in tuning.bulks.items()}
+        priors = scales.coordinates(problem, state)
+        drawn = {"mean": scales.gathered(problem, state), "dispersion": state.dispersion.scales}
+        bulks = {name: _learnt(tuning.bulks[name], priors[name], drawn[name], count, warmup // 5) for name in PROCESSES}
         signals = {"mean": log_softmax(state.mean.signal), "dispersion": state.dispersion.signal}
         usual = {name: old + 4 / (count + 8) * (signals[name] - old) for name, old in tuning.usual.items()}
         return Tuning(steps, bulks, usual)

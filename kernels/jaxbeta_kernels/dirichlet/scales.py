@@ -4,14 +4,37 @@ The level is there as 1 / √ζ, with log ζ averaged over the data. It is a dev
 follow the ridge on which it and a passing disturbance explain the same scatter.
 """
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxbeta_kernels.dirichlet.predictor import Latent
 from jaxbeta_kernels.dirichlet.problem import Problem, State
-from jaxbeta_kernels.latent.blocks import LogNormalBlock, Scales
+from jaxbeta_kernels.latent.blocks import LogNormalBlock, Scales, UniformBlock
 from jaxbeta_kernels.latent.metropolis import Scalar
 from jaxbeta_kernels.latent.priors import ScalePrior
+
+
+class Coordinates(ScalePrior):
+    """Those in which a `Bulk` proposes. Dampings are logits, since their ridges bend where they near a bound."""
+
+    def _bounds(self, like: Scales) -> tuple[Bool[np.ndarray, " scale"], Scales, Scales]:
+        """Which scales are dampings, their lower bounds, and the widths of their ranges."""
+        blocks = [block for block in self.blocks for _ in range(block.count)]
+        ends = [(b.low, b.high - b.low) if isinstance(b, UniformBlock) else (0, 1) for b in blocks]
+        low, width = jnp.array(ends, like.dtype).reshape(len(like), 2).T
+        return np.isin(range(len(like)), self.dampings), low, width
+
+    def powered(self, scales: Scales, power: Scalar | float) -> tuple[Scales, Scalar]:
+        (free, log_slope), (damping, low, width) = super().powered(scales, power), self._bounds(scales)
+        share = jnp.where(damping, (scales - low) / width, 0.5)
+        below, above = jnp.log(share), jnp.log1p(-share)
+        return jnp.where(damping, below - above, free), log_slope - (below + above).sum()
+
+    def unpowered(self, free: Scales, power: Scalar | float, signs: Scales) -> tuple[Scales, Bool[Array, ""]]:
+        damping, low, width = self._bounds(free)
+        return super().unpowered(jnp.where(damping, low + width * jax.nn.sigmoid(free), free), power, signs)
 
 
 def level(problem: Problem, dispersion: Latent) -> Scalar:
@@ -28,10 +51,11 @@ def shifted(problem: Problem, dispersion: Latent, to: Scalar) -> Latent:
     return dispersion._replace(path=path, signal=dispersion.signal + change)
 
 
-def layout(problem: Problem, state: State) -> ScalePrior:
-    """Their kinds and typical sizes, for proposals. The level's prior is that of the dispersion's path, not this."""
-    blocks, typical = problem.mean.prior.blocks + problem.dispersion.prior.blocks, level(problem, state.dispersion) / 2
-    return ScalePrior(blocks + (LogNormalBlock(typical, jnp.ones_like(typical)),) * problem.dispersion.moving.shiftable)
+def coordinates(problem: Problem, state: State) -> dict[str, Coordinates]:
+    """Those of the scales that each process's move takes. The level's block only says what is typical."""
+    typical, blocks = level(problem, state.dispersion) / 2, problem.dispersion.prior.blocks
+    root = (LogNormalBlock(typical, jnp.ones_like(typical)),) * problem.dispersion.moving.shiftable
+    return {"mean": Coordinates(problem.mean.prior.blocks + blocks + root), "dispersion": Coordinates(blocks)}
 
 
 def gathered(problem: Problem, state: State) -> Scales:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.dirichlet.density import Quadratic
 from jaxbeta_kernels.dirichlet.predictor import Latent, Predictor
-from jaxbeta_kernels.statespace.information import Conditionals, Path
+from jaxbeta_kernels.statespace.information import Conditionals, Evidence, Path, condition
 
 
 class White(NamedTuple):
@@ -28,31 +28,32 @@ class Whitening:
 
     def __init__(self, predictor: Predictor, latent: Latent, quadratic: Quadratic) -> None:
         self.predictor, self.latent, design, count = predictor, latent, predictor.design[:-1], latent.coefficients.size
-        columns = (design[:, :, None] * quadratic.matrix).reshape(count, *quadratic.linear.shape)
-        columns = jnp.concatenate([columns, quadratic.less(predictor.design[-1]).linear[None]])
-
-        def filtered(linear: Array) -> tuple[Conditionals, Path, Array]:
-            found = predictor.condition(latent, quadratic._replace(linear=linear))
-            return found._replace(centre=None, slope=None), found.centre, found.slope  # type: ignore[arg-type]
-
-        shared, centres, slopes = jax.vmap(filtered, out_axes=(None, 0, 0))(columns)
-        self.conditionals = shared._replace(centre=jax.tree.map(lambda x: x[-1], centres))
-        self.effects = jax.tree.map(lambda x: x[:-1], centres)
-        seen = jnp.einsum("ckt,dkt->ckd", design, columns, precision="highest").reshape(count, count + 1)
-        rows = [x.reshape(count + 1, x[0].size) for x in jax.tree.map(jnp.divide, centres, shared.sd)]
-        unexplained = seen - sum(matmul(x[:-1], x.T) for x in rows)
+        (parts, times), by_time = quadratic.linear.shape, design.transpose(2, 0, 1)
+        columns = (quadratic.matrix.T[:, :, None] * by_time[:, None]).reshape(times, parts, count)
+        columns = jnp.concatenate([columns, quadratic.less(predictor.design[-1]).linear.T[..., None]], -1)
+        evolution, (matrix, vectors) = predictor.evolution(latent), predictor.evidence(quadratic.matrix, columns)
+        # The columns are lanes, which share all but their centres.
+        lanes = condition(jax.tree.map(lambda x: x[..., None], evolution), Evidence(matrix[..., None], vectors))
+        gains, log_volume, slope = jax.tree.map(lambda x: x[..., -1], (lanes.gains, lanes.log_volume, lanes.slope))
+        centre, sd = jax.tree.map(lambda x: x[:, -1], (lanes.centre, lanes.sd))
+        self.conditionals = lanes._replace(
+            evolution=evolution, gains=gains, centre=centre, sd=sd, log_volume=log_volume, slope=slope
+        )
+        # With time first, as the filter left them.
+        self.centres = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), lanes.centre)
+        rows = [(x / sd.T[..., None]).reshape(-1, count + 1) for x, sd in zip(self.centres, sd, strict=True)]
+        seen = jnp.einsum("tck,tkd->ckd", by_time, columns, precision="highest").reshape(count, count + 1)
+        unexplained = seen - sum(matmul(x.T, x) for x in rows)[:-1]
         # That difference loses digits to very precise data, so the prior's unit precision is raised by as much.
         prior = jnp.diag(1 + 30 * jnp.finfo(seen.dtype).eps * seen.diagonal())
         self.root = jnp.linalg.cholesky(unexplained[:, :-1] + prior).T
         self.spread = jax.scipy.linalg.solve_triangular(self.root, jnp.eye(count, dtype=seen.dtype))
-        slope = unexplained[:, -1] - matmul(slopes[:-1], shared.evolution.initial_mean)
+        slope = unexplained[:, -1] - matmul(evolution.initial_mean, lanes.slope[:, :-1])
         self.centre = matmul(self.spread, matmul(slope, self.spread))
 
     def _given(self, coefficients: Float[Array, " coefficient"]) -> Conditionals:
-        def shifted(centre: Array, effects: Array) -> Array:
-            return centre - jnp.tensordot(coefficients, effects, 1, precision="highest")
-
-        return self.conditionals._replace(centre=jax.tree.map(shifted, self.conditionals.centre, self.effects))
+        multiples = jnp.append(-coefficients, 1)
+        return self.conditionals._replace(centre=jax.tree.map(lambda x: matmul(x, multiples).T, self.centres))
 
     def whiten(self) -> White:
         coefficients = self.latent.coefficients.ravel()
@@ -67,5 +68,7 @@ class Whitening:
 
 def rescaled(predictor: Predictor, latent: Latent, quadratic: Quadratic, white: Path) -> tuple[Latent, Array]:
     """The moving states that `white` stands for at the scales and coefficients of `latent`; and the log Jacobian."""
-    conditionals = predictor.condition(latent, quadratic.less(predictor.fixed_signal(latent.coefficients)))
+    linear = quadratic.less(predictor.fixed_signal(latent.coefficients)).linear
+    matrix, vectors = predictor.evidence(quadratic.matrix, linear.T[..., None])
+    conditionals = condition(predictor.evolution(latent), Evidence(matrix, vectors[..., 0]))
     return predictor.placed(latent, *conditionals.unwhiten(white)), conditionals.log_volume
