@@ -38,7 +38,9 @@ def states(
     count = jnp.clip(jnp.round(LENGTH / step), 1, _MOST_STEPS).astype(jnp.int32)
     # One time in ten the steps are much shorter, which frees a chain from a place where the approximation is poor.
     step = step * jnp.where(normals[2] < -1.3, 0.2, 1 + 0.2 * jnp.tanh(normals[2]))
-    end, log_ratio, _ = trajectory(lambda x: (*jax.value_and_grad(excess)(x), ()), origin, momentum, step, count)
+    end, log_ratio, _ = trajectory(
+        lambda x: (*jax.value_and_grad(excess)(x), ()), origin, momentum, step, count, most=_MOST_STEPS
+    )
     white = select(log_uniform(normals) < log_ratio, end, origin).turning
     return whitening.unwhiten(white), white.path, acceptance(log_ratio)
 
