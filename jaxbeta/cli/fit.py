@@ -53,6 +53,7 @@ def fit(
     from jaxbeta.config import load_config
     from jaxbeta.inference.sampling import checkpoint
     from jaxbeta.inference.settings import Settings
+    from jaxbeta.models.dirichlet.rows import pointer
     from jaxbeta.results.forecasts import extended_for
 
     tables = load_config(config)
@@ -62,6 +63,8 @@ def fit(
     Settings.of(settings)
     rates = tables.rates(data, **keywords(reading))
     note(f"Read {rates}.")
+    for text in () if tables.model.sums_to_one else pointer(rates):
+        note(text)
     request = outputs.forecast_request(tables.model, rates, tables.forecast | given(horizon=horizon))
     if "trials" in request and request["horizon"]:  # Refuse them now, not after the fit.
         extended_for(tables.model, rates, request["horizon"], None, request["trials"])

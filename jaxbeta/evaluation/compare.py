@@ -100,9 +100,15 @@ def _in_sample(fits: dict[str, Fit]) -> Entries:
     sampled = {name: fit for name, fit in fits.items() if "draw" in fit.posterior.dims}
     for name in fits.keys() - sampled.keys():
         yield name, {"note": "No DIC or LOO: the fit has no draws."}
+    if len({fit.model.sums_to_one for fit in sampled.values()}) > 1:
+        text = "No DIC or LOO: the density of a row of shares does not compare with those of its parts; run a backtest."
+        yield from ((name, {"note": text}) for name in sampled)
+        return
     scored, found = {}, {}
     for name, fit in sampled.items():
-        log_likelihood = fit.log_likelihood.transpose("chain", "draw", "time", "series").to_numpy()
+        terms = fit.log_likelihood
+        terms = terms.expand_dims("series") if fit.model.sums_to_one else terms
+        log_likelihood = terms.transpose("chain", "draw", "time", "series").to_numpy()
         scored[name] = ~np.isnan(log_likelihood).all(axis=(0, 1))
         if not scored[name].any():
             raise InputError(f"{name!r} scores no observation, so there is nothing to compare it by.")

@@ -32,6 +32,9 @@ class Model(Spec):
     sequential: ClassVar[bool] = False
     """Whether the model is a filter: `in_sample` is then one step ahead."""
 
+    sums_to_one: ClassVar[bool] = False
+    """Whether the series are the parts of one whole. A row is then one observation, with one log likelihood."""
+
     table_names: ClassVar[tuple[str, ...]] = ()
     """Every name that `tables` may give, so that the command line knows its files before the fit."""
 

@@ -14,7 +14,7 @@ from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.predictive import horizon_for
 from jaxbeta.errors import InputError, between, count, listed, require_known
 from jaxbeta.inference.diagnostics.summary import BAND, band, summarised
-from jaxbeta.plots import bands, bars, checks
+from jaxbeta.plots import bands, bars, checks, shares
 
 KINDS = (
     "forecast",
@@ -26,6 +26,7 @@ KINDS = (
     "order",
     "periodogram",
     "seasonally_adjusted",
+    "stacked",
 )
 MOST_PANELS = 60
 _MOST_TRACES = 12
@@ -95,6 +96,16 @@ class Gallery:
         subject = " of the underlying rate" * any("underlying" in table.attrs for table in forecasts.values())
         heading = f"{'Forecast' if ahead else 'Data and fit'}{subject}{_unit(self.data)}{rest}"
         return bands.fan(heading, data, self.fit.fitted(level=self.level), forecasts)
+
+    def stacked(
+        self, *, horizon: int | None = None, covariates: Any = None, forecast: pd.DataFrame | None = None
+    ) -> Figure:
+        """The mean shares, piled to their whole, and then `horizon` more or a ready table, `forecast`."""
+        if not self.fit.model.sums_to_one:
+            raise self._lacks("shares that sum to one")
+        forecast = self._forecasts(horizon, covariates, None).get(self.level) if forecast is None else forecast
+        heading = f"Mean shares{_unit(self.data)}"
+        return shares.stacked(heading, self.data.names, self.fit.fitted(level=self.level), forecast)
 
     def seasonally_adjusted(self, *, series: Series = None) -> Figure:
         """The data, with and without their season."""
@@ -196,6 +207,8 @@ class Gallery:
         if not moving.empty:
             return moving
         draws = self.fit.posterior.get("precision")
+        if draws is not None and set(draws.dims) == {"chain", "draw"}:  # Shares have one between them.
+            draws = draws.expand_dims(series=len(self.data.names))
         if draws is not None and set(draws.dims) == {"chain", "draw", "series"}:
             limits = band(draws.transpose(..., "series").to_numpy().reshape(-1, len(self.data.names)), self.level)
             return pd.DataFrame(dict(zip(BAND, limits, strict=True))).assign(series=self.data.names)

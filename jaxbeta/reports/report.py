@@ -121,6 +121,8 @@ def _pictures(fit: Fit, forecast: pd.DataFrame | None, level: float) -> dict[str
         history = max(_HISTORY_IN_HORIZONS * len(forecast) // len(fit.data.names), 24)
         pictures["forecast"] = _picture(gallery.forecast(forecast=forecast, history=history))
         gallery.most_panels = _PANELS_A_CHECK
+    if fit.model.sums_to_one:
+        pictures["stacked"] = _picture(gallery.stacked(horizon=0, forecast=forecast))
     pictures["fit"] = _picture(gallery.forecast(horizon=0))
     gallery.most_panels = _PANELS_A_CHECK
     kinds = ["components", "dispersion", "residuals", "calibration", "traces"]
