@@ -16,8 +16,9 @@ def constant_series(model: Model, rates: Rates) -> list[str]:
     """A sentence on the series that never change, if there are any. Counts and values on a bound well may not."""
     if rates.support != "unit" or model.counts(rates):
         return []
-    seen = {name: logits[~np.isnan(logits)] for name, logits in zip(rates.names, rates.logits.T, strict=True)}
-    names = [n for n, own in seen.items() if len(own) >= _FEWEST_ALIKE and np.isfinite(own).all() and not np.ptp(own)]
+    logits = rates.logits
+    low, high, count = np.fmin.reduce(logits), np.fmax.reduce(logits), (~np.isnan(logits)).sum(axis=0)
+    names = [rates.names[n] for n in np.flatnonzero((count >= _FEWEST_ALIKE) & np.isfinite(low) & (low == high))]
     if not names:
         return []
     value = rates.to_user_scale(np.nanmax(rates.values[:, rates.names.index(names[0])]))
