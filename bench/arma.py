@@ -13,14 +13,14 @@ import jaxbeta as jb
 from bench.peers import numpyro_arma as peer
 from bench.table import Row
 
-_LENGTH = 288
+_LENGTH, _DRAWS = 288, 1000
 _CASES = {
     "ARMA(1, 1)": {"ar": {1: 0.7}, "ma": {1: 0.3}},
     "ARMA with the lags of the Itaparica reservoir": {"ar": {1: 0.43, 3: 0.13}, "ma": {12: 0.11, 19: 0.23, 24: 0.14}},
 }
 
 
-def _row(name: str, ar: dict[int, float], ma: dict[int, float], draws: int, seeds: int) -> Row:
+def _row(name: str, ar: dict[int, float], ma: dict[int, float], seeds: int) -> Row:
     model = jb.BetaARMA(list(ar), list(ma), jb.Fourier(12, 1))
     truth = {
         "mean_coefficients": [0.1, -0.6, 0.2],
@@ -32,12 +32,12 @@ def _row(name: str, ar: dict[int, float], ma: dict[int, float], draws: int, seed
     data = rates.values[:, 0], np.column_stack([np.cos(angles), np.sin(angles)]), tuple(ar), tuple(ma)
 
     def ours(seed: int) -> tuple[np.ndarray, float]:
-        fit = jb.fit(model, rates, chains=1, draws=draws, seed=seed, target_r_hat=1.1, target_ess=50, progress=False)
-        found = np.hstack([values.to_numpy().reshape(draws, -1) for values in fit.posterior.values()])
+        fit = jb.fit(model, rates, chains=1, draws=_DRAWS, seed=seed, target_r_hat=1.1, target_ess=50, progress=False)
+        found = np.hstack([values.to_numpy().reshape(_DRAWS, -1) for values in fit.posterior.values()])
         return found, fit.posterior.attrs["sampling_seconds"]
 
     with jax.enable_x64():
-        theirs = peer.sampler(data, model.resolve(rates).problems(rates)[0].start, draws)
+        theirs = peer.sampler(data, model.resolve(rates).problems(rates)[0].start, _DRAWS)
         turns = [(ours(seed), theirs(seed)) for seed in range(seeds)]
     speeds = np.median([[effective_sample_size(x[None]).min() / seconds for x, seconds in turn] for turn in turns], 0)
     first, second = (np.concatenate([x for x, _ in side]) for side in zip(*turns, strict=True))
@@ -48,4 +48,4 @@ def _row(name: str, ar: dict[int, float], ma: dict[int, float], draws: int, seed
 def measure(quick: bool) -> Iterator[Row]:
     """Short lags, and seasonal ones, both with a yearly wave."""
     for name, lags in _CASES.items():
-        yield _row(name, lags["ar"], lags["ma"], *((1000, 1) if quick else (2000, 3)))
+        yield _row(name, lags["ar"], lags["ma"], 1 if quick else 3)

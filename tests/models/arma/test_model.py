@@ -32,18 +32,19 @@ def waves(length):
 
 
 def plain_means(y, parameters, ar=(1,), ma=(1,), link="logit"):
-    """μ by the definition, with a yearly wave as x and the manual's rule for gaps."""
+    """μ by the definition, with a yearly wave as x and the manual's rule for gaps. Draws are columns."""
     (g, inverse), (alpha, beta, phi, theta, _) = LINKS[link], np.split(parameters, np.cumsum([1, 2, len(ar), len(ma)]))
-    outside, mu, errors = waves(len(y)) @ beta, np.full(len(y), np.nan), np.zeros(len(y))
+    outside = waves(len(y)) @ beta
+    mu, errors = np.full_like(outside, np.nan), np.zeros_like(outside)
     for t in range(np.isfinite(y).argmax() + max(*ar, *ma), len(y)):
         eta = alpha[0] + outside[t] + sum(w * (g(y[t - i]) - outside[t - i]) for i, w in zip(ar, phi, strict=True))
         eta += sum(w * errors[t - j] for j, w in zip(ma, theta, strict=True))
-        mu[t], errors[t] = inverse(eta), 0 if np.isnan(y[t] + eta) else g(y[t]) - eta
+        mu[t], errors[t] = inverse(eta), np.nan_to_num(g(y[t]) - eta)
     return mu
 
 
 def plain_terms(y, parameters, *structure):
-    mu, precision = plain_means(y, parameters, *structure), np.exp(parameters[-1])
+    mu, precision = plain_means(y, parameters, *structure).T, np.exp(parameters[-1:]).T
     return stats.beta.logpdf(y, mu * precision, (1 - mu) * precision)
 
 
@@ -181,13 +182,16 @@ def test_maximum_likelihood_and_the_posterior_are_those_of_scipys_likelihood():
     np.testing.assert_allclose(table["estimate"], [*top.x[:-1], np.exp(top.x[-1])], rtol=1e-4)
     np.testing.assert_allclose(table["log_likelihood"], -top.fun)
 
-    proposal = stats.multivariate_t(top.x, 1.3 * top.hess_inv, df=6, seed=0)
-    points = proposal.rvs(3000)
-    logs = [np.nansum(plain_terms(y, x)) - 0.5 * np.sum((x / [10, 10, 10, 1, 1, 10]) ** 2) for x in points]
+    fit = jb.fit(MODEL, rates)
+    draws = flat(fit.posterior)
+    proposal = stats.multivariate_t(top.x, 1.3 * np.cov(draws.T), df=6, seed=0)  # For importance sampling.
+    points = proposal.rvs(10_000)
+    points = points[np.abs(points[:, 4]) < 1]  # The others explode, and weigh nothing.
+    logs = np.nansum(plain_terms(y, points.T), axis=1) - 0.5 * np.sum((points / [10, 10, 10, 1, 1, 10]) ** 2, axis=1)
     weights = np.exp(logs - proposal.logpdf(points) + top.fun)
-    fit, effective = jb.fit(MODEL, rates), weights.sum() ** 2 / np.sum(weights**2)
-    draws, error = flat(fit.posterior), np.sqrt(1 / effective + 1 / fit.summary()["ess_tail"].min())
-    assert effective > 500
+    effective = weights.sum() ** 2 / np.sum(weights**2)
+    error = np.sqrt(1 / effective + 1 / fit.summary()["ess_tail"].min())
+    assert effective > 2000
     standard = (points - draws.mean(axis=0)) / draws.std(axis=0)
     np.testing.assert_allclose(np.average(standard, 0, weights), 0, atol=4 * error)
     np.testing.assert_allclose(np.average(standard**2, 0, weights), 1, atol=4 * np.sqrt(2) * error)
@@ -238,7 +242,7 @@ def test_a_step_is_found_in_the_series_that_has_it():
 def test_the_search_finds_each_series_orders_on_one_sample():
     sources = {
         "both": (MODEL, TRUTH),
-        "ar": (jb.BetaARMA(2), {"mean_coefficients": [0.2], "ar_coefficients": [0.9, -0.4], "precision": 200}),
+        "ar": (jb.BetaARMA(2), {"mean_coefficients": [0.2], "ar_coefficients": [1.2, -0.6], "precision": 200}),
         "ma": (jb.BetaARMA(ma=1), {"mean_coefficients": [-2], "ma_coefficients": [0.7], "precision": 500}),
     }
     each = {name: jb.simulate(own[0], length=250, parameters=own[1]).data.to_frame() for name, own in sources.items()}
@@ -249,7 +253,8 @@ def test_the_search_finds_each_series_orders_on_one_sample():
 
     # The first three values are given for every candidate, and a likelihood at the mode is all but the greatest.
     y = each["both"].to_numpy()[:, 0]
-    top = optimize.minimize(lambda x: -plain_terms(y, np.insert(x, 5, 0), (1,), (1, 3))[3:].sum(), [0, 0, 0, 0.5, 0, 4])
+    start, bounds = [-0.3, 0.4, -0.2, 0.6, 0.5, 4], [(-0.9, 0.9)] * 5 + [(3, 6)]
+    top = optimize.minimize(lambda x: -plain_terms(y, np.insert(x, 5, 0), (1,), (1, 3))[3:].sum(), start, bounds=bounds)
     row = fit.tables()["orders"].iloc[0]
     assert row.name == ("both", 1, 1, 1)
     assert row["bic"] == pytest.approx(2 * top.fun + 6 * np.log(247), abs=0.02)
