@@ -49,7 +49,7 @@ def short_chain(sampler, key, problem):
     return sampler.record(sampler.warm_up(key, problem, 10)[0], problem)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "arma")) for n in MODELS])
 def test_float32_lowers_for_accelerators_with_no_float64_and_no_callback(name):
     sampler, problem = case(name)
     chain = jax.jit(functools.partial(short_chain, sampler))

@@ -265,8 +265,14 @@ class BetaARMA(SampledModel):
                 raise InputError(f"A forecast of {series.name!r} needs values at all its AR lags to start from.")
             if (share := (np.abs(logits) >= paths.EDGE).any(axis=0).mean()) >= _MOST_AT_A_BOUND:
                 note(f"{share:.0%} of the paths of {series.name!r} reach a bound, where the lags may keep them.")
-            found.append(Paths(logits, means, np.broadcast_to(draws[:, -1], means.shape)))
+            found.append(Paths._make((logits, means, np.broadcast_to(draws[:, -1], means.shape))))
         return lagged.PathMixture(keys[0], found, horizon)
+
+    def prior_paths(self, key: PRNGKeyArray, grid: Rates, count: int) -> np.ndarray:
+        """`simulate` draws again where a series reaches a bound, which would make the prior look tame."""
+        panel, rng = self._panel(grid), generator(key)
+        design.require_covariates(panel[0].columns, grid, np.ones(grid.values.shape, bool))
+        return expit(np.stack([paths.from_prior(rng, series, count).T for series in panel], axis=-1))
 
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
         panel, rng = self._panel(grid), generator(key)

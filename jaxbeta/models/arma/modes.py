@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -32,11 +32,11 @@ class Tops(NamedTuple):
     jacobian: Float[np.ndarray, "climb size size"]
     log_likelihood: Float[np.ndarray, " climb"]
 
-    def best(self, series: Series) -> Self:
+    def best(self, series: Series) -> "Tops":
         """The highest that converged and is invertible; failing that, that converged; failing that, of all."""
         invertible = roots.roots_beyond(series.ma, -series.parts(self.parameters).ma)
         place = np.lexsort([self.height, self.converged & invertible, self.converged])[-1]
-        return self._make(field[place] for field in self)
+        return Tops._make(field[place] for field in self)
 
     def covariance(self) -> Float[np.ndarray, "*climb size size"]:
         """That of the parameters, and zero where the climb did not converge."""

@@ -32,7 +32,7 @@ def _clearly_invertible(series: Series, tops: modes.Tops) -> Bool[np.ndarray, " 
     variances, axes = np.linalg.eigh(series.parts(series.parts(tops.covariance()).ma.mT).ma)
     shifts = _STANDARD_ERRORS * np.sqrt(np.abs(variances))[..., None] * axes.mT
     ends = series.parts(tops.parameters).ma[:, None] + np.concatenate([shifts, -shifts], axis=1)
-    return roots.roots_beyond(series.ma, -ends).all(axis=1)
+    return np.asarray(roots.roots_beyond(series.ma, -ends).all(axis=1))
 
 
 def _scored(largest: Series, candidates: Sequence[tuple[int, ...]]) -> pd.DataFrame:

@@ -62,6 +62,21 @@ def _true_values(rng: np.random.Generator, series: Series, given: Mapping[str, A
     return np.append(truth[:-1], np.log(given["precision"]) if "precision" in given else truth[-1])
 
 
+def _begun(rng: np.random.Generator, series: Series) -> tuple[Float[np.ndarray, " time"], int]:
+    """Logits that are missing but for the first, which a fit takes as given; and how many those are."""
+    start = int(np.append(~np.isnan(series.regressors).any(axis=1), True).argmax())
+    start += np.concatenate(series.free_lags).max(initial=0)
+    if len(series.logits) <= start:
+        raise InputError(f"A series with lags up to {start} must be longer than that, not {len(series.logits)}.")
+    return np.append(logit(rng.uniform(0.25, 0.75, start)), np.full(len(series.logits) - start, np.nan)), start
+
+
+def from_prior(rng: np.random.Generator, series: Series, count: int) -> Path:
+    """The logits of paths from the prior, which share their first values. Those that reach a bound are among them."""
+    (logits, start), truths = _begun(rng, series), np.array([_true_values(rng, series, {}) for _ in range(count)])
+    return walk(series._replace(logits=logits), truths, start, rng)[0]
+
+
 def simulated(
     rng: np.random.Generator, series: Series, given: Mapping[str, Any]
 ) -> tuple[Float[np.ndarray, " time"], Float[np.ndarray, " size"]]:
@@ -70,14 +85,9 @@ def simulated(
     Whether a series is kept depends on its values alone, and the first values say nothing of the parameters that were
     drawn. So the posterior is the one that a fit assumes.
     """
-    start = int(np.append(~np.isnan(series.regressors).any(axis=1), True).argmax())
-    start += np.concatenate(series.free_lags).max(initial=0)
-    if len(series.logits) <= start:
-        raise InputError(f"A series with lags up to {start} must be longer than that, not {len(series.logits)}.")
     settled = "mean_coefficients" in given and ("ar_coefficients" in given or not series.free_lags[0].size)
     for _ in range(_ATTEMPTS):
-        parts, logits = series.parts(truth := _true_values(rng, series, given)), np.full(len(series.logits), np.nan)
-        logits[:start] = logit(rng.uniform(0.25, 0.75, start))
+        parts, (logits, start) = series.parts(truth := _true_values(rng, series, given)), _begun(rng, series)
         if settled and roots_beyond(series.ar, parts.ar):
             outside = np.nan_to_num(series.regressors[:start]) @ parts.slopes
             logits[:start] = to_logit(series.link, parts.intercept / (1 - parts.ar.sum()) + outside)

@@ -75,17 +75,15 @@ class Series(NamedTuple):
         table = np.column_stack([from_logit(self.link, self.logits), self.regressors])
         means = table[self.known].sum(axis=0) / max(self.known.sum(), 1)
         centred = np.pad(np.where(self.known[:, None], table - means, 0).T, [(0, 0), (0, padding)])
-        return Problem(
-            logit=np.append(np.where(self.counted, self.logits, np.nan), np.full(padding, np.nan)),
-            linked=centred[0],
-            design=centred[1:],
-            level=np.asarray(means[0]),
-            centres=means[1:],
-            prior_centres=np.array([column.centre for column in self.columns[1:-1]], float),
-            prior_mean=self.prior_mean,
-            prior_sd=self.prior_sd,
-            start=self.prior_mean if start is None else start,
-            ar=self.ar,
-            ma=self.ma,
-            link=self.link,
-        )
+        arrays: dict[str, Any] = {
+            "logit": np.append(np.where(self.counted, self.logits, np.nan), np.full(padding, np.nan)),
+            "linked": centred[0],
+            "design": centred[1:],
+            "level": np.asarray(means[0]),
+            "centres": means[1:],
+            "prior_centres": np.array([column.centre for column in self.columns[1:-1]], float),
+            "prior_mean": self.prior_mean,
+            "prior_sd": self.prior_sd,
+            "start": self.prior_mean if start is None else start,
+        }
+        return Problem(**arrays, ar=self.ar, ma=self.ma, link=self.link)

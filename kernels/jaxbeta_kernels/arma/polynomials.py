@@ -21,7 +21,7 @@ def _recursion(
     """Times closer than the shortest lag do not depend on each other, so one step takes that many."""
     block, depth = min(lags), max(lags)
 
-    def step(recent: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(recent: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
         past = sum(weights[j] * recent[depth - lag :][:block] for j, lag in enumerate(lags))
         errors = jnp.where(now[0], now[1] - past, 0)
         return jnp.concatenate([recent[block:], errors]), errors

@@ -150,6 +150,14 @@ def test_simulated_series_have_the_models_residuals():
     assert drawn.truth["ma_coefficients"].shape == (2, 1)
 
 
+def test_the_priors_paths_include_those_that_reach_a_bound():
+    grid = jb.Rates.empty(40, 2, start="2000-01-01", frequency="MS")
+    found = MODEL.resolve(grid).prior_paths(jax.random.key(0), grid, 200)
+    assert found.shape == (200, 40, 2)
+    assert np.isfinite(found).all()
+    assert (np.minimum(found, 1 - found) < 1e-15).any(axis=1).mean() > 0.5
+
+
 @pytest.mark.parametrize(
     ("action", "message"),
     [
