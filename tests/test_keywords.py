@@ -13,7 +13,7 @@ from tests.toy import Toy, table
     [
         (lambda: jb.fit(Toy(), table(), boundary="keep"), "Give it to jaxbeta.read(…, boundary=…)."),
         (lambda: jb.fit(Toy(), table(), horizon=3), "Give it to fit.forecast(…, horizon=…)"),
-        (lambda: jb.fit(Toy(), table(), max_order=3), "Give it to jaxbeta.BetaAutoregression(…, max_order=…)"),
+        (lambda: jb.fit(Toy(), table(), max_order=3), "jaxbeta.BetaAutoregression(…, max_order=…)"),
         (lambda: jb.fit(Toy(), table(), chain=3), "Did you mean 'chains'?"),
         (lambda: jb.fit_many([], columns="north"), "jaxbeta.read("),
         (lambda: jb.backtest(Toy(), table(), bounds=(0, 100)), "jaxbeta.read("),

@@ -81,7 +81,8 @@ class Pending(NamedTuple):
 def begin(fit: Fit, request: dict[str, Any]) -> Pending:
     """Start on the tables. NumPy and SciPy let go of the interpreter, so this thread can save and draw meanwhile."""
     pool = ThreadPoolExecutor(max(cores() - 1, 1))
-    forecast = pool.submit(lambda: fit.forecast(**request | {"total": None}) if request["horizon"] else None)
+    of_series = {key: value for key, value in request.items() if key != "total"}
+    forecast = pool.submit(lambda: fit.forecast(**of_series) if request["horizon"] else None)
     others = [pool.submit(fit.residuals), pool.submit(fit.components, **_among(request, "level"))]
     pool.shutdown(wait=False)
     return Pending(forecast, others)
@@ -98,7 +99,7 @@ def write(fit: Fit, request: dict[str, Any], out: Path, pending: Pending) -> Non
     with contextlib.suppress(InputError):  # The model may have no season.
         tables["seasonally_adjusted"] = fit.seasonally_adjusted(**level)
     if "total" in request and request["horizon"]:
-        tables["total"] = fit.forecast(**request | {"mode": False})
+        tables["total"] = fit.forecast(**{key: value for key, value in request.items() if key != "mode"})
     for name, table in tables.items():
         unlabelled = isinstance(table.index, pd.RangeIndex) and not table.index.name
         write_csv(table.reset_index(drop=unlabelled), out / f"{name}.csv")
