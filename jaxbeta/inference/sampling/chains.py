@@ -64,6 +64,14 @@ class ChainModel(Model):
         unlisted = (*self.hidden, "log_likelihood")
         return posterior.drop_vars([name for name in posterior.data_vars if matches(str(name), unlisted)])
 
+    def padded_length(self, times: int) -> int:
+        """That of the chains' arrays. A model that is slow to compile rounds it up, and its `label` cuts them back."""
+        return times
+
+    def padded(self, problem: Any) -> Any:
+        """The problem at that length."""
+        return problem
+
     def judged(self, posterior: xr.Dataset) -> xr.Dataset:
         """The variables that must converge."""
         return self.shown(posterior)
@@ -106,7 +114,8 @@ class ChainModel(Model):
         elif len(appended.index) > _MOST_GROWTH * len(rates.index):
             reason = "they have grown by over a quarter"
         else:
-            return self._sample(jobs, problems, settings, None, Shorter(ends, len(rates.index), self.update_warmup))[0]
+            before, after = (self.padded_length(len(data.index)) for data in (rates, appended))
+            return self._sample(jobs, problems, settings, None, Shorter(ends, before, after, self.update_warmup))[0]
         note(text := f"Fitted all the data afresh, since {reason}.")
         return outcome.noted(self._sample(jobs, problems, settings)[0], text)
 
@@ -126,7 +135,7 @@ class ChainModel(Model):
         task = Task(
             jobs=jobs,
             sampler=first.sampler(settings.sampler),
-            problems=problems,
+            problems=[list(map(model.padded, own)) for (model, _), own in zip(jobs, problems, strict=True)],
             warmup=first.warmup if settings.warmup is None else settings.warmup,
             least_draws=first.draws,
             essential=first.essential,

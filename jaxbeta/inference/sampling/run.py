@@ -27,10 +27,11 @@ class Ends(NamedTuple):
 
 
 class Shorter(NamedTuple):
-    """Where the chains stopped on the first `times` of the data, and the warm-up that they need to go on from there."""
+    """Where the chains stopped on `times` that have since `grown`, and the warm-up that they need to go on."""
 
     ends: Ends
     times: int
+    grown: int
     warmup: int
 
 

@@ -32,8 +32,8 @@ def from_ends(run: Run, ends: Ends) -> None:
 
 def from_shorter(run: Run, lanes: Lanes, shorter: Shorter, task: Task) -> None:
     """Give new chains the tuning of those that ran on fewer times, and their states if the sampler can go on so."""
-    old, times = shorter.ends.leaves, len(task.jobs[0][1].index)
-    grown = {name: _lengthened(old.get(name), leaf, shorter.times, times) for name, leaf in run.leaves.items()}
+    old = shorter.ends.leaves
+    grown = {name: _lengthened(old.get(name), leaf, shorter.times, shorter.grown) for name, leaf in run.leaves.items()}
     earlier = {name: leaf for name, leaf in grown.items() if leaf is not None}
     if len(earlier) < len(grown):
         run.notes.append("Fitted all the data afresh, since the earlier chains do not suit them.")

@@ -37,7 +37,7 @@ from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.sampled import Draws, SampledModel
 from jaxbeta.inference.sampling import outcome
-from jaxbeta.models.hierarchical import arrays, assemble, defaults, forward, season
+from jaxbeta.models.hierarchical import arrays, assemble, defaults, forward, padding, season
 from jaxbeta.models.hierarchical.default_mean import default_model
 from jaxbeta.models.hierarchical.outliers import outliers
 from jaxbeta.models.hierarchical.sizes import LARGEST_LOGIT
@@ -96,8 +96,12 @@ class HierarchicalBeta(SampledModel):
         return self.dispersion is not None and [type(part) for part in self.dispersion.parts] == [Static]
 
     @property
+    def _has_independent(self) -> bool:
+        return any(isinstance(part, Independent) for part in (self.mean.parts if self.mean else ()))
+
+    @property
     def _beyond_the_paper(self) -> bool:
-        return any(isinstance(part, Independent) for part in (self.mean.parts if self.mean else ())) or any(
+        return self._has_independent or any(
             getattr(part, "df", None) or isinstance(getattr(part, "damping", None), Uniform) for part in self._parts()
         )
 
@@ -152,6 +156,12 @@ class HierarchicalBeta(SampledModel):
         problem = self._problem(rates)
         return [dataclasses.replace(jax.tree.map(np.nan_to_num, problem), values=problem.values)]
 
+    def padded_length(self, times: int) -> int:
+        return padding.length(times) if self._has_independent else times
+
+    def padded(self, problem: Problem) -> Problem:
+        return padding.padded(problem) if problem.each else problem
+
     def problem(self, values: Any, *, trials: Any = None, covariates: Mapping[str, Any] | None = None) -> Problem:
         """The problem that the kernels take, from bare arrays. They and the model's own numbers may be traced.
 
@@ -201,7 +211,8 @@ class HierarchicalBeta(SampledModel):
                 dims = ("series",)[:axes]
             else:
                 dims = ("time", "series")[:axes]
-            variables[name] = (*leading, *dims), array
+            cut = (slice(None),) * len(leading) + (slice(len(rates.index)),)
+            variables[name] = (*leading, *dims), array[cut] if "time" in dims else array
         return xr.Dataset(variables, outcome.grid(rates))
 
     def label(self, draws: Sequence[Draws], rates: Rates) -> xr.Dataset:
