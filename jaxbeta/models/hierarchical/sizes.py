@@ -35,6 +35,12 @@ def _roughness(x: Panel, lag: int, otherwise: float) -> BySeries:
     return np.where(found > 1e-9, found, np.median(found[found > 1e-9]) if (found > 1e-9).any() else otherwise)
 
 
+def _momentum(x: Panel) -> float:
+    changes = np.diff(x, axis=0)
+    changes -= _average(changes, 0.0)
+    return float(np.median(_average(changes[1:] * changes[:-1], 0.0) / np.maximum(_average(changes**2, 1.0), 1e-300)))
+
+
 class Sizes(NamedTuple):
     """Of each series, once its season is taken out."""
 
@@ -46,6 +52,8 @@ class Sizes(NamedTuple):
     """The same, judged over two cycles."""
     waves: list[Float[np.ndarray, "series harmonic"]]
     """For each season, the complex amplitude of each harmonic."""
+    momentum: float = 0.0
+    """The correlation of one change with the next, in the median series."""
 
     @classmethod
     def of(cls, values: Panel, inside: Panel, seasons: Sequence[tuple[float, int]]) -> "Sizes":
@@ -69,4 +77,5 @@ class Sizes(NamedTuple):
             roughness,
             _roughness(plain, lag, float(np.median(roughness))),
             np.split(waves, np.cumsum([count for _, count in seasons]), axis=1)[:-1],
+            _momentum(plain),
         )
