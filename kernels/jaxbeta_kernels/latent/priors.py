@@ -64,6 +64,11 @@ class ScalePrior(eqx.Module):
         return np.array([isinstance(block, kind) for block in self.blocks for _ in range(block.count)], bool)
 
     @property
+    def sized(self) -> Bool[np.ndarray, " scale"]:
+        """Which scales are standard deviations."""
+        return self._are(HalfNormalBlock | LogNormalBlock)
+
+    @property
     def dampings(self) -> list[int]:
         """Their positions among the scales."""
         return np.flatnonzero(self._are(UniformBlock)).tolist()
@@ -75,19 +80,48 @@ class ScalePrior(eqx.Module):
 
     def powered(self, scales: Scales, power: Float[Array, ""] | float) -> tuple[Scales, Float[Array, ""]]:
         """With each deviation's size raised to a power; and the log determinant of that map."""
-        sized = self._are(HalfNormalBlock | LogNormalBlock)
+        sized = self.sized
         logs = log(jnp.where(sized, jnp.abs(scales), 1))
         return jnp.where(sized, jnp.exp(power * logs), scales), (power - 1) * logs.sum()
 
     def unpowered(self, free: Scales, power: Float[Array, ""] | float, signs: Scales) -> tuple[Scales, Bool[Array, ""]]:
         """The inverse of `powered`, with the signs of `signs`; and whether the prior allows it."""
-        sized = self._are(HalfNormalBlock | LogNormalBlock)
+        sized = self.sized
         size = jnp.exp(log(jnp.where(sized, free, 1)) / power)
         valid = (size > 0).all()
         for block, own, _ in self._spans():
             if isinstance(block, UniformBlock):
                 valid &= (block.low < free[own.start]) & (free[own.start] < block.high)
         return jnp.where(sized, jnp.copysign(size, signs), free), valid
+
+    def _ranges(self, dtype: jnp.dtype) -> tuple[Scales, Scales]:
+        """The lower end and the width of each damping's range. For a half-normal they are 0 and its scale."""
+        blocks: Any = [block for block in self.blocks for _ in range(block.count)]
+        ends = [
+            (b.low, b.high) if isinstance(b, UniformBlock) else (0, b.scale if isinstance(b, HalfNormalBlock) else 1)
+            for b in blocks
+        ]
+        low, high = jnp.asarray(ends, dtype).reshape(len(ends), 2).T
+        return low, high - low
+
+    def unconstrained(self, scales: Scales, roots: bool = False) -> Scales:
+        """With each deviation's size by its logarithm or its root, and each damping by its logit within its range."""
+        (low, width), bounded = self._ranges(scales.dtype), self._are(UniformBlock)
+        share = jnp.abs(scales - low) / width
+        found = jnp.where(self.sized | bounded, jnp.log(jnp.where(bounded, share / (1 - share), share)), scales)
+        return jnp.where(self.sized & roots, 2 * jnp.sqrt(share), found)
+
+    def constrained(self, free: Scales, signs: Scales, roots: bool = False) -> tuple[Scales, Float[Array, ""]]:
+        """The inverse of `unconstrained`, with the signs of `signs`; and its log Jacobian, up to a constant.
+
+        A negative root has no density, but it has a slope, so that a trajectory can pass through it.
+        """
+        (low, width), bounded, rooted = self._ranges(free.dtype), self._are(UniformBlock), self.sized & roots
+        logs = jnp.where(rooted, jnp.log(jnp.abs(jnp.where(rooted, free, 1))), jnp.where(self.sized | bounded, free, 0))
+        odds = jnp.exp(logs)
+        share = jnp.where(bounded, odds / (1 + odds), jnp.sign(signs) * jnp.where(rooted, odds**2 / 4, odds))
+        log_slope = (logs - jnp.where(bounded, 2 * jnp.log1p(odds), jnp.where(rooted & (free < 0), jnp.inf, 0))).sum()
+        return jnp.where(self.sized | bounded, low + width * share, free), log_slope
 
     def with_last_sd(self, scales: Scales, sd: Float[Array, ""]) -> tuple[Scales, Float[Array, ""]]:
         """As for the last block, which must not be known."""

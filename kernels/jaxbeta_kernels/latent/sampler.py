@@ -8,14 +8,18 @@ from jaxbeta_kernels.compiler import Keys, repeat
 from jaxbeta_kernels.latent import levels, record
 from jaxbeta_kernels.latent.averaging import Averaging
 from jaxbeta_kernels.latent.dynamics import Panel
+from jaxbeta_kernels.latent.integrated import is_small
+from jaxbeta_kernels.latent.metric import Free
 from jaxbeta_kernels.latent.metropolis import Scalar, normal_like
 from jaxbeta_kernels.latent.moves import (
     hamiltonian,
     noise,
+    outliers,
     own_scales,
     own_states,
     parameters,
     paths,
+    pooling,
     ridge,
     scales,
     starts,
@@ -47,8 +51,8 @@ def move_common(keys: Keys, state: State, problem: Problem, scatter: Scatter, tu
     def likelihood(signal: Panel) -> Scalar:
         return sites(signal).sum()
 
-    point = tuning.averages.mean_signal + scatter.data.level_bias(state)
-    approximation = scatter.approximation(point, state.mean_noise).less(held)
+    point, about = (x + scatter.data.level_bias(state) for x in tuning.averages.usual)
+    approximation = scatter.approximation(point, state.mean_noise, about if averaging else None).less(held)
     whitening = Whitening(keys[0], process, approximation, averaging)
     now, angles = whitening.whiten(mean), steps["mean_scales"]
     if averaging:
@@ -74,27 +78,37 @@ def move_common(keys: Keys, state: State, problem: Problem, scatter: Scatter, tu
 def move_mean(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, Accepted]:
     """What the series share, and then the noise of each site."""
     scatter = Scatter(problem, data, state)
-    state, accepted = (state, {}) if problem.mean.known else move_common(keys, state, problem, scatter, tuning)
+    accepted: Accepted = {}
+    if not (problem.mean.known or is_small(problem)):
+        state, accepted = move_common(keys, state, problem, scatter, tuning)
     if problem.has_noise:
         state, accepted["sites"] = noise.laplace_step(keys[3], scatter, state)
     return state, accepted
 
 
-def move_each(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, Accepted]:
-    """The independent states: their starts, their paths, and their scales."""
-    steps, bulks, usual, accepted = tuning.steps, tuning.bulks, tuning.averages.mean_signal, {}
-    assert problem.each is not None
-    if len(problem.each.ambiguous):
+def move_each(
+    keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning
+) -> tuple[State, Accepted, Free | None]:
+    """The independent states: their starts, their paths, and their scales, with the slope in those."""
+    each, steps, usual, accepted = problem.each, tuning.steps, tuning.averages.usual, {}
+    assert each is not None
+    if len(each.ambiguous):
         state = starts.move(keys[0], problem, state)
-    scatter, point = Scatter(problem, data, state), usual + data.level_bias(state)
-    each, accepted["own_states"] = own_states.move(keys[1], problem.each, scatter, state, point, steps["own_states"])
-    state, of_scales = own_scales.move(keys[2], problem, data, state._replace(each=each), usual, bulks, steps)
-    return state, accepted | of_scales
+    scatter = Scatter(problem, data, state)
+    own, accepted["own_states"] = own_states.move(keys[1], each, scatter, state, usual, steps["own_states"])
+    if tuning.metric is None:
+        return state._replace(each=own), accepted, None
+    state, of_scales, slope = own_scales.move(
+        keys[2], problem, data, state._replace(each=own), usual, tuning.metric, steps
+    )
+    if each.pooled and state.each:
+        state = state._replace(each=pooling.move(keys[3], each, state.each))
+    return state, accepted | of_scales, slope
 
 
 def move_scatter(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, Info]:
     """Each series' level of scatter, the dispersion's scales, and its states together with the noise scales."""
-    rescaling, (steps, bulks, averages), accepted = Rescaling(problem, data, state), tuning, {}
+    rescaling, (steps, bulks, averages, _), accepted = Rescaling(problem, data, state), tuning, {}
     if levels.can_shift(problem.dispersion):
         rounds = 3 if problem.static_precision else 2
         state, known, accepted["series"] = ridge.move_series(keys[0], rescaling, steps["series"], rounds)
@@ -132,11 +146,14 @@ class Tuned(Sampler):
         keys, data, averages = jax.random.split(key, (3 + turns, 4)), Data(problem), tuning.averages
         if state.weights:
             state = tails.move(keys[0, 0], problem, data, state)
+        if outliers.applies(problem):
+            state = outliers.move(keys[0, 2], problem.given(state.weights), data, state)
         given = problem.given(state.weights), data, tuning
         state, accepted = repeat(move_mean, keys[1:2], state, *given)
+        slope = None
         if problem.each:
-            state, of_each = move_each(keys[2], state, *given)
-            accepted |= of_each
+            state, of_each, slope = move_each(keys[2], state, *given)
+            accepted, given = accepted | of_each, (problem.given(state.weights), data, tuning)
         info = Info({}, averages.noise_curvature, averages.dispersion.slope)
         if not (problem.each and problem.static_precision):  # Else the steps on the own scales have moved the scatter.
             state, info = repeat(move_scatter, keys[3:], state, *given)
@@ -144,7 +161,7 @@ class Tuned(Sampler):
             state, accepted["parameters"] = parameters.move(
                 keys[0, 1], problem, data, state, tuning.steps["parameters"]
             )
-        return state, info._replace(acceptance=accepted | info.acceptance)
+        return state, info._replace(acceptance=accepted | info.acceptance, own_slope=slope)
 
     def adapt(
         self,

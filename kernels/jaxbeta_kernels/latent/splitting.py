@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxbeta_kernels.compiler import bounded_loop
-from jaxbeta_kernels.latent.metropolis import select
+from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like, select
 
+_MOST_STEPS = 8
 LENGTH = 1.8
 """A little over the quarter turn that makes standard normal variables independent of where they started."""
 
@@ -72,3 +73,23 @@ def trajectory(
     (end, last, _, after), (before, report) = bounded_loop(count + 1, most + 1, advance, start)
     gain = half_square((origin.turning, momentum), step.shape) - half_square((end.turning, last), step.shape)
     return end, after - before + gain, report
+
+
+def jittered(step: Array, normal: Array) -> Array:
+    """One time in ten a step is much shorter, which frees a chain from a place where the approximation is poor."""
+    return step * jnp.where(normal < -1.3, 0.2, 1 + 0.25 * jnp.tanh(normal))
+
+
+def travel(
+    key: PRNGKeyArray, log_density: Callable[[PyTree], Scalar], white: PyTree, step: Scalar
+) -> tuple[PyTree, Scalar]:
+    """New white variables by one trajectory, and its acceptance probability."""
+
+    def force(position: Position) -> tuple[Scalar, Position, tuple]:
+        return *jax.value_and_grad(lambda x: log_density(x.turning) + half_square(x.turning))(position), ()
+
+    momentum, normals = normal_like(key, (Position(white), jnp.zeros(3, step.dtype)))
+    count = jnp.round(jnp.minimum(LENGTH / step, _MOST_STEPS)).astype(jnp.int32)
+    step = jittered(step, normals[2])
+    end, log_ratio, _ = trajectory(force, Position(white), momentum, step, count, most=_MOST_STEPS)
+    return select(log_uniform(normals) < log_ratio, end.turning, white), acceptance(log_ratio)

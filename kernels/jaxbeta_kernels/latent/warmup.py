@@ -9,7 +9,8 @@ from jaxtyping import Array, Int
 
 from jaxbeta_kernels.latent.bulk import Bulk
 from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.moves import screening
+from jaxbeta_kernels.latent.metric import Free, Metric
+from jaxbeta_kernels.latent.moves import own_scales
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 from jaxbeta_kernels.latent.own_scales import OwnScales, own_prior
 from jaxbeta_kernels.latent.problem import NoiseScales, Problem, State
@@ -23,8 +24,7 @@ _AIMS = {
     "pairs": (0.5, math.pi / 2),
     "mean_scales": (0.4, 2.4),
     "own_states": (0.8, math.pi / 2),
-    "screened": (0.4, 2.4),
-    "own_scales": (0.45, 1.0),
+    "own_scales": (0.45, 3.0),
     "series": (0.35, math.inf),
     "dispersion_scales": (0.4, 1.8),
     "hamiltonian": (0.75, math.pi / 2),
@@ -36,9 +36,14 @@ class Averages(NamedTuple):
     """Running means that forget the start of warm-up."""
 
     mean_signal: Panel
-    """Less its `level_bias`."""
+    predictor: Panel
+    """Both less their `level_bias`."""
     dispersion: Approximation
     noise_curvature: NoiseScales
+
+    @property
+    def usual(self) -> tuple[Panel, Panel]:
+        return self.mean_signal, self.predictor
 
 
 class Info(NamedTuple):
@@ -49,6 +54,8 @@ class Info(NamedTuple):
     """The squared gradient in the noise scales."""
     dispersion_slope: Panel
     """The gradient in the dispersion's signal."""
+    own_slope: Free | None = None
+    """That in the series' own scales."""
 
 
 class Tuning(NamedTuple):
@@ -57,6 +64,7 @@ class Tuning(NamedTuple):
     steps: dict[str, Array]
     bulks: dict[str, Bulk]
     averages: Averages
+    metric: Metric | None = None
 
     @classmethod
     def first(cls, problem: Problem, state: State) -> "Tuning":
@@ -67,19 +75,18 @@ class Tuning(NamedTuple):
         steps = {"states": one, "pairs": one, "series": jnp.full((2, series), one / 2), "hamiltonian": one / 4}
         steps["parameters"] = jnp.full_like(state.parameters, 0.3)
         steps |= {name: jnp.ones_like(bulk.mean) for name, bulk in bulks.items()}
+        metric = None
         if problem.each:
-            each = jax.vmap(lambda prior, power: Bulk.typical(prior, one.dtype, power), (0, None), axis_size=series)
-            powers = jnp.asarray(screening.POWERS, one.dtype)
-            bulks["own_scales"] = jax.vmap(each, (None, 0))(own_prior(problem), powers)
-            bulks["shared_scales"] = Bulk.typical(problem.each.shared, one.dtype)
+            metric = Metric.first(problem, OwnScales.of(problem, state)) if own_prior(problem).count else None
             steps |= {
-                "screened": jnp.full((len(powers), series, own_prior(problem).count + problem.each.shared.count), one),
-                "own_scales": jnp.full((len(screening.turns(problem).count), series), one),
+                "own_scales": jnp.full((len(own_scales.turns(problem).count), series), one / 2),
                 "trajectory": one / 2,
                 "own_states": jnp.full((series, 1), one / 2),
             }
         curvature = jnp.broadcast_to(times / problem.noise.typical(one.dtype)[1] ** 2, state.noise_scales.shape)
-        return cls(steps, bulks, Averages(*_signals(problem, state, jnp.zeros_like(state.mean.signal)), curvature))
+        return cls(
+            steps, bulks, Averages(*_signals(problem, state, jnp.zeros_like(state.mean.signal)), curvature), metric
+        )
 
     def after(self, iteration: Int[Array, ""], problem: Problem, state: State, info: Info) -> "Tuning":
         """A Robbins-Monro step toward each move's acceptance rate, and one more term in each average."""
@@ -95,19 +102,20 @@ class Tuning(NamedTuple):
             f"{name}_scales": self.bulks[f"{name}_scales"].after(process.prior, getattr(state, name).scales, longer)
             for name, process in problem.processes.items()
         }
-        if problem.each and state.each:
-            each = jax.vmap(jax.vmap(Bulk.after, (0, 0, 0, None)), (0, None, None, None))
-            own = own_prior(problem), OwnScales.of(problem, state).each
-            bulks["own_scales"] = each(self.bulks["own_scales"], *own, longer)
-            bulks["shared_scales"] = self.bulks["shared_scales"].after(problem.each.shared, state.each.shared, longer)
+        metric = self.metric
+        if metric and info.own_slope is not None:
+            metric = metric.after(problem, OwnScales.of(problem, state), info.own_slope, longer)
         curvature = jnp.minimum(info.noise_curvature, 25 * old.noise_curvature)
         now = Averages(*_signals(problem, state, info.dispersion_slope), curvature)
-        return Tuning(self.steps | steps, bulks, jax.tree.map(lambda old, new: old + memory * (new - old), old, now))
+        averages = jax.tree.map(lambda old, new: old + memory * (new - old), old, now)
+        return Tuning(self.steps | steps, bulks, averages, metric)
 
 
-def _signals(problem: Problem, state: State, dispersion_slope: Panel) -> tuple[Panel, Approximation]:
+def _signals(problem: Problem, state: State, dispersion_slope: Panel) -> tuple[Panel, Panel, Approximation]:
     rescaling = Rescaling(problem, Data(problem), state)
-    weight = rescaling.dispersion_weight(rescaling.scatter)
-    return state.signal - rescaling.data.level_bias(state), Approximation(
-        state.dispersion.signal, dispersion_slope, weight
+    bias, predictor = (
+        rescaling.data.level_bias(state),
+        rescaling.scatter.sites(state.signal, state.mean_noise).predictor,
     )
+    weight = rescaling.dispersion_weight(rescaling.scatter)
+    return state.signal - bias, predictor - bias, Approximation(state.dispersion.signal, dispersion_slope, weight)

@@ -74,4 +74,4 @@ def log_marginal(
     first = list(evolution.initial_mean), {(i, j): (start[i] * start[j]).sum(0) for i, j in pairs}
     spreads = None if evolution.precisions is None else 1 / evolution.precisions
     precisions, errors = jax.lax.scan(step, first, (loading, values, variances, spreads))[1]
-    return 0.5 * jnp.where(variances < jnp.inf, log(precisions) - precisions * errors**2, 0).sum(0)
+    return 0.5 * (log(jnp.where(variances < jnp.inf, precisions, 1)) - precisions * errors**2).sum(0)

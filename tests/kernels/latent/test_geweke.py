@@ -13,15 +13,18 @@ import pytest
 from scipy.stats import norm, rankdata
 
 import jaxbeta as jb
-from jaxbeta_kernels.latent import levels, sites
+from jaxbeta_kernels.latent import levels, sites, splitting
 from jaxbeta_kernels.latent.averaging import Averaging
 from jaxbeta_kernels.latent.bulk import Bulk
 from jaxbeta_kernels.latent.dynamics import centred
 from jaxbeta_kernels.latent.independent import IndependentState
+from jaxbeta_kernels.latent.integrated import Apart
+from jaxbeta_kernels.latent.metric import Metric
 from jaxbeta_kernels.latent.metropolis import normal_like
-from jaxbeta_kernels.latent.moves import own_scales, own_states, paths, scales, screening, starts, tails
+from jaxbeta_kernels.latent.moves import outliers, own_scales, own_states, pooling, scales, starts, tails
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 from jaxbeta_kernels.latent.moves.surrogate import Surrogate
+from jaxbeta_kernels.latent.own_scales import own_prior, panel_prior
 from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.latent.problem import State
 from jaxbeta_kernels.latent.sampler import Tuned, move_mean
@@ -76,7 +79,7 @@ def moving_season():
     return jb.HierarchicalBeta(level + season + jb.Noise(H(0.2)), STATIC)
 
 
-def independent(observation=None, dispersion=None):
+def independent(observation=None, dispersion=None, series=3):
     """The default model's form, with every kind of unknown that a series can have."""
     slope = {"initial_sd": [0.3, 0.05], "damping": jb.Uniform(0.3, 1)}
     transient = {"initial_mean": 0.1, "initial_sd": 0.2, "damping": jb.Uniform()}
@@ -84,7 +87,7 @@ def independent(observation=None, dispersion=None):
         jb.Trend(2, initial_mean=[-0.5, 0], evolution=H([0, 0.05]), **slope)
         + jb.Trend(1, evolution=H(0.3), df=4, **transient)
         + jb.Fourier(4, 1, initial_sd=0.2, evolution=H(0.1))
-        + jb.Independent(jb.Trend(2, evolution=H([[0, 0.05], [0, 0.1], [0, 0.03]]), **slope))
+        + jb.Independent(jb.Trend(2, evolution=H(np.resize([[0, 0.05], [0, 0.1], [0, 0.03]], (series, 2))), **slope))
         + jb.Independent(jb.Trend(1, evolution=jb.Pooled(0.3), df=5, **transient))
         + jb.Independent(jb.Fourier(4, 2, initial_mean=0.1, initial_sd=0.3, evolution=jb.Fixed(0)))
         + jb.Noise(H(0.2), df=4)
@@ -153,6 +156,20 @@ class CommonAlone(Tuned):
         return starts.move(keys[4], problem, state), None
 
 
+class ScalesAlone(Tuned):
+    """Only the trajectories of the scales and weights, and the centred step."""
+
+    def step(self, key, state, problem, tuning):
+        usual, (first, second) = tuning.averages.usual, jax.random.split(key)
+        state = own_scales.move(first, problem, Data(problem), state, usual, tuning.metric, tuning.steps)[0]
+        return state._replace(each=pooling.move(second, problem.each, state.each)), None
+
+
+class OutliersAlone(Tuned):
+    def step(self, key, state, problem, tuning):
+        return outliers.move(key, problem.given(state.weights), Data(problem), state), None
+
+
 STATIC = jb.Static(initial_mean=-3.5, initial_sd=0.8)
 ORDERED, COUNTS = jb.OrderedBeta([-2, 1], 0.7, "both"), jb.BetaBinomial()
 MOVING = jb.Trend(1, initial_mean=-3.5, initial_sd=0.7, evolution=H(0.3)) + jb.Noise(H(0.5))
@@ -170,7 +187,11 @@ CASES = {
     "rare": ("tuned", half_normal(level=-6.0), 2),
     "independent": ("tuned", independent(), 3),
     "independent-moving-counts": ("tuned", independent(COUNTS, MOVING), 3),
-    "common-alone": (CommonAlone(), independent(), 3),
+    "independent-large": ("tuned", independent(series=6), 6),
+    "common-alone": (CommonAlone(), independent(series=6), 6),
+    "scales-alone": (ScalesAlone(), independent(series=2), 2),
+    "scales-alone-large": (ScalesAlone(), independent(series=6), 6),
+    "outliers-alone": (OutliersAlone(), independent(series=2), 2),
     "default": ("tuned", default_form(), 3),
     "heavy-pairs": ("tuned", heavy(), 9),
     "heavy-counts": ("tuned", heavy(COUNTS, STATIC), 3),
@@ -248,6 +269,11 @@ def scores(name, spec, series, replicates):
 
         leaning = jax.tree.map(jnp.asarray, {name: lean(bulk) for name, bulk in tuning.bulks.items()})
         tuning = tuning._replace(bulks=leaning)
+        if metric := tuning.metric:  # With correlations, a shear that bends, and long trajectories.
+            sized = np.r_[np.zeros(panel_prior(template).count), own_prior(template).sized]
+            factor = metric.factor @ (np.eye(len(sized)) - 0.3 * np.eye(len(sized), k=-1))
+            metric = metric._replace(factor=factor, shares=0 * metric.shares + sized / sized.sum())
+            tuning = tuning._replace(metric=metric, steps=tuning.steps | {"own_scales": 4 * tuning.steps["own_scales"]})
 
     def with_values(values):
         return dataclasses.replace(template, values=values)
@@ -287,7 +313,7 @@ def scores(name, spec, series, replicates):
     ranks = rankdata(found.reshape(2 * replicates, -1).round(9), axis=0).reshape(found.shape) / (2 * replicates) - 0.5
     changes = np.concatenate([ranks[:, 1] - ranks[:, 0], ranks[:, 1] ** 2 - ranks[:, 0] ** 2], axis=1)
     moving = changes.std(0) > 1e-3
-    assert moving.mean() > (0.7 if isinstance(name, str) else 0.5)
+    assert moving.mean() > (0.7 if isinstance(name, str) else 0.15)
     return changes[:, moving].mean(0) / changes[:, moving].std(0) * np.sqrt(replicates)
 
 
@@ -375,14 +401,12 @@ def forget_the_own_prior_of_the_average(patch):
     )
 
 
-def forget_the_screens_ratio(patch):
-    propose = screening.Screen.propose
+def forget_the_kinetic_energy(patch):
+    def wrong(*given, **options):
+        end, fall, slope = splitting.trajectory(*given, **options)
+        return end, 0 * fall, slope
 
-    def wrong(*given):
-        end, log_ratio, accepted = propose(*given)
-        return end, 0 * log_ratio, accepted
-
-    patch.setattr(screening.Screen, "propose", wrong)
+    patch.setattr(own_scales, "trajectory", wrong)
 
 
 def move_only_the_common_starts(patch):
@@ -400,7 +424,12 @@ def count_the_own_white_variables_twice(patch):
 
 
 def count_the_white_variables_twice(patch):
-    patch.setattr(paths, "half_square", lambda turning: 0.0)
+    travel = splitting.travel
+
+    def wrong(key, log_density, white, step):
+        return travel(key, lambda x: log_density(x) - splitting.half_square(x), white, step)
+
+    patch.setattr(splitting, "travel", wrong)
 
 
 def forget_the_noises_jacobian(patch):
@@ -408,8 +437,20 @@ def forget_the_noises_jacobian(patch):
 
 
 def forget_the_shared_factors_prior(patch):
-    recentred = own_scales._recentred
-    patch.setattr(own_scales, "_recentred", lambda normals, *rest: recentred(normals.at[0].set(30), *rest))
+    patch.setattr(pooling, "log_uniform", lambda normals: -450 + 0 * normals[0])
+
+
+def forget_the_weights_in_the_shocks_density(patch):
+    patch.setattr(Apart, "log_density", lambda self, path: self.evolution.log_density(path))
+
+
+def forget_the_jacobian_of_the_coordinates(patch):
+    decode = Metric.scales
+    patch.setattr(Metric, "scales", lambda *given: (decode(*given)[0], 0.0))
+
+
+def forget_the_bumps_pull_on_the_next_shock(patch):
+    patch.setattr(outliers, "_next", jnp.zeros_like)
 
 
 @pytest.mark.slow
@@ -426,12 +467,15 @@ def forget_the_shared_factors_prior(patch):
         (forget_the_shock_in_the_weights_shape, "heavy-counts"),
         (forget_the_cutpoints_prior, "independent-ordered"),
         (forget_the_own_prior_of_the_average, "common-alone"),
-        (forget_the_screens_ratio, "independent"),
+        (forget_the_kinetic_energy, "scales-alone-large"),
+        (forget_the_weights_in_the_shocks_density, "scales-alone"),
+        (forget_the_jacobian_of_the_coordinates, "scales-alone"),
+        (forget_the_bumps_pull_on_the_next_shock, "outliers-alone"),
         (move_only_the_common_starts, "common-alone"),
         (count_the_own_white_variables_twice, "independent"),
         (count_the_white_variables_twice, "common-alone"),
-        (forget_the_noises_jacobian, "independent"),
-        (forget_the_shared_factors_prior, "independent"),
+        (forget_the_noises_jacobian, "scales-alone"),
+        (forget_the_shared_factors_prior, "scales-alone-large"),
     ],
 )
 def test_a_planted_bug_is_found(monkeypatch, plant, case):

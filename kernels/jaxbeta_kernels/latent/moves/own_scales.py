@@ -1,39 +1,124 @@
-"""Metropolis steps on each series' own scales, dampings, noise and static precision, all series at once.
+"""Hamiltonian moves of each series' own scales, dampings, noise, static precision and weights, all series at once.
 
-The white variables of its independent states are held, which is as good as integrating those out.
+The white variables of the states are held, which is as good as integrating those out. The screen steers each
+trajectory, and the exact density judges its end.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxbeta_kernels.compiler import log
-from jaxbeta_kernels.latent.bulk import NORMALS, Bulk
 from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.independent import Independent, IndependentState
+from jaxbeta_kernels.latent.integrated import integrated, is_small
 from jaxbeta_kernels.latent.levels import BySeries, LevelChange
-from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like
-from jaxbeta_kernels.latent.moves.screening import POWERS, Screen, Turn, mean_acceptance, turns
-from jaxbeta_kernels.latent.own_scales import OwnScales, own_prior
+from jaxbeta_kernels.latent.metric import Free, Metric
+from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like
+from jaxbeta_kernels.latent.moves.screening import Screen
+from jaxbeta_kernels.latent.own_scales import LogWeights, OwnScales, freedom
 from jaxbeta_kernels.latent.problem import Problem, State
 from jaxbeta_kernels.latent.sites import Data, Scatter
-from jaxbeta_kernels.statespace.information import Conditionals, Path
+from jaxbeta_kernels.latent.splitting import Position, jittered, trajectory, travel
+from jaxbeta_kernels.statespace.information import Path, States
+
+Point = tuple[Free, LogWeights]
+Drawn = tuple[Path, States]
+
+_STEPS = 12
+_BOLDER = 1.7
+"""Warm-up sees too little of a large panel's shared factors, and so finds them narrower than they are."""
 
 
-def _recentred(normals: Float[Array, "3 shared"], each: Independent, state: IndependentState) -> IndependentState:
-    """New shared factors that leave each series' deviations as they are. This centred step is interwoven with the
-    non-centred ones (Yu and Meng 2011), so that one of them suits any amount of data."""
-    blocks: Any = [block for block in each.moving.prior.blocks for _ in range(block.count)]
-    means, sds = (jnp.stack([getattr(blocks[n], name) for n in each.pooled], 1) for name in ("mean", "sd"))
-    precision = (sds**-2).sum(0)
-    errors = jnp.log(state.scales[:, np.array(each.pooled)]) - means
-    change = (errors / sds**2).sum(0) / precision + normals[2] * jax.lax.rsqrt(precision)
-    log_ratio = change - 0.5 * state.shared**2 * jnp.expm1(2 * change)
-    factors = jnp.exp(jnp.where(log_uniform(normals) < log_ratio, change, 0))
-    return state._replace(scales=each.scales(state._replace(shared=1 / factors)), shared=state.shared * factors)
+class Turn(NamedTuple):
+    """A trajectory's number of steps, and what it moves. With the panel's scales all series stand or fall together."""
+
+    count: Int[Any, ""]
+    panel: Bool[Any, ""]
+    weights: Bool[Any, ""]
+
+
+def turns(problem: Problem) -> Turn:
+    """Those of a sweep, stacked."""
+    assert problem.each is not None
+    plan = [(_STEPS, is_small(problem), True)]
+    plan += [(_STEPS, True, False)] * (bool(problem.each.pooled) and not is_small(problem))
+    count, *moved = zip(*plan, strict=True)
+    return Turn(np.array(count, np.int32), *np.array(moved))
+
+
+class _Proposals:
+    """Trajectories under the screen, from any point."""
+
+    def __init__(self, problem: Problem, data: Data, state: State, usual: Panel, metric: Metric) -> None:
+        self.problem, self.metric, self.first = problem, metric, OwnScales.of(problem, state)
+        self.screen = Screen(problem, data, state, metric.scales(problem, metric.mean, self.first)[0], usual)
+        # The weights' moves add most to the screen's error, and Gibbs steps move them too. So they go a little slower.
+        self.widths = {name: jax.lax.rsqrt(df) for name, df in freedom(problem).items()}
+
+    def decoded(self, point: Point) -> tuple[OwnScales, BySeries]:
+        """The scales, and the prior density of their coordinates."""
+        scales, log_slope = self.metric.scales(self.problem, point[0], self.first._replace(log_weights=point[1]))
+        return scales, scales.log_prior(self.problem) + log_slope
+
+    def _steering(self, point: Point) -> Scalar:
+        scales, log_prior = self.decoded(point)
+        return log_prior.sum() + self.screen.steering(scales)
+
+    def propose(self, start: Point, turn: Turn, momentum: Position, size: BySeries) -> tuple[Point, BySeries, Free]:
+        """The end, the fall in kinetic energy, and the slope at the start."""
+        small, series = is_small(self.problem), len(size)
+        size = size[0] if small else size[:, None]
+
+        def at(position: Position) -> Point:
+            """Each series holds an equal part of the panel's coordinates."""
+            panel, own = jnp.split(position.drifting[0][..., 0].T, [len(self.first.panel)], 1)
+            panel = jnp.broadcast_to(panel.sum(0) * (1 if small else _BOLDER) / series**0.5, panel.shape)
+            change = jnp.concatenate([turn.panel * panel, own], 1)
+            moves = start[1], position.drifting[1], self.widths
+            weights = jax.tree.map(lambda x, change, sd: x + turn.weights * sd * change, *moves)
+            return start[0] + (self.metric.factor * change[:, None]).sum(2), weights
+
+        def force(position: Position) -> tuple[Array, Position, Free]:
+            point, pull_back = jax.vjp(at, position)
+            gradient = jax.grad(self._steering)(point)
+            return jnp.zeros_like(size), pull_back(gradient)[0], gradient[0]
+
+        origin, blank = jax.tree.map(jnp.zeros_like, (momentum, start[0]))
+        count = jnp.where(turn.count > 0, turn.count, -1)
+        end, fall, slope = trajectory(force, origin, momentum, size, count, blank, most=_STEPS)
+        return at(end), jnp.full(series, fall / series) if small else fall[:, 0], slope
+
+
+class _Exact:
+    """The map from white variables to states at some scales, and the exact density there."""
+
+    def __init__(self, problem: Problem, data: Data, state: State, usual: tuple[Panel, Panel]) -> None:
+        self.scatter, self.system, self.noise = (
+            Scatter(problem, data, state),
+            integrated(problem, state),
+            state.mean_noise,
+        )
+        point, about = (x + data.level_bias(state) for x in usual)
+        self.conditionals = self.system.condition(self.scatter.approximation(point, state.mean_noise, about))
+
+    def place(self, white: Path) -> tuple[BySeries, Drawn]:
+        """The log density but for the scales' prior, and what the white variables stand for."""
+        scatter, (path, states) = self.scatter, self.conditionals.unwhiten(white)
+        sites = scatter.data.log_joint(scatter.sites(self.system.signal(states), self.noise))
+        sites = (sites + log(scatter.width) if scatter.has_noise else sites).sum(1)
+        draws = self.system.log_density(path) + self.conditionals.log_volume
+        return sites + draws * draws.size / len(sites), (path, states)
+
+
+class _Carry(NamedTuple):
+    point: Point
+    drawn: Drawn
+    height: BySeries
+    white: Path
+    travelled: Scalar
 
 
 def move(
@@ -41,66 +126,58 @@ def move(
     problem: Problem,
     data: Data,
     state: State,
-    usual: Panel,
-    bulks: dict[str, Bulk],
+    usual: tuple[Panel, Panel],
+    metric: Metric,
     steps: dict[str, Array],
-) -> tuple[State, dict[str, Array]]:
-    """A few screened proposals about the `usual` signal, each judged by the exact density; and their acceptance."""
-    each, now, first, prior = problem.each, state.each, OwnScales.of(problem, state), own_prior(problem)
-    assert each is not None
-    assert now is not None
-    if not prior.count:
-        return state, {}
-    fixed, plan, series = each.fixed_signal(now.coefficients), turns(problem), len(first.each)
-    others, averages = state.mean.signal + fixed, (data.average(data.links), data.average(data.log_spread))
-    centres = jax.vmap(lambda prior, mean: prior.unpowered(mean, POWERS[0], mean)[0])(
-        prior, bulks["own_scales"].mean[0]
+) -> tuple[State, dict[str, Array], Free]:
+    """Trajectories about the `usual` signal and predictors; their acceptance; and the slope at the start.
+
+    A small panel first redraws its white variables, since no other move does so for its common states.
+    """
+    proposals, small, (key, travel_key) = (
+        _Proposals(problem, data, state, usual[1], metric),
+        is_small(problem),
+        jax.random.split(key),
     )
-    screen = Screen(problem, data, state, first._replace(each=centres), usual, others)
+    path, free = integrated(problem, state).path, metric.free(problem, proposals.first)
 
-    def condition(scales: OwnScales) -> tuple[Scatter, Conditionals]:
-        moved = scales.placed(problem, state)
-        assert moved.each is not None
-        scatter = Scatter(problem, data, moved)
-        bias = data.observation.level_bias(averages[0], averages[1] - data.average(moved.dispersion.signal))
-        approximation = scatter.approximation(usual + bias, state.mean_noise).less(others)
-        return scatter, each.condition(each.scales(moved.each), approximation.weight, approximation.linear)
+    def step(now: _Carry, inputs: tuple[Turn, BySeries, Position, Array]) -> tuple[_Carry, tuple[BySeries, Free]]:
+        turn, length, momentum, normals = inputs
+        normals, is_first = jnp.where(turn.panel, normals[:, :1], normals), turn.count == 0
+        size = jittered(length / jnp.maximum(turn.count, 1), normals[2])
+        point, fall, slope = proposals.propose(now.point, turn, momentum, size)
+        scales, log_prior = proposals.decoded(point)
+        exact = _Exact(problem, data, scales.placed(problem, state), usual)
 
-    def place(scales: OwnScales) -> tuple[Path, Panel, BySeries]:
-        scatter, conditionals = condition(scales)
-        path, states = conditionals.unwhiten(white)
-        signal = each.moving_signal(states)
-        sites = data.log_joint(scatter.sites(others + signal, state.mean_noise))
-        sites = (sites + log(scatter.width) if problem.has_noise else sites).sum(1)
-        return path, signal, sites + scales.log_prior(problem) + each.log_density(path) + conditionals.log_volume
+        def begin() -> tuple[Path, Scalar]:
+            white = exact.conditionals.whiten(path)[0]
+            if not small:
+                return white, now.travelled
+            return travel(travel_key, lambda x: exact.place(x)[0].sum(), white, steps["trajectory"])
 
-    def step(current: tuple, now: tuple[Turn, BySeries, Array]) -> tuple[tuple, tuple[Array, Array]]:
-        (scales, height, drawn), (turn, reach, normals) = current, now
-        angles, bulk = jax.tree.map(lambda x: x[turn.bulk], (steps["screened"], bulks["own_scales"]))
-        proposed, log_ratio, inner = screen.propose(
-            normals, turn, scales, (bulk, bulks["shared_scales"]), angles * reach[:, None]
-        )
-        *new, new_height = place(proposed)
-        log_ratio += new_height - height
-        log_ratio, uniform = jnp.where(turn.together, log_ratio.sum(), log_ratio), log_uniform(normals[0, 1:])
-        accept = (jnp.where(turn.together, uniform[0], uniform) < log_ratio) | (turn.count == 0)
-        own, *drawn = jax.tree.map(
-            lambda a, b: jnp.where(accept[:, None], a, b), [proposed.each, *new], [scales.each, *drawn]
-        )
-        scales = OwnScales(own, jnp.where(accept[0], proposed.shared, scales.shared))
-        return (scales, jnp.where(accept, new_height, height), drawn), (acceptance(log_ratio), inner)
+        white, travelled = jax.lax.cond(is_first, begin, lambda: (now.white, now.travelled))
+        height, drawn = exact.place(white)
+        log_ratio = height + log_prior - now.height + fall
+        log_ratio = jnp.where(turn.panel, log_ratio.sum(), log_ratio)
+        accept = (log_uniform(normals) < log_ratio) | is_first
+        chosen = accept[0] if small else accept[:, None]
+        point, drawn = jax.tree.map(lambda new, old: jnp.where(chosen, new, old), (point, drawn), now[:2])
+        height = jnp.where(accept, height + log_prior, now.height)
+        return _Carry(point, drawn, height, white, travelled), (acceptance(log_ratio), slope)
 
-    white, _ = condition(first)[1].whiten(now.path)
-    shapes = (len(plan.count), plan.steps.shape[1] + 1, 2 + NORMALS, series), (3, len(each.pooled))
-    normals, for_centring = normal_like(key, [jnp.zeros(shape, usual.dtype) for shape in shapes])
-    start: tuple = first, jnp.zeros(series, usual.dtype), [now.path, now.signal - fixed]
-    (last, _, (path, signal)), (outer, inner) = jax.lax.scan(step, start, (plan, steps["own_scales"], normals))
+    zeros, plan = jnp.zeros_like(free[:, 0]), turns(problem)
+    template = Position((), (free.T[..., None], proposals.first.log_weights)), jnp.stack([zeros] * 3)
+    draws = normal_like(key, jax.tree.map(lambda x: jnp.stack([x] * len(plan.count)), template))
+    # A first turn of no steps finds the white variables and the present density, which so compile once.
+    inputs: Any = jax.tree.map(
+        lambda x: jnp.concatenate([jnp.zeros_like(x[:1]), x]), (plan, steps["own_scales"], *draws)
+    )
+    states = jnp.zeros((*path.initial.shape[:-1], usual[0].shape[1]), free.dtype)
+    start = _Carry((free, proposals.first.log_weights), (path, states), zeros, path, zeros[0])
+    last, (accepted, slopes) = jax.lax.scan(step, start, inputs)
 
-    moved = last.placed(problem, state)
-    assert moved.each is not None
-    found = moved.each._replace(path=path, signal=signal + fixed)
-    moved = moved._replace(each=_recentred(for_centring, each, found) if each.pooled else found)
+    moved = integrated(problem, proposals.decoded(last.point)[0].placed(problem, state)).placed(*last.drawn)
     if problem.static_precision:
         shift = (moved.dispersion.signal - state.dispersion.signal)[:, :1]
         moved = moved._replace(dispersion=LevelChange(problem.dispersion, state.dispersion, walk=False).apply(shift))
-    return moved, {"own_scales": outer.at[0].set(outer[1]), "screened": mean_acceptance(plan, inner)}
+    return moved, {"own_scales": accepted[1:]} | ({"trajectory": last.travelled} if small else {}), slopes[1]

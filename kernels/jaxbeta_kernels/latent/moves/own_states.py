@@ -15,7 +15,7 @@ from jaxbeta_kernels.latent.independent import Coefficients, Independent, Indepe
 from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like
 from jaxbeta_kernels.latent.problem import State
 from jaxbeta_kernels.latent.sites import Column, Scatter
-from jaxbeta_kernels.latent.splitting import LENGTH, Position, half_square, trajectory
+from jaxbeta_kernels.latent.splitting import LENGTH, Position, half_square, jittered, trajectory
 from jaxbeta_kernels.statespace.information import Conditionals, Path
 
 _MOST_STEPS = 10
@@ -61,12 +61,13 @@ def _regression(each: Independent, scales: SeriesScales, weight: Panel, linear: 
 
 
 def move(
-    key: PRNGKeyArray, each: Independent, scatter: Scatter, state: State, point: Panel, steps: Column
+    key: PRNGKeyArray, each: Independent, scatter: Scatter, state: State, usual: tuple[Panel, Panel], steps: Column
 ) -> tuple[IndependentState, Column]:
-    """The new states, from the approximation about the signal `point`, and each series' acceptance probability."""
+    """The new states, about the `usual` signal and predictors, and each series' acceptance probability."""
     now, common = state.each, state.mean.signal
     assert now is not None
-    approximation = scatter.approximation(point, state.mean_noise)
+    point, about = (x + scatter.data.level_bias(state) for x in usual)
+    approximation = scatter.approximation(point, state.mean_noise, about)
     fit = _regression(each, each.scales(now), approximation.weight, approximation.less(common).linear)
     unit = jnp.broadcast_to(jnp.eye(len(fit.mean), dtype=common.dtype), fit.root.shape)
     spread = jax.scipy.linalg.solve_triangular(fit.root, unit, lower=True).transpose(1, 2, 0)[..., None]
@@ -93,8 +94,7 @@ def move(
     origin = Position((fit.given(now.coefficients).whiten(now.path)[0], standardised))
     momentum, normals = normal_like(key, (origin, jnp.stack([steps] * 3)))
     count = jnp.round(jnp.minimum(LENGTH / steps.min(), _MOST_STEPS))
-    # One time in ten the steps are much shorter, which frees a chain from a place where the approximation is poor.
-    steps = jnp.minimum(steps, LENGTH / count) * jnp.where(normals[2] < -1.3, 0.2, 1 + 0.2 * jnp.tanh(normals[2]))
+    steps = jittered(jnp.minimum(steps, LENGTH / count), normals[2])
     end, log_ratio, _ = trajectory(force, origin, momentum, steps, count.astype(jnp.int32), most=_MOST_STEPS)
     accept, new = log_uniform(normals) < log_ratio, place(end)
     moved = jax.tree.map(lambda new, old: jnp.where(accept, new, old), new[2:], now[2:])

@@ -8,15 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta_kernels.compiler import total
+from jaxbeta_kernels.latent import splitting
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like, select
 from jaxbeta_kernels.latent.moves.scales import Likelihood
 from jaxbeta_kernels.latent.process import Process, ProcessState
-from jaxbeta_kernels.latent.splitting import LENGTH, Position, half_square, trajectory
 from jaxbeta_kernels.latent.whitening import Approximation, Point, Whitening
 from jaxbeta_kernels.statespace.information import Path
-
-_MOST_STEPS = 8
 
 
 def _rotate(white: Path, fresh: Path, angle: Scalar, normal: Scalar) -> Path:
@@ -63,21 +61,16 @@ def travel(
 ) -> tuple[Point, Scalar, Scalar]:
     """As `refresh`, by a Hamiltonian trajectory. It costs more, and goes further if the data are far from normal."""
 
-    def place(position: Position) -> Point:
-        return whitening.unwhiten(start.at.scales, start.white._replace(joint=position.turning), start.filters)
+    def place(white: Path) -> Point:
+        return whitening.unwhiten(start.at.scales, start.white._replace(joint=white), start.filters)
 
-    def excess(position: Position) -> Scalar:
-        at = place(position).at
-        return likelihood(at.signal) + whitening.log_prior(at) + half_square(position.turning)
+    def log_density(white: Path) -> Scalar:
+        at = place(white).at
+        return likelihood(at.signal) + whitening.log_prior(at)
 
-    origin = Position(start.white.joint)
-    momentum, normals = normal_like(key, (origin, jnp.zeros(3, step.dtype)))
-    count = jnp.round(jnp.minimum(LENGTH / step, _MOST_STEPS)).astype(jnp.int32)
-    step *= jnp.where(normals[2] < -1.3, 0.2, 1 + 0.2 * jnp.tanh(normals[2]))
-    force = jax.value_and_grad(excess)
-    end, log_ratio, _ = trajectory(lambda x: (*force(x), ()), origin, momentum, step, count, most=_MOST_STEPS)
-    now = place(select(log_uniform(normals) < log_ratio, end, origin))
-    return now, likelihood(now.at.signal), acceptance(log_ratio)
+    white, accepted = splitting.travel(key, log_density, start.white.joint, step)
+    now = place(white)
+    return now, likelihood(now.at.signal), accepted
 
 
 def refresh_pairs(
