@@ -34,7 +34,7 @@ def ahead(built: design.Design, state: State, start: int) -> Moments:
 
 @jax.jit
 def _simulate(key: PRNGKeyArray, rule: Rule, system: System, *arrays: Array) -> tuple[Array, Array, Array]:
-    def one(series: Array, *arrays: Array) -> tuple[Array, Array, Array]:
+    def one(series: Array, *arrays: Any) -> tuple[Array, Array, Array]:
         return kernel.simulate(jax.random.fold_in(key, series), rule, design.of_series(system, series), *arrays)
 
     return jax.vmap(one, out_axes=1)(jax.numpy.arange(len(arrays[0])), *arrays)

@@ -50,8 +50,9 @@ def shocks(interventions: Sequence[Intervention] | None, built: Design, rates: R
         state, gain, _ = built.handles[intervention.state]
         where = (_cells(intervention, rates) * gain).T[:, :, None] * np.eye(len(built.system.discount))[state]
         shift, sd = (as_array(0.0 if x is None else x) for x in (intervention.shift, intervention.sd))
-        means, variances = [sum(means, shift * where)], [sum(variances, (sd * where) ** 2)]
-    return Shock(*means, *variances) if means else None
+        means.append(shift * where)
+        variances.append((sd * where) ** 2)
+    return Shock(sum(means), sum(variances)) if means else None
 
 
 def monitor(given: Monitor, built: Design) -> kernel.Monitor:

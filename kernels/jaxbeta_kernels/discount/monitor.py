@@ -121,16 +121,14 @@ class Monitor(NamedTuple):
         cumulative, run = single + watch.log_factor, watch.run_length + 1
         active, limit = seen & (watch.seen >= self.learning), jnp.log(self.threshold)
         # Of the two sides, only the error's own can have got worse.
-        factor, total, length = (jnp.where(error > 0, *sides) for sides in (single, cumulative, run))
+        factor, total, length = (jnp.where(error > 0, sides[0], sides[1]) for sides in (single, cumulative, run))
         broken = (total < limit) | ((total < 0) & (length >= self.run_length))
         kind = jnp.where(factor < limit, Kind.OUTLIER, jnp.where(broken, Kind.BREAK, Kind.NONE))
         kind = jnp.where(active, kind, Kind.NONE).astype("int8")
         goes_on = (cumulative < 0) & (kind == Kind.NONE)
-        kept = (
-            jnp.where(active, jnp.where(goes_on, new, 0), old)
-            for new, old in zip((cumulative, run), watch, strict=False)
-        )
-        return Watch(*kept, watch.seen + seen), (kind, error, factor, total, length)
+        cumulative = jnp.where(active, jnp.where(goes_on, cumulative, 0), watch.log_factor)
+        run = jnp.where(active, jnp.where(goes_on, run, 0), watch.run_length)
+        return Watch(cumulative, run, watch.seen + seen), (kind, error, factor, total, length)
 
     def adapt(self, state: State, signal: Signal) -> State:
         """The state with the uncertainty that a signal adds."""
