@@ -1,6 +1,7 @@
 """What the command line sets for its own process, before JAX is imported. A user's own settings stand."""
 
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -12,9 +13,10 @@ _CACHE_BYTES = 2**30
 
 
 def own_process() -> None:
-    """Set XLA's flags and the compilation cache, and print CSV in UTF-8 whatever the locale."""
+    """Set XLA's flags, the compilation cache and the collector's pace, and print CSV in UTF-8 whatever the locale."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
+    gc.set_threshold(100_000, 20, 20)  # Imports and tracing make millions of objects, and hardly any garbage.
     if not xla.is_chosen():
         os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {xla.SMALL_LOOPS}".strip()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _cache_folder()):

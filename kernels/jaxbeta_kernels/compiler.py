@@ -101,6 +101,11 @@ def barrier(x: Array) -> Array:
     return _barrier.bind(x)
 
 
+def fence(x: Array) -> Array:
+    """`x`, through a sort. The loop around it is then not compiled as one function, but each loop inside it is."""
+    return _fence.bind(x)
+
+
 def log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """log x, for x that is not subnormal.
 
@@ -128,11 +133,11 @@ def repeat(
     """The state after `move(keys, state, *given)` for each row of keys, and the mean of its statistics.
 
     A loop is the unit that XLA compiles into one function, whose hundreds of small steps then need no scheduling. So
-    the count is hidden from XLA, which would dissolve a loop of one turn. The keys pass through a sort, which keeps
-    the loop around this one from being a single function too: compilation grows faster than a function's size.
+    the count is hidden from XLA, which would dissolve a loop of one turn. The keys pass a `fence`, since
+    compilation grows faster than a function's size.
     """
     turns, impl = len(keys), jax.random.key_impl(keys)
-    keys = jax.random.wrap_key_data(_fence.bind(jax.random.key_data(keys)), impl=impl)
+    keys = jax.random.wrap_key_data(fence(jax.random.key_data(keys)), impl=impl)
     traced = jax.jit(lambda keys, state: move(keys, state, *given))  # For its shapes and for the loop, in one trace.
 
     def again(turn: Int[Array, ""], carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:

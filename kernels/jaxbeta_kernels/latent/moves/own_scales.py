@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxbeta_kernels.compiler import log
+from jaxbeta_kernels.compiler import fence, log
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.integrated import integrated, is_small
 from jaxbeta_kernels.latent.levels import BySeries, LevelChange
@@ -143,7 +143,7 @@ def move(
 
     def step(now: _Carry, inputs: tuple[Turn, BySeries, Position, Array]) -> tuple[_Carry, tuple[BySeries, Free]]:
         turn, length, momentum, normals = inputs
-        normals, is_first = jnp.where(turn.panel, normals[:, :1], normals), turn.count == 0
+        normals, is_first = jnp.where(turn.panel, normals[:, :1], normals), fence(turn.count) == 0
         size = jittered(length / jnp.maximum(turn.count, 1), normals[2])
         point, fall, slope = proposals.propose(now.point, turn, momentum, size)
         scales, log_prior = proposals.decoded(point)
