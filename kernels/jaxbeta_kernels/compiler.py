@@ -43,6 +43,7 @@ def bounded_loop(count: Int[Array, ""], most: int, body: Callable[[Array, PyTree
         return jax.lax.fori_loop(jnp.zeros_like(count), count, body, start)
 
     def masked(turn: Array, carry: PyTree) -> PyTree:
+        turn = fence(turn)
         return jax.tree.map(lambda new, old: jnp.where(turn < count, new, old), body(turn, carry), carry)
 
     return jax.lax.fori_loop(0, most, masked, start)

@@ -5,6 +5,7 @@ operations for each level of the tree. Small matrices come first and time last, 
 which an accelerator's compiler fuses with the work around it.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -61,15 +62,16 @@ class Recurrence(NamedTuple):
     def of(cls, matrices: Matrices) -> "Recurrence":
         """Longer blocks save operations and take memory, so they are for small states and the upper levels."""
         size, levels = len(matrices), []
-        doublings = 3 if size <= 6 else 2 if size <= 24 else 1
+        small = 3 if matrices.shape[-1] <= 1024 else 4
+        plan = itertools.chain([small], itertools.repeat(7)) if size <= 6 else itertools.count(2 if size <= 24 else 1)
         while not levels or matrices.shape[-1] > 1:
-            doublings = min(doublings, (matrices.shape[-1] - 1).bit_length())
-            matrices = padded(matrices, 0, -matrices.shape[-1] % 2**doublings)
+            doublings = min(next(plan), ((count := matrices.shape[-1]) - 1).bit_length())
+            matrices = padded(matrices, 0, -count % 2**doublings)
             level = jnp.stack([matrices, identity(size, matrices)], 2)[:, :, None]
             for _ in range(doublings):
                 level = _doubled(level)
-            levels.append(level)
-            matrices, doublings = level[:, :, -1, 0], doublings + 1
+            levels.append(level[:, :, :count, : count + 1])
+            matrices = level[:, :, -1, 0]
         return cls(tuple(levels))
 
     def forward(self, pushes: Vectors) -> Vectors:

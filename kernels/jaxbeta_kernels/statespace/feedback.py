@@ -68,6 +68,7 @@ class Feedback(NamedTuple):
     """The first matrix of the recurrence."""
     recurrence: Recurrence
 
+    @jax.jit
     def draws(self, evolution: Evolution, free: Path) -> tuple[Path, States]:
         """The draws, which are `free` less their products with the gains, and the states."""
         impacts, times = evolution.shock_factor[..., None], free.shocks.shape[-1]
@@ -107,6 +108,7 @@ def _refined(shocks: Vectors, gains: Feedback, evolution: Evolution, before: Sta
 _refined.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
 
 
+@jax.jit  # A sweep calls it several times with the same shapes, and so traces it once.
 def feedback(evolution: Evolution, evidence: Evidence) -> tuple[Feedback, Path, Path, Float[Array, "state *lane"]]:
     """The gains, the centres, the variances, and the slope in the initial mean."""
     factor, impacts = evolution.initial_factor[..., None], evolution.shock_factor[..., None]

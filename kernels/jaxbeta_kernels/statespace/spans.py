@@ -10,10 +10,11 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.compiler import once
-from jaxbeta_kernels.statespace.affine import Matrices, identity, in_blocks, padded, product
+from jaxbeta_kernels.compiler import fence, once
+from jaxbeta_kernels.statespace.affine import Matrices, in_blocks, padded, product
 from jaxbeta_kernels.statespace.evolution import Evolution, moved
 from jaxbeta_kernels.statespace.recursion import MOST_UNROLLED
 
@@ -31,13 +32,16 @@ def in_turn(step: Callable[[int | Array, Array], Array], count: int, start: Arra
     return start
 
 
-def _blocks(rows: list[list[Matrices]]) -> Matrices:
-    return jnp.concatenate([jnp.concatenate(row, 1) for row in rows])
+def _diagonal(first: Matrices, second: Matrices) -> Spans:
+    """A block-diagonal matrix. Padding fuses with the work around it, where a concatenation takes a kernel."""
+    size = len(first)
+    return padded(padded(first, 0, size, 0), 0, size, 1) + padded(padded(second, size, 0, 0), size, 0, 1)
 
 
 def _empty(size: int, like: Matrices) -> Spans:
     """Spans of no times."""
-    return jnp.roll(identity(2 * size, like), size, 0)
+    unit = np.roll(np.eye(2 * size, dtype=like.dtype), size, 0).reshape(2 * size, 2 * size, *[1] * (like.ndim - 2))
+    return jnp.broadcast_to(unit, (2 * size, 2 * size, *like.shape[2:]))
 
 
 def _negated_inverse(matrix: Spans) -> Spans:
@@ -45,14 +49,14 @@ def _negated_inverse(matrix: Spans) -> Spans:
 
     Whatever the ranks of C and J, the terms of such a pivot's determinant have one sign, so none need be searched for.
     """
-    size, index = len(matrix) // 2, jnp.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))
+    size, index = len(matrix) // 2, np.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))
 
     def sweep(row: int | Array, matrix: Spans) -> Spans:
-        u, v, swept = matrix[row], matrix[size + row], (index == row) | (index == size + row)
+        u, v, swept = matrix[row], matrix[size + row], row == index % size
         a, b, d = jnp.minimum(u[row], 0), u[size + row], jnp.maximum(v[size + row], 0)
-        u, v = (jnp.where(index == own, -1, jnp.where(swept, 0, x)) for own, x in ((row, u), (size + row, v)))
+        u, v = (jnp.where(own == index, -1, jnp.where(swept, 0, x)) for own, x in ((row, u), (size + row, v)))
         change = u[:, None] * (d * u - b * v) + v[:, None] * (a * v - b * u)
-        return jnp.where(swept[:, None] | swept, 0, matrix) - change / (a * d - b * b)
+        return jnp.where(swept[:, None], 0, jnp.where(swept, 0, matrix)) - change / (a * d - b * b)
 
     return in_turn(sweep, size, matrix)
 
@@ -60,14 +64,14 @@ def _negated_inverse(matrix: Spans) -> Spans:
 def _join(first: Spans, second: Spans) -> Spans:
     """Two spans as one, with the state between them integrated out."""
     size = len(first) // 2
-    early, late, unit = slice(size), slice(size, None), identity(size, first)
-    inner = _negated_inverse(_blocks([[first[late, late], -unit], [-unit, second[early, early]]]))
+    early, late = slice(size), slice(size, None)
+    inner = _negated_inverse(_diagonal(first[late, late], second[early, early]) - _empty(size, first))
     # Both products are with a block-diagonal matrix, whose two blocks take an axis of their own.
-    sides = jnp.stack([first[late, early], second[early, late]], 2)
+    sides = padded(first[late, early, None], 0, 1, 2) + padded(second[early, late, None], 1, 0, 2)
     for _ in range(2):
         halves = jnp.moveaxis(inner.reshape(2 * size, 2, size, *inner.shape[2:]), 1, 2)
         inner = jnp.moveaxis(product(halves, sides), (2, 1), (0, 1)).reshape(inner.shape)
-    return inner + _blocks([[first[early, early], 0 * unit], [0 * unit, second[late, late]]])
+    return inner + _diagonal(first[early, early], second[late, late])
 
 
 def _to_the_end(spans: Spans) -> Spans:
@@ -75,7 +79,9 @@ def _to_the_end(spans: Spans) -> Spans:
     count, nothing = spans.shape[-1], _empty(len(spans) // 2, spans)
 
     def double(turn: Array, spans: Spans) -> Spans:
-        return _join(spans, jax.lax.dynamic_slice_in_dim(jnp.concatenate([spans, nothing], -1), 1 << turn, count, -1))
+        shift = 1 << fence(turn)
+        later = jax.lax.dynamic_slice_in_dim(padded(spans, 0, count), shift, count, -1)
+        return _join(spans, jnp.where(jnp.arange(count) + shift < count, later, nothing))
 
     return jax.lax.fori_loop(0, (count - 1).bit_length(), double, spans)
 
