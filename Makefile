@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
+EXTRAS ?= test,lint
 BIN := $(VENV)/bin
 # Tests run a process on each core, so BLAS threads would only get in each other's way.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-slow test-lowest lint wheel-test
+.PHONY: demo test test-slow test-lowest test-accelerators lint wheel-test
 
 demo: $(VENV)/installed
 	$(BIN)/jaxbeta fit --config configs/demo.toml --out out/demo
@@ -17,6 +18,11 @@ test-slow: $(VENV)/installed
 
 test-lowest:
 	UV_RESOLUTION=lowest-direct $(MAKE) test VENV=$(VENV)-lowest
+
+# The vendors' compilers are large, so they have an environment of their own. A TPU's allows one process at a time.
+test-accelerators:
+	$(MAKE) $(VENV)-accelerators/installed VENV=$(VENV)-accelerators EXTRAS=test,cuda,tpu
+	JAX_PLATFORMS=cpu $(VENV)-accelerators/bin/pytest -q -m accelerators tests/accelerators
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
@@ -31,5 +37,5 @@ $(VENV)/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxbeta needs Python 3.11 or later: set PYTHON.")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet uv
-	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable '.[test,lint]'
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable '.[$(EXTRAS)]'
 	touch $@

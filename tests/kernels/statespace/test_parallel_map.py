@@ -139,7 +139,6 @@ def test_float32_is_stable_with_singular_shocks_gaps_and_5000_steps(sds, weight)
         return np.sqrt(sum(((a - b) ** 2).sum() for a, b in zip(one, other, strict=True)))
 
     drift = np.sqrt((weights * (loading @ (states - exact_states)) ** 2).sum())
-    print(drift, distance(again, white), distance(exact_white, white), log_volume - exact_volume)
     assert states.dtype == np.float32
     assert drift < 0.1
     assert distance(again, white) < 0.1
