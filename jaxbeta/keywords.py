@@ -15,16 +15,20 @@ _VERBS = ("read", "fit", "Fit.forecast", "Fit.probability", "simulate", "backtes
 _MOST_HOMES = 3
 
 
+class UnknownOption(InputError, TypeError):
+    """Python's own error for an unknown keyword is a `TypeError`, which programs may catch."""
+
+
 def require_own(place: str, given: Iterable[str], own: Collection[str], what: str | None = None) -> None:
     """Refuse the first of the `given` names that is not among the `own` options of the function `place`."""
     for name in (name for name in given if name not in own):
         homes = [home for home, options in _homes() if name in options]
         if not homes:
-            raise unknown(what or f"option of {place}", name, own)
+            raise UnknownOption(*unknown(what or f"option of {place}", name, own).args)
         if "jaxbeta.read" in homes[:1]:
             homes = homes[:1]
         calls = " or ".join(f"{home}(…, {name}=…)" for home in homes[:_MOST_HOMES])
-        raise InputError(f"{place} has no option {name!r}. Give it to {calls}.")
+        raise UnknownOption(f"{place} has no option {name!r}. Give it to {calls}.")
 
 
 def own_options(function: Callable[P, T]) -> Callable[P, T]:

@@ -1,4 +1,4 @@
-"""What 0.1.0 saved opens whole, forecasts as it did, and goes on."""
+"""What each release saved opens whole, forecasts as it did, and goes on."""
 
 import json
 import shutil
@@ -76,6 +76,22 @@ def test_the_checkpoint_gives_its_draws_to_the_same_call_alone(tmp_path, caplog)
     assert f"checkpoint's {kept:,} draws from jaxbeta 0.1.0." in fit.notes[-1]
     assert "warm up anew" in caplog.text
     assert not list(folder.iterdir())
+
+
+def test_the_default_of_format_2_forecasts_as_it_did():
+    folder = SAVED.with_name("0.2.0")
+    expected = pd.read_csv(folder / "hierarchical_beta_forecast.csv", parse_dates=["time"])
+    forecast = jb.load(folder / "hierarchical_beta.nc").forecast(3)
+    pd.testing.assert_frame_equal(forecast[list(expected)], expected, check_dtype=False, rtol=1e-6)
+
+
+def test_a_checkpoint_of_format_2_gives_its_draws_to_the_same_call(tmp_path):
+    folder = shutil.copytree(SAVED.with_name("0.2.0") / "checkpoint", tmp_path / "checkpoint")
+    with np.load(next(folder.iterdir())) as arrays:
+        draws = arrays["records/0/precision"]
+    fit = jb.fit(STOPPED, rates(["finance"]), checkpoint=folder, **STOPPED_RUN)
+    np.testing.assert_array_equal(fit.posterior["precision"].to_numpy()[:, : draws.shape[1], 0], draws)
+    assert "checkpoint's" in fit.notes[-1]
 
 
 def test_the_unfinished_study_opens_with_its_batch_and_finishes(tmp_path, caplog):
