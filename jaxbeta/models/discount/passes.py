@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbeta import devices
 from jaxbeta.inference.sampling.options import compiler_options
 from jaxbeta_kernels.discount import State, System
 from jaxbeta_kernels.discount.adjoint import Adjoint, Report, report, smooth_reports
@@ -37,7 +38,7 @@ def _compiled(function: Callable[..., Any], older_generator: bool) -> Callable[.
         options = compiler_options(backend).items()
         return jax.jit(function, compiler_options={k: v for k, v in options if older_generator or "emitters" not in k})
 
-    return lambda *arguments: program(jax.default_backend())(*arguments)
+    return functools.wraps(function)(lambda *arguments: program(devices.platform())(*arguments))
 
 
 class Lanes(NamedTuple):
