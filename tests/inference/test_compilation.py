@@ -103,6 +103,7 @@ jb.fit(Toy(), table())
 
 
 @pytest.mark.parametrize("script", [COMMAND, IN_PYTHON], ids=["command", "python"])
+@pytest.mark.slow
 def test_truncated_compilations_heal(script, tmp_path):
     table().to_csv(tmp_path / "rates.csv", index_label="date")
     (tmp_path / "toy.toml").write_text('model.kind = "toy"')

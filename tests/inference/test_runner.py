@@ -343,6 +343,7 @@ np.savez(sys.argv[1], *(fit.posterior["level"] for fit in [one, *many]), paralle
 """
 
 
+@pytest.mark.slow
 def test_uneven_counts_on_four_devices_give_the_draws_of_one(tmp_path):
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", SHARDED, tmp_path / "draws.npz"]

@@ -109,6 +109,7 @@ def test_the_wishart_block_has_scipys_density_and_draws():
     )
 
 
+@pytest.mark.slow
 def test_the_laplace_marginal_is_near_importance_sampling_and_has_the_right_gradient(problem):
     point = np.array([*SCALES, 0.1, np.log(45.0)])
     marginal = jax.jit(

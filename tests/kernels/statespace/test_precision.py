@@ -38,6 +38,7 @@ def test_the_kalman_functions_and_their_gradients_multiply_at_full_precision(fun
     assert_highest(function, jax.tree.map(np.float32, random_system(0)[0]))
 
 
+@pytest.mark.slow
 def test_so_do_the_laplace_approximation_and_the_state_block():
     problem = jb.HierarchicalBeta(jb.Trend(1, initial_sd=1, evolution=jb.HalfNormal(1))).problem(Y[:, :1])
 
