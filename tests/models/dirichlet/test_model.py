@@ -31,7 +31,7 @@ def test_the_default_agrees_with_a_long_run_of_nuts():
 
     truth = {"precision": 150, "mean_level_2_sd": 0.05, "mean_slope_sd": 0.01}
     rates = jb.simulate(jb.DynamicDirichlet(), **QUARTERS, parameters=truth).data
-    ours = comparable(jb.fit(jb.DynamicDirichlet(), rates, chains=2, draws=4000))
+    ours = comparable(jb.fit(jb.DynamicDirichlet(), rates, chains=2, draws=4000, target_r_hat=1.02))
     theirs, _ = next(nuts(rates, "shocks", 6000, 500, 0.9))
     assert_alike(ours, {name: draws[None] for name, draws in theirs.items()})
 

@@ -1,0 +1,28 @@
+"""The sampler in other people's code."""
+
+import jax
+import numpy as np
+import pytest
+from numpyro.infer import MCMC
+
+import jaxbeta as jb
+from jaxbeta_kernels.numpyro import SamplerKernel
+
+
+@pytest.mark.slow
+def test_numpyro_runs_it_in_float32_and_blackjax_takes_its_state(x64):
+    shapes = np.array([30, 15, 5])
+    rates = jb.read(np.random.default_rng(0).dirichlet(shapes, 50))
+    model = jb.DynamicDirichlet(jb.Static()).resolve(rates)
+    problem = jax.tree.map(lambda x: x.astype("float32") if x.dtype.kind == "f" else x, model.problems(rates)[0])
+    mcmc = MCMC(SamplerKernel(model.sampler(None)), num_warmup=200, num_samples=400, progress_bar=False)
+    mcmc.run(jax.random.key(0), problem)
+    draws, last = mcmc.get_samples(), mcmc.last_state
+    assert {values.dtype for values in draws.values()} == {np.dtype("float32")}
+    found = draws["mu"][:, 0] * draws["precision"][:, None]
+    assert (abs(found.mean(0) - shapes) < 3 * found.std(0)).all()
+    assert (found.std(0) < 0.25 * shapes).all()
+
+    algorithm = model.sampler(None).algorithm(jax.tree.map(jax.numpy.asarray, problem), last.tuning)
+    state, _ = jax.eval_shape(algorithm.step, jax.random.key(1), algorithm.init(last.state))
+    assert jax.tree.map(lambda x: (x.shape, x.dtype), state) == jax.tree.map(lambda x: (x.shape, x.dtype), last.state)
