@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from jaxbeta import streams, verbs
 from jaxbeta.data.rates import Rates
+from jaxbeta.devices import platform
 from jaxbeta.errors import InputError
 from jaxbeta.inference.sampled import SampledModel
 from jaxbeta.results.fit import Fit
@@ -72,7 +73,7 @@ def run(batch: Batch) -> pa.Table:
 def _fitted(batch: Batch, data: dict[int, Rates]) -> dict[int, Fit | Exception]:
     """The fits of these replicates. If the batch fails, its halves are tried, down to the replicates at fault."""
     scenario, numbers = batch.scenario, list(data)
-    if numbers and (jax.default_backend() != "cpu" or jax.local_device_count() > 1):
+    if numbers and (platform() != "cpu" or jax.local_device_count() > 1):
         numbers += numbers[:1] * (batch.width - len(numbers))  # There, the size of a batch is part of its shape.
     try:
         fits = verbs.fit_many([(scenario.model, data[k]) for k in numbers], streams=numbers, **scenario.fit)

@@ -31,10 +31,11 @@ def gathered(tree: PyTree) -> PyTree:
     # Each size of message is a program to compile, so there are few.
     message = np.pad(content, (0, 2 ** max(len(content), 1024).bit_length() - len(content)))
     parts = np.split(multihost_utils.process_allgather(message), np.cumsum([leaf.nbytes for leaf in leaves]), 1)
-    return structure.unflatten(
+    joined = [
         part.flatten().view(leaf.dtype).reshape(len(part) * len(leaf), *leaf.shape[1:])
         for part, leaf in zip(parts, leaves, strict=False)
-    )
+    ]
+    return jax.tree.unflatten(structure, joined)
 
 
 def require_agreement(description: str, fault: str) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxbeta.arithmetic import arithmetic
+from jaxbeta.devices import platform
 from jaxbeta.inference.sampling.lanes import cores
 from jaxbeta.models.discount.passes import BLOCK, Lanes, Outcome, run_tile
 
@@ -58,7 +59,7 @@ def bundles(series: int, points: int) -> Iterator[tuple[np.ndarray, np.ndarray]]
 def _width(example: Lanes, total: int) -> int:
     """The lanes in a tile. On a CPU it does not depend on their number, so a series has one rounding in any batch."""
     _, length, predictors, states = example.loading.shape
-    cpu = jax.default_backend() == "cpu"
+    cpu = platform() == "cpu"
     fitting = _TILE_BYTES["cpu" if cpu else "other"] // (16 * (length + 2 * BLOCK) * states**2)
     wanted = (64 if predictors == 1 else 4) if cpu else 2 * total - 1
     return 2 ** int(np.log2(max(1, min(wanted, fitting))))

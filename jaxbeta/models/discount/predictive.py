@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import expit
 
+from jaxbeta.devices import platform
 from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.models.discount import links, table
 from jaxbeta.models.discount.batch import cast, in_threads, taken
@@ -136,7 +137,7 @@ class FilterPredictive(Predictive):
         pieces = -(-values.shape[1] // _VALUES)
         padded = np.pad(values, ((0, 0), (0, -values.shape[1] % _VALUES)), "edge").reshape(-1, pieces, _VALUES)
         row, point, piece = np.nonzero((weight > least)[:, :, None] & np.ones(pieces, bool))
-        width = (128 if predictor.mean.shape[-1] == 1 else 8) * (1 if jax.default_backend() == "cpu" else 256)
+        width = (128 if predictor.mean.shape[-1] == 1 else 8) * (1 if platform() == "cpu" else 256)
 
         def call(start: int) -> Any:
             chosen = np.minimum(start + np.arange(width), len(row) - 1)

@@ -61,7 +61,8 @@ class Recurrence(NamedTuple):
     @classmethod
     def of(cls, matrices: Matrices) -> "Recurrence":
         """Longer blocks save operations and take memory, so they are for small states and the upper levels."""
-        size, levels = len(matrices), []
+        size = len(matrices)
+        levels: list = []
         small = 3 if matrices.shape[-1] <= 1024 else 4
         plan = itertools.chain([small], itertools.repeat(7)) if size <= 6 else itertools.count(2 if size <= 24 else 1)
         while not levels or matrices.shape[-1] > 1:

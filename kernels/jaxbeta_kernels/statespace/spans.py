@@ -52,7 +52,7 @@ def _negated_inverse(matrix: Spans) -> Spans:
     size, index = len(matrix) // 2, np.arange(len(matrix)).reshape(-1, *[1] * (matrix.ndim - 2))
 
     def sweep(row: int | Array, matrix: Spans) -> Spans:
-        u, v, swept = matrix[row], matrix[size + row], row == index % size
+        u, v, swept = matrix[row], matrix[size + row], jnp.equal(row, index % size)
         a, b, d = jnp.minimum(u[row], 0), u[size + row], jnp.maximum(v[size + row], 0)
         u, v = (jnp.where(own == index, -1, jnp.where(swept, 0, x)) for own, x in ((row, u), (size + row, v)))
         change = u[:, None] * (d * u - b * v) + v[:, None] * (a * v - b * u)

@@ -174,10 +174,10 @@ def move(
     )
     states = jnp.zeros((*path.initial.shape[:-1], usual[0].shape[1]), free.dtype)
     start = _Carry((free, proposals.first.log_weights), (path, states), zeros, path, zeros[0])
-    last, (accepted, slopes) = jax.lax.scan(step, start, inputs)
+    last, found = jax.lax.scan(step, start, inputs)
 
     moved = integrated(problem, proposals.decoded(last.point)[0].placed(problem, state)).placed(*last.drawn)
     if problem.static_precision:
         shift = (moved.dispersion.signal - state.dispersion.signal)[:, :1]
         moved = moved._replace(dispersion=LevelChange(problem.dispersion, state.dispersion, walk=False).apply(shift))
-    return moved, {"own_scales": accepted[1:]} | ({"trajectory": last.travelled} if small else {}), slopes[1]
+    return moved, {"own_scales": found[0][1:]} | ({"trajectory": last.travelled} if small else {}), found[1][1]
