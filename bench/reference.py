@@ -52,24 +52,30 @@ def rows(problem: Path) -> pd.DataFrame:
     return pd.read_csv(problem / "posterior.csv", keep_default_na=False)
 
 
-def quality(problem: Path, posterior: xr.Dataset) -> Quality:
-    """Judge draws that are named and labelled as in `Fit.posterior`. They need only the reference's times."""
-    reference, draws = rows(problem), []
+def _draws(reference: pd.DataFrame, posterior: xr.Dataset) -> np.ndarray:
+    draws = []
     for row in reference.to_dict("records"):
         variable = posterior[row["variable"]]
         variable = variable.sel({dim: row[dim] for dim in ("time", "series") if dim in variable.dims})
         values = variable.transpose("chain", "draw").to_numpy().astype(float)
         draws.append(np.log(values) if row["transform"] == "log" else values)
-    r_hat, ess = mixing(np.stack(draws))
-    errors = np.hypot(reference["sd"] / np.sqrt(ess), reference["mcse"])
-    gaps = np.abs(np.mean(draws, axis=(1, 2)) - reference["mean"])
-    z, distances = (gaps / errors).to_numpy(), (gaps / reference["sd"]).to_numpy()
-    slowest = " ".join(filter(None, reference.loc[ess.argmin(), ["variable", "time", "series"]]))
+    return np.stack(draws)
+
+
+def distances(problem: Path, posterior: xr.Dataset) -> pd.Series:
+    """|mean − reference| / reference sd, by the name of each row. One draw may stand for a point estimate."""
+    reference = rows(problem)
+    gaps = (_draws(reference, posterior).mean((1, 2)) - reference["mean"]).abs() / reference["sd"]
+    return gaps.set_axis([" ".join(filter(None, row)) for row in reference[["variable", "time", "series"]].to_numpy()])
+
+
+def quality(problem: Path, posterior: xr.Dataset) -> Quality:
+    """Judge draws that are named and labelled as in `Fit.posterior`. They need only the reference's times."""
+    reference, found = rows(problem), distances(problem, posterior)
+    r_hat, ess = mixing(_draws(reference, posterior))
+    gaps = found.to_numpy()
+    z = gaps / np.hypot(1 / np.sqrt(ess), (reference["mcse"] / reference["sd"]).to_numpy())
+    slowest = found.index[ess.argmin()]
     return Quality(
-        float(ess.min()),
-        float(r_hat.max()),
-        float(z.max()),
-        slowest,
-        float(distances.max()),
-        float(np.median(distances)),
+        float(ess.min()), float(r_hat.max()), float(z.max()), slowest, float(gaps.max()), float(np.median(gaps))
     )

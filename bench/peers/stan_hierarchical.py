@@ -3,30 +3,20 @@
 The compiled model is kept, with the seconds that it took, which count towards the start-up of every run.
 """
 
-import functools
-import hashlib
-import json
-import shutil
-import subprocess
-import tempfile
 from pathlib import Path
 
 import numpy as np
 
+from bench.peers import rscript
 from bench.peers.hierarchical_problem import CHAINS, WARMUP, Problem
-from bench.process import cache
 from bench.reference import Run, quality
 
 _MODEL = Path(__file__).with_name("hierarchical.stan")
 
 
-@functools.cache
 def version() -> str | None:
     """RStan's version, or None where it is absent."""
-    if not shutil.which("Rscript"):
-        return None
-    probe = 'for (p in c("jsonlite", "BH", "RcppEigen", "rstan")) v <- packageVersion(p); cat(format(v))'
-    return subprocess.run(["Rscript", "-e", probe], capture_output=True, text=True, check=False).stdout or None
+    return rscript.version("BH", "RcppEigen", "rstan")
 
 
 def _data(problem: Problem) -> dict[str, object]:
@@ -67,12 +57,5 @@ def run(folder: Path, seed: int, draws: int, target_accept: float, *, warmup: in
     problem = Problem(folder)
     request = {"data": _data(problem), "chains": CHAINS, "warmup": warmup, "draws": draws, "seed": seed}
     request["target_accept"] = target_accept
-    compiled = cache() / f"stan-{version()}-{hashlib.sha256(_MODEL.read_bytes()).hexdigest()[:16]}.rds"
-    with tempfile.TemporaryDirectory() as scratch:
-        Path(scratch, "request.json").write_text(json.dumps(request, default=lambda array: array.tolist()))
-        command = ["Rscript", _MODEL.with_suffix(".R"), _MODEL, compiled, scratch]
-        done = subprocess.run(command, capture_output=True, text=True, check=False)
-        if done.returncode:
-            raise RuntimeError(f"Stan failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
-        answer = json.loads(Path(scratch, "answer.json").read_text())
+    answer = rscript.ask(_MODEL, rscript.kept(_MODEL, f"stan-{version()}", ".rds"), request)
     return Run(*quality(folder, problem.posterior(_named(problem, answer.pop("draws")))), **answer)
