@@ -11,8 +11,8 @@ if (!file.exists("seconds.rds")) {
 }
 dyn.load(dynlib("model"))
 
-start <- lapply(request$start, function(values) values + 0)
-if (!length(start$dispersion_sums)) start$dispersion_sums <- matrix(0, 0, 0)
+# JSON loses the shape of an empty matrix, and TMB takes no integers for parameters.
+start <- lapply(request$start, function(values) if (length(values)) values + 0 else matrix(0, 0, 0))
 states <- c("mean_walks", "dispersion_sums", "slopes", "season", "noise")
 seconds <- system.time({
   model <- MakeADFun(request$data, start, random = states[lengths(start[states]) > 0], DLL = "model", silent = TRUE)

@@ -1,7 +1,8 @@
 """Laplace's method on the hierarchical model, by Debian's r-cran-tmb and r-cran-jsonlite.
 
 The states are integrated out, and the logs of the scales are taken at their mode. So is the dispersion's average over
-time: as a state it would run off towards infinite precision, with the mean's noise fitting every observation.
+time: as a state it would run off towards infinite precision, with the mean's noise fitting every observation. A
+dynamic dispersion can still do so in part. The states' Hessian then nears singularity, and the fit does not converge.
 """
 
 from pathlib import Path
