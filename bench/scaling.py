@@ -6,13 +6,14 @@ import os
 import tempfile
 import time
 import timeit
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 
 from bench.launch import launch
+from bench.panels import is_chosen
 from bench.process import isolated
 from bench.table import Row, skipped
 from jaxbeta.cli.process import own_process
@@ -102,7 +103,7 @@ def _arithmetic() -> float:
     return 2 * len(matrix) ** 3 / seconds / 1e9
 
 
-def _growth_rows(quick: bool) -> list[Row]:
+def _growth_rows(quick: bool, only: Sequence[str]) -> list[Row]:
     base, wide = (120, 5, 1), (120, 50, 1)
     steps = {"length, 120 to 1,200": (base, (1200, 5, 1))}
     if not quick:
@@ -111,6 +112,7 @@ def _growth_rows(quick: bool) -> list[Row]:
             "series, 50 to 500": (wide, (120, 500, 1)),
             "chains, 1 to 10": (base, (120, 5, 10)),
         }
+    steps = {name: pair for name, pair in steps.items() if is_chosen(name, only)}
     found = isolated(_costs, list(dict.fromkeys(size for pair in steps.values() for size in pair)), quick)
     rows = []
     for name, (small, large) in steps.items():
@@ -142,5 +144,5 @@ def _states_rows(problems: Path | None, data: Path | None) -> list[Row]:
     ]
 
 
-def measure(quick: bool, problems: Path | None = None, data: Path | None = None) -> list[Row]:
-    return _growth_rows(quick) + ([] if quick else _states_rows(problems, data))
+def measure(quick: bool, problems: Path | None = None, data: Path | None = None, only: Sequence[str] = ()) -> list[Row]:
+    return _growth_rows(quick, only) + ([] if quick or not is_chosen("states", only) else _states_rows(problems, data))

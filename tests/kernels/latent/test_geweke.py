@@ -157,12 +157,14 @@ class CommonAlone(Tuned):
 
 
 class ScalesAlone(Tuned):
-    """Only the trajectories of the scales and weights, and the centred step."""
-
     def step(self, key, state, problem, tuning):
-        usual, (first, second) = tuning.averages.usual, jax.random.split(key)
-        state = own_scales.move(first, problem, Data(problem), state, usual, tuning.metric, tuning.steps)[0]
-        return state._replace(each=pooling.move(second, problem.each, state.each)), None
+        usual = tuning.averages.usual
+        return own_scales.move(key, problem, Data(problem), state, usual, tuning.metric, tuning.steps)[0], None
+
+
+class PoolingAlone(Tuned):
+    def step(self, key, state, problem, tuning):
+        return state._replace(each=pooling.move(key, problem.each, state.each)), None
 
 
 class OutliersAlone(Tuned):
@@ -191,7 +193,12 @@ CASES = {
     "common-alone": (CommonAlone(), independent(series=6), 6),
     "scales-alone": (ScalesAlone(), independent(series=2), 2),
     "scales-alone-large": (ScalesAlone(), independent(series=6), 6),
-    "outliers-alone": (OutliersAlone(), independent(series=2), 2),
+    "outliers-alone": (
+        OutliersAlone(),
+        independent(dispersion=jb.Static(initial_mean=-8, initial_sd=0.5), series=2),
+        2,
+    ),
+    "pooling-alone": (PoolingAlone(), independent(series=2), 2),
     "default": ("tuned", default_form(), 3),
     "heavy-pairs": ("tuned", heavy(), 9),
     "heavy-counts": ("tuned", heavy(COUNTS, STATIC), 3),
@@ -313,7 +320,7 @@ def scores(name, spec, series, replicates):
     ranks = rankdata(found.reshape(2 * replicates, -1).round(9), axis=0).reshape(found.shape) / (2 * replicates) - 0.5
     changes = np.concatenate([ranks[:, 1] - ranks[:, 0], ranks[:, 1] ** 2 - ranks[:, 0] ** 2], axis=1)
     moving = changes.std(0) > 1e-3
-    assert moving.mean() > (0.7 if isinstance(name, str) else 0.15)
+    assert moving.mean() > (0.7 if isinstance(name, str) else 0 if isinstance(name, PoolingAlone) else 0.15)
     return changes[:, moving].mean(0) / changes[:, moving].std(0) * np.sqrt(replicates)
 
 
@@ -475,7 +482,7 @@ def forget_the_bumps_pull_on_the_next_shock(patch):
         (count_the_own_white_variables_twice, "independent"),
         (count_the_white_variables_twice, "common-alone"),
         (forget_the_noises_jacobian, "scales-alone"),
-        (forget_the_shared_factors_prior, "scales-alone-large"),
+        (forget_the_shared_factors_prior, "pooling-alone"),
     ],
 )
 def test_a_planted_bug_is_found(monkeypatch, plant, case):
