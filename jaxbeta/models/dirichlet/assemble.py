@@ -94,7 +94,8 @@ def _stacked(group: Sequence[_Copies], place: str) -> Dynamics:
 def _unknown_scales(moving: Dynamics, own: set[str], count: int) -> tuple[ScalePrior, np.ndarray, tuple]:
     """Their prior; and for each part and each of its scales, a known multiplier and the unknowns that it multiplies."""
     blocks: list[PriorBlock] = []
-    relative, sources = np.ones((count, moving.prior.count)), []
+    sources: list[list[tuple[int, ...]]] = []
+    relative = np.ones((count, moving.prior.count))
     shocks, dampings = list(moving.shock_names), [name for name, _ in moving.damped]
 
     def added(block: PriorBlock) -> int:

@@ -59,7 +59,7 @@ def _default_mean(sizes: Sizes, rates: Rates) -> Component:
         evolution=HalfNormal(shocks),
         damping=Uniform(0.8, 0.99),
     )
-    parts = [trend, passing]
+    parts: list[Component] = [trend, passing]
     for (period, count), waves in zip(_seasons(rates), sizes.waves, strict=True):
         states = np.where(2 * np.arange(1, count + 1) == period, 1, 2)
         sd = np.sqrt(np.mean(np.abs(waves) ** 2, 0) / states) + 0.01 * rough.min()

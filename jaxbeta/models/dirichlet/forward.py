@@ -56,7 +56,8 @@ def _from_prior(key: PRNGKeyArray, predictor: Predictor) -> dict[str, Draw]:
 
 def simulate(key: PRNGKeyArray, problem: Problem, parameters: Mapping[str, Any]) -> tuple[dict[str, Any], np.ndarray]:
     """One draw from the prior but for the given `parameters`, named as a posterior draw; and the log shapes."""
-    rng, settable, truth = generator(key), [], {}
+    rng, settable = generator(key), []
+    truth: dict[str, Any] = {}
     signals = {name: np.zeros((len(problem.values), getattr(problem, name).parts)) for name in PROCESSES}
 
     def given(name: str, shape: tuple[int, ...], within: str) -> np.ndarray | None:

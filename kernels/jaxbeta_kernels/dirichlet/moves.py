@@ -70,5 +70,5 @@ def scales(
     # A few scales take two rounds, which then cost little beside the move of the states.
     order = np.tile(np.arange(prior.count), 2 if prior.count <= _FEW_SCALES else 1)
     normals = normal_like(key, jnp.zeros((len(order), 2 + NORMALS), angles.dtype))
-    end, accepted = jax.lax.scan(step, start, (np.eye(prior.count, dtype=bool)[order], normals, angles[order]))
+    end, accepted = jax.lax.scan(step, start, (jnp.eye(prior.count, dtype=bool)[order], normals, angles[order]))
     return end[1], accepted.reshape(-1, prior.count).mean(0)

@@ -147,7 +147,7 @@ class Joint(Sampler):
 
     def carried(self, state: State, problem: Problem) -> dict[str, Array]:
         """The final states, the shocks' Cholesky factors, and the transitions' diagonals with any dampings."""
-        found = {}
+        found: dict[str, Array] = {}
         for name in PROCESSES:
             for kind, draw in getattr(problem, name).draws(getattr(state, name)).items():
                 final = {"states": draw.states[problem.origin], "diagonal": draw.diagonal, "factor": draw.factor}

@@ -43,7 +43,7 @@ class Whitening:
         self.centres = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), lanes.centre)
         rows = [(x / sd.T[..., None]).reshape(-1, count + 1) for x, sd in zip(self.centres, sd, strict=True)]
         seen = jnp.einsum("tck,tkd->ckd", by_time, columns, precision="highest").reshape(count, count + 1)
-        unexplained = seen - sum(matmul(x.T, x) for x in rows)[:-1]
+        unexplained = seen - sum(matmul(x.T, x)[:-1] for x in rows)
         # That difference loses digits to very precise data, so the prior's unit precision is raised by as much.
         prior = jnp.diag(1 + 30 * jnp.finfo(seen.dtype).eps * seen.diagonal())
         self.root = jnp.linalg.cholesky(unexplained[:, :-1] + prior).T
