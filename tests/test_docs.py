@@ -5,23 +5,33 @@ from pathlib import Path
 
 import pytest
 
+import jaxbeta as jb
 from jaxbeta.cli import main
 from jaxbeta.config import load_config
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+# These sample for minutes. The pages of one list share a folder, since the recipes open the tutorial's fit.
+LESSONS = [[DOCS / "tutorial.md", DOCS / "recipes-questions.md"], [DOCS / "recipes-models.md"]]
 
 
 def blocks(page, language="python"):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "pages",
+    [[page] for page in PAGES if blocks(page) and not any(page in pages for pages in LESSONS)]
+    + [pytest.param(pages, marks=pytest.mark.slow) for pages in LESSONS],
+    ids=lambda pages: pages[0].name,
+)
+def test_the_examples_run(pages, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
-    for number, block in enumerate(blocks(page), 1):
-        exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
+    for page in pages:
+        namespace = {"__name__": "example"}
+        for number, block in enumerate(blocks(page), 1):
+            exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -62,5 +72,15 @@ def test_the_commands_have_their_flags(capsys):
             assert flags <= set(re.findall(r"--[a-z-]+", capsys.readouterr().out)), command
 
 
-def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text("utf-8")] == []
+def test_the_navigation_lists_every_page():
+    listed = re.findall(r"(?m)^ +- ([\w/-]+\.md)$", (ROOT / "mkdocs.yml").read_text("utf-8"))
+    assert sorted(DOCS / name for name in listed) == PAGES[1:]
+
+
+def test_the_api_reference_has_every_exported_name():
+    text = "".join(page.read_text("utf-8") for page in (DOCS / "api").glob("*.md"))
+    assert set(re.findall(r"(?m)^::: jaxbeta\.(\w+)$", text)) == set(jb.__all__)
+
+
+def test_the_demo_fits_the_default_model():
+    assert load_config(ROOT / "configs" / "demo.toml").model == jb.HierarchicalBeta()
