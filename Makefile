@@ -5,10 +5,16 @@ BIN := $(VENV)/bin
 # Tests run a process on each core, so BLAS threads would only get in each other's way.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
-.PHONY: demo test test-slow test-lowest test-accelerators lint wheel-test
+.PHONY: demo docs pictures test test-slow test-lowest test-accelerators lint wheel-test
 
 demo: $(VENV)/installed
 	$(BIN)/jaxbeta fit --config configs/demo.toml --out out/demo
+
+docs: $(VENV)/docs-installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+pictures: $(VENV)/installed
+	$(BIN)/python docs/redraw.py
 
 test: $(VENV)/installed
 	$(PYTEST)
@@ -38,4 +44,8 @@ $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet uv
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable '.[$(EXTRAS)]'
+	touch $@
+
+$(VENV)/docs-installed: $(VENV)/installed
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[docs]'
 	touch $@
