@@ -342,6 +342,20 @@ def test_it_does_so_over_many_replicates(case):
     assert np.abs(z).max() < limit(z)
 
 
+@pytest.mark.slow
+def test_a_bump_changes_the_signal_and_the_prior_as_it_says():
+    """The joint distribution hardly shows an error in this, since few values jump in a sweep."""
+    _, problem = problem_for(independent(), 3)
+    state = jax.jit(prior_state)(jax.random.key(0), problem)
+    each, change = problem.given(state.weights).each, np.random.default_rng(0).normal(size=(3, TIMES))
+    change[:, 1::2] = 0
+    bumps = outliers.Bumps(each, state.each)
+    moved = bumps.apply(change)
+    np.testing.assert_allclose(each.with_signal(moved).signal, state.each.signal + change, atol=1e-10)
+    said = -(change * (bumps.size + change / 2) / bumps.variance).sum(1)
+    np.testing.assert_allclose(each.log_density(moved.path) - each.log_density(state.each.path), said, rtol=1e-9)
+
+
 def forget_the_residuals_jacobian(patch):
     change = Rescaling._change
     patch.setattr(Rescaling, "_change", lambda self, scatter: (change(self, scatter)[0], 1.0))
@@ -456,8 +470,13 @@ def forget_the_jacobian_of_the_coordinates(patch):
     patch.setattr(Metric, "scales", lambda *given: (decode(*given)[0], 0.0))
 
 
-def forget_the_bumps_pull_on_the_next_shock(patch):
-    patch.setattr(outliers, "_next", jnp.zeros_like)
+def give_the_outliers_other_tails(patch):
+    jump = outliers._jump
+
+    def wrong(log_uniforms, problem, *rest):
+        return jump(log_uniforms, dataclasses.replace(problem, noise_df={"mean_noise": 2.0}), *rest)
+
+    patch.setattr(outliers, "_jump", wrong)
 
 
 @pytest.mark.slow
@@ -477,7 +496,7 @@ def forget_the_bumps_pull_on_the_next_shock(patch):
         (forget_the_kinetic_energy, "scales-alone-large"),
         (forget_the_weights_in_the_shocks_density, "scales-alone"),
         (forget_the_jacobian_of_the_coordinates, "scales-alone"),
-        (forget_the_bumps_pull_on_the_next_shock, "outliers-alone"),
+        (give_the_outliers_other_tails, "outliers-alone"),
         (move_only_the_common_starts, "common-alone"),
         (count_the_own_white_variables_twice, "independent"),
         (count_the_white_variables_twice, "common-alone"),
