@@ -16,7 +16,7 @@ from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.models.dirichlet.rows import log_shares
 from jaxbeta.models.hierarchical.dynamics import dynamics, named_block
-from jaxbeta.models.hierarchical.independent import _effects
+from jaxbeta.models.hierarchical.independent import initial_effects
 from jaxbeta_kernels.dirichlet.predictor import Predictor
 from jaxbeta_kernels.dirichlet.problem import Problem
 from jaxbeta_kernels.latent.blocks import HalfNormalBlock, LogNormalBlock, PriorBlock
@@ -127,7 +127,7 @@ def predictor(components: Component, rates: Rates, place: str, count: int) -> Pr
     design = np.zeros((1, count, len(rates.index)))
     if fixed:
         starts = np.concatenate([fixed.initial_factor, fixed.initial_mean[..., None]], axis=-1)
-        design = np.einsum("tks,ksc->ckt", _effects(fixed), starts)
+        design = np.einsum("tks,ksc->ckt", initial_effects(fixed), starts)
 
     own, constant, centred = set(), [], []
     for part, copies in named:

@@ -12,7 +12,7 @@ from jaxbeta.components.states import Fourier, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.models.dirichlet.assemble import is_level
 from jaxbeta.models.dirichlet.rows import log_shares
-from jaxbeta.models.hierarchical.default_mean import _PARTS_OF_A_YEAR, _seasons
+from jaxbeta.models.hierarchical.default_mean import PARTS_OF_A_YEAR, seasons_of
 from jaxbeta.models.hierarchical.defaults import Scale, complete
 from jaxbeta.models.hierarchical.sizes import LARGEST_LOGIT, Sizes
 
@@ -33,7 +33,7 @@ def part_sizes(rates: Rates) -> Sizes:
     """The sizes of each part's predictor. They come from the ratios of all pairs, which no missing part disturbs."""
     logs, count = np.maximum(log_shares(rates), -LARGEST_LOGIT), len(rates.names)
     ratios = (logs[:, :, None] - logs[:, None])[:, ~np.eye(count, dtype=bool)]
-    pairs = Sizes.of(ratios, ratios, _seasons(rates))
+    pairs = Sizes.of(ratios, ratios, seasons_of(rates))
 
     def centred(x: np.ndarray) -> np.ndarray:
         return x.reshape(count, count - 1, *x.shape[1:]).sum(1) / count
@@ -45,7 +45,7 @@ def part_sizes(rates: Rates) -> Sizes:
 def _default_mean(sizes: Sizes, rates: Rates) -> Component:
     """What lasts is a level with a damped slope, what passes has heavy tails, and seasons are fixed."""
     drift, rough = np.minimum(sizes.drift, 0.5)[:, None], np.minimum(sizes.roughness, 1.0)[:, None]
-    short_steps = rates.period and rates.period not in _PARTS_OF_A_YEAR
+    short_steps = rates.period and rates.period not in PARTS_OF_A_YEAR
     passing: Component
     if short_steps:  # A holiday or a storm makes an outlier of one day or week.
         passing, shocks = Noise(HalfNormal(rough / 2), df=_DF), np.c_[drift / 2, 0.3 * drift]
@@ -60,7 +60,7 @@ def _default_mean(sizes: Sizes, rates: Rates) -> Component:
         damping=Uniform(0.8, 0.99),
     )
     parts: list[Component] = [trend, passing]
-    for (period, count), waves in zip(_seasons(rates), sizes.waves, strict=True):
+    for (period, count), waves in zip(seasons_of(rates), sizes.waves, strict=True):
         states = np.where(2 * np.arange(1, count + 1) == period, 1, 2)
         sd = np.sqrt(np.mean(np.abs(waves) ** 2, 0) / states) + 0.01 * rough.min()
         parts.append(Fourier(period, count, initial_sd=np.repeat(sd, states), evolution=Fixed(0)))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from scipy.linalg import block_diag, helmert
 
 from jaxbeta.errors import InputError
-from jaxbeta.models.hierarchical.independent import _effects
+from jaxbeta.models.hierarchical.independent import initial_effects
 from jaxbeta_kernels.dirichlet.density import log_density
 from jaxbeta_kernels.dirichlet.predictor import Predictor
 from jaxbeta_kernels.dirichlet.problem import Problem
@@ -38,7 +38,7 @@ def _terms(predictor: Predictor, process: str, names: tuple[str, ...], base: str
         # A season's states follow its first, and are numbered.
         firsts = [(min(states), name) for name, states in dynamics.outputs]
         owners = [max(pair for pair in firsts if pair[0] <= state) for state in range(dynamics.size)]
-        for state, ((first, name), effect) in enumerate(zip(owners, _effects(dynamics).T, strict=True)):
+        for state, ((first, name), effect) in enumerate(zip(owners, initial_effects(dynamics).T, strict=True)):
             label = f"{process}_{name}" + f"_{state - first + 1}" * (owners.count((first, name)) > 1)
             contrasts = np.eye(len(effect))[:, effect.any(axis=1) | ~effect.any()]  # An event may spare some parts.
             if name in predictor.centred:

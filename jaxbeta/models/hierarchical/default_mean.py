@@ -18,7 +18,7 @@ from jaxbeta.models.hierarchical.sizes import Panel, Sizes
 Column = Float[np.ndarray, "series 1"]
 
 _PANEL_DF, _OWN_DF = 3, 4
-_PARTS_OF_A_YEAR = (2, 3, 4, 6, 12)
+PARTS_OF_A_YEAR = (2, 3, 4, 6, 12)
 _SPREAD = 0.6
 _MOVING_HARMONICS = 2
 _DAYS_IN_YEAR = 365.25
@@ -26,7 +26,7 @@ _SMOOTH = 0.1  # The correlation of one change with the next.
 _IN_SPELLS = 0.1  # The share of values that follow another on a bound.
 
 
-def _seasons(rates: Rates) -> list[tuple[float, int]]:
+def seasons_of(rates: Rates) -> list[tuple[float, int]]:
     """The period and the number of harmonics of each cycle that the data cover twice. Days have a week and a year."""
     periods = [rates.period] if rates.period else []
     if rates.period and str(rates.frequency).endswith(("D", "B")):
@@ -44,7 +44,7 @@ class _Surprises(enum.Enum):
     @classmethod
     def of(cls, sizes: Sizes, rates: Rates) -> "_Surprises":
         """A holiday or a storm makes an outlier of one day or week, unless it fills a reservoir. A month hides it."""
-        if not rates.period or rates.period in _PARTS_OF_A_YEAR:
+        if not rates.period or rates.period in PARTS_OF_A_YEAR:
             return cls.PASS
         return cls.TURN if sizes.momentum > _SMOOTH else cls.STAND_OUT
 
@@ -126,7 +126,7 @@ def _season(period: float, waves: np.ndarray, rough: Column, moving: int) -> lis
 
 def default_model(values: Panel, inside: Panel, rates: Rates) -> tuple[Component, Static]:
     """The mean and the dispersion, from the links of all `values` and of those `inside` the bounds."""
-    seasons = _seasons(rates)
+    seasons = seasons_of(rates)
     sizes = Sizes.of(values, inside, seasons)
     rough = np.minimum(sizes.roughness, 1.0)[:, None]  # Beyond that it comes from a low precision.
     bound, surprises = np.isnan(inside) & ~np.isnan(values), _Surprises.of(sizes, rates)

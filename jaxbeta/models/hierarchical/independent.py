@@ -87,7 +87,7 @@ def independent(
         if fixed:
             xp = namespace(fixed)
             starts = xp.concatenate([fixed.initial_factor, fixed.initial_mean[..., None]], -1)
-            design = xp.einsum("tis,isc->cit", _effects(fixed), starts)
+            design = xp.einsum("tis,isc->cit", initial_effects(fixed), starts)
         ambiguous = _ambiguous([common, *own], [outlined, *outlines], series)
     blocks = [block for block in moving.prior.blocks for _ in range(block.count)]
     pooled = tuple(n for n, block in enumerate(blocks) if isinstance(block, LogNormalBlock))
@@ -106,7 +106,7 @@ def _first(stacked: Any, dimensions: int) -> np.ndarray:
     return stacked[0] if stacked.ndim > dimensions else stacked
 
 
-def _effects(system: Dynamics) -> Float[np.ndarray, "time #series state"]:
+def initial_effects(system: Dynamics) -> Float[np.ndarray, "time #series state"]:
     """What each initial state adds to the signals."""
     loading = system.loading.T if system.loading.ndim == 3 else system.loading[:, :, 0].transpose(2, 0, 1)
     matrix, powers = _first(system.matrix, 2), [np.eye(system.size)[list(system.loaded)]]
@@ -122,7 +122,7 @@ def _usable(system: Dynamics) -> np.ndarray:
 
 def _ambiguous(actual: list[Dynamics], systems: list[Dynamics], series: int) -> Float[Any, "direction draw"]:
     """Found in the outlines, `systems`, and put in terms of the draws of the `actual` dynamics."""
-    effects = [_effects(system) for system in systems]
+    effects = [initial_effects(system) for system in systems]
     width = max(effect.shape[1] for effect in effects)
     columns = np.concatenate([np.broadcast_to(x, (len(x), width, x.shape[2])) for x in effects], -1)
     usable = np.concatenate([_usable(s) & ~np.isin(range(s.size), [n for _, n in s.damped]) for s in systems])

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxbeta_kernels.dirichlet.predictor import Latent, Predictor
 from jaxbeta_kernels.latent.blocks import HalfNormalBlock
 from jaxbeta_kernels.latent.metropolis import normal_like
-from jaxbeta_kernels.latent.moves.tails import _gamma_step
+from jaxbeta_kernels.latent.moves.tails import gamma_step
 
 _ROUNDS = 4
 
@@ -47,12 +47,12 @@ def move(key: PRNGKeyArray, predictor: Predictor, latent: Latent) -> Latent:
         shocks = predictor.by_part(now.path.shocks).swapaxes(0, 1)
         squares = jnp.stack([shocks[:, shock] ** 2 for shock in heavy], 1)
         shape, rate = df + jnp.where(tied, predictor.parts * one, 1), df + jnp.where(tied, squares.sum(0), squares)
-        weights = _gamma_step(normals[0], now.weights, shape / 2, rate / 2)
+        weights = gamma_step(normals[0], now.weights, shape / 2, rate / 2)
         weights = jnp.where(tied, weights[0], weights)
 
         shape = 1 + by_scale(once_each * jnp.ones_like(weights))
         rate = (now.scales / widths) ** 2 + by_scale(once_each * weights)
-        factors = jnp.where(owners.any((1, 2)), jnp.sqrt(_gamma_step(normals[1], one, shape / 2, rate / 2)), 1)
+        factors = jnp.where(owners.any((1, 2)), jnp.sqrt(gamma_step(normals[1], one, shape / 2, rate / 2)), 1)
         by_shock = jnp.where(owners, factors[:, None, None], 1).prod(0)[..., None]
         path = now.path._replace(shocks=(shocks / by_shock).swapaxes(0, 1).reshape(now.path.shocks.shape))
         return now._replace(scales=now.scales * factors, weights=weights * by_shock[:, heavy] ** 2, path=path), None

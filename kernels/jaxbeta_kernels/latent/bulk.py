@@ -23,8 +23,7 @@ Square = Float[Array, "scale scale"]
 class Bulk(NamedTuple):
     """The running moments of some scales, with each deviation raised to `power`.
 
-    The square root of a deviation is nearly normal even where it may vanish. Its square makes a straight line of the
-    ridge on which two deviations explain the same variance.
+    The square root of a deviation is nearly normal even where it may vanish.
     """
 
     power: Scalar
@@ -50,11 +49,6 @@ class Bulk(NamedTuple):
         factor = _WIDER * jnp.linalg.cholesky(covariance * (unit + (1 - unit) / (1 + 10 * memory)))
         inverse = jax.scipy.linalg.solve_triangular(factor, unit, lower=True)
         return Bulk(self.power, self.mean + memory * error, covariance, factor, inverse)
-
-    def marginal(self, kept: Bool[Array, " scale"]) -> "Bulk":
-        """For proposals that move one scale alone, and look at no other but these."""
-        sd = jnp.sqrt(jnp.diagonal(self.covariance))
-        return self._replace(factor=jnp.diag(sd), inverse=jnp.diag(jnp.where(kept, 1 / sd, 0)))
 
     def propose(
         self,

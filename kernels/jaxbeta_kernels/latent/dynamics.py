@@ -87,11 +87,6 @@ class Dynamics(eqx.Module):
         )
         return path._replace(shocks=shocks).log_density.sum()
 
-    def positions(self, state: int) -> tuple[int, int]:
-        """Those among the scales of a driven state's deviation and of its damping, or −1."""
-        dampings = dict(zip((n for _, n in self.damped), self.prior.dampings, strict=True))
-        return self.prior.position(self.driven.index(state)), dampings.get(state, -1)
-
     def transition(self, scales: Scales) -> Sparse:
         matrix = self.matrix
         for (_, state), position in zip(self.damped, self.prior.dampings, strict=True):

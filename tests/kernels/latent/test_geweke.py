@@ -408,8 +408,8 @@ def lean_the_dampings_to_the_middle(patch):
 
 
 def forget_the_shock_in_the_weights_shape(patch):
-    step = tails._gamma_step
-    patch.setattr(tails, "_gamma_step", lambda normals, old, shape, rate: step(normals, old, shape - 0.5, rate))
+    step = tails.gamma_step
+    patch.setattr(tails, "gamma_step", lambda normals, old, shape, rate: step(normals, old, shape - 0.5, rate))
 
 
 def forget_the_cutpoints_prior(patch):

@@ -24,7 +24,7 @@ def first_weights(problem: Problem) -> Weights:
     return {name: jnp.ones(shape, problem.values.dtype) for name, shape in shapes.items()}
 
 
-def _gamma_step(normals: Float[Array, "3 *shape"], old: Array, shape: Array, rate: Array) -> Array:
+def gamma_step(normals: Float[Array, "3 *shape"], old: Array, shape: Array, rate: Array) -> Array:
     """An independence step toward Gamma(shape, rate), from Marsaglia and Tsang's cubed normal. Nearly all are accepted,
     and unlike their rejection method it has a fixed cost."""
     d = shape - 1 / 3
@@ -60,7 +60,7 @@ def move(key: PRNGKeyArray, problem: Problem, data: Data, state: State) -> State
 
     normals = normal_like(key, {name: jnp.stack([old] * 3) for name, old in state.weights.items()})
     weights = {
-        name: _gamma_step(normals[name], state.weights[name], (df + count) / 2, (df + square) / 2)
+        name: gamma_step(normals[name], state.weights[name], (df + count) / 2, (df + square) / 2)
         for name, (df, square, count) in squares.items()
     }
     # The noise itself stays as it is, so its standard normal draw takes up the change.
