@@ -22,6 +22,8 @@ from jaxbeta_kernels.latent.blocks import (
     lower_solve,
 )
 
+_SOFT = 0.15
+
 
 class ScalePrior(eqx.Module):
     """Independent blocks, whose scales and shocks follow one another."""
@@ -114,14 +116,16 @@ class ScalePrior(eqx.Module):
     def constrained(self, free: Scales, signs: Scales, roots: bool = False) -> tuple[Scales, Float[Array, ""]]:
         """The inverse of `unconstrained`, with the signs of `signs`; and its log Jacobian, up to a constant.
 
-        A negative root has no density, but it has a slope, so that a trajectory can pass through it.
+        That of a root has a softened gradient, which serves only as a force. The true one is infinite at zero, and
+        would wreck every trajectory that starts near there. A negative root has no density.
         """
         (low, width), bounded, rooted = self._ranges(free.dtype), self._are(UniformBlock), self.sized & roots
-        logs = jnp.where(rooted, jnp.log(jnp.abs(jnp.where(rooted, free, 1))), jnp.where(self.sized | bounded, free, 0))
-        odds = jnp.exp(logs)
-        share = jnp.where(bounded, odds / (1 + odds), jnp.sign(signs) * jnp.where(rooted, odds**2 / 4, odds))
-        log_slope = (logs - jnp.where(bounded, 2 * jnp.log1p(odds), jnp.where(rooted & (free < 0), jnp.inf, 0))).sum()
-        return jnp.where(self.sized | bounded, low + width * share, free), log_slope
+        logs = jnp.where((self.sized | bounded) & ~rooted, free, 0)
+        odds, soft = jnp.exp(logs), jnp.log(free**2 + _SOFT**2) / 2
+        share = jnp.where(bounded, odds / (1 + odds), jnp.sign(signs) * jnp.where(rooted, free**2 / 4, odds))
+        of_roots = soft + jax.lax.stop_gradient(jnp.log(jnp.maximum(free, 0)) - soft)
+        log_slopes = jnp.where(rooted, of_roots, logs - jnp.where(bounded, 2 * jnp.log1p(odds), 0))
+        return jnp.where(self.sized | bounded, low + width * share, free), log_slopes.sum()
 
     def with_last_sd(self, scales: Scales, sd: Float[Array, ""]) -> tuple[Scales, Float[Array, ""]]:
         """As for the last block, which must not be known."""
