@@ -16,7 +16,7 @@ from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.integrated import integrated, is_small
 from jaxbeta_kernels.latent.levels import BySeries, LevelChange
 from jaxbeta_kernels.latent.metric import Free, Metric
-from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like
+from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like, select
 from jaxbeta_kernels.latent.moves.screening import Screen
 from jaxbeta_kernels.latent.own_scales import LogWeights, OwnScales, freedom
 from jaxbeta_kernels.latent.problem import Problem, State
@@ -180,4 +180,6 @@ def move(
     if problem.static_precision:
         shift = (moved.dispersion.signal - state.dispersion.signal)[:, :1]
         moved = moved._replace(dispersion=LevelChange(problem.dispersion, state.dispersion, walk=False).apply(shift))
+    # If rounding has broken the map to white variables, the first turn has lost the states.
+    moved = select(jnp.isfinite(last.height).all(), moved, state)
     return moved, {"own_scales": found[0][1:]} | ({"trajectory": last.travelled} if small else {}), found[1][1]
