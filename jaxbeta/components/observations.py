@@ -20,6 +20,7 @@ from jaxbeta_kernels.observations.ordered import CUTPOINTS, SIDES
 
 Cells = Float[np.ndarray, "time series"]
 
+_IN_SPELLS = 0.1  # The share of values that follow another on a bound.
 _CUTPOINT_SD = 3.0
 
 
@@ -56,7 +57,8 @@ class OrderedBeta(kernels.OrderedBeta, Observation):
 
     Attributes:
         cutpoint_mean: The means of the normal priors of c₀ and c₁, which are restricted to c₀ < c₁. By default they
-            give the data's shares of zeros and ones at the data's mean logit.
+            give the data's shares of zeros and ones at the data's mean logit. For rates that rest on a bound for long
+            spells, they are the median logit just before and after a spell.
         cutpoint_sd: Their standard deviation, or one for each; 3 by default.
         cutpoints: "lower", "upper" or "both". By default, data that reach only one bound get only its cutpoint.
     """
@@ -142,6 +144,12 @@ def at_bounds(rates: Rates) -> np.ndarray:
     return np.stack([np.isneginf(rates.logits), np.isposinf(rates.logits)])
 
 
+def rests_on_bounds(rates: Rates) -> bool:
+    """Whether the rates stay at 0 or 1 for long spells."""
+    bound = at_bounds(rates).any(0)
+    return bool((bound[1:] & bound[:-1]).sum() > _IN_SPELLS * np.isfinite(rates.values).sum())
+
+
 def refuse_bounds(rates: Rates, sides: set[int], name: str, remedy: str) -> None:
     """Refuse a zero if 0 is among `sides`, and a one if 1 is."""
     for side in sorted(sides):
@@ -154,7 +162,11 @@ def _cutpoint_priors(rates: Rates) -> dict[str, Numbers]:
     if not (total := inside.size + counts.sum()):  # An empty grid, to simulate on.
         return {"cutpoint_mean": kernels.OrderedBeta().cutpoint_mean, "cutpoint_sd": kernels.OrderedBeta().cutpoint_sd}
     centre = inside.mean() if inside.size else 0.0
-    return {"cutpoint_mean": centre + logit((counts + 0.5) / (total + 1.5)) * [1, -1], "cutpoint_sd": _CUTPOINT_SD}
+    means = centre + logit((counts + 0.5) / (total + 1.5)) * [1, -1]
+    for side, bound in enumerate(at_bounds(rates) if rests_on_bounds(rates) else ()):
+        edges = np.r_[rates.logits[1:][bound[:-1]], rates.logits[:-1][bound[1:]]]
+        means[side] = np.median(edges[np.isfinite(edges)]) if np.isfinite(edges).any() else means[side]
+    return {"cutpoint_mean": np.sort(means), "cutpoint_sd": _CUTPOINT_SD}
 
 
 def unknown_names(observation: Observation) -> list[str]:

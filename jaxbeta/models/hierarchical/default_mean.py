@@ -9,6 +9,7 @@ from scipy.special import log_expit
 
 from jaxbeta.components.base import Component, Sum
 from jaxbeta.components.evolution import Fixed, HalfNormal, Pooled
+from jaxbeta.components.observations import rests_on_bounds
 from jaxbeta.components.panel import Independent, Noise, Static
 from jaxbeta.components.priors import Uniform
 from jaxbeta.components.states import Fourier, Trend
@@ -23,7 +24,6 @@ _SPREAD = 0.6
 _MOVING_HARMONICS = 2
 _DAYS_IN_YEAR = 365.25
 _SMOOTH = 0.1  # The correlation of one change with the next.
-_IN_SPELLS = 0.1  # The share of values that follow another on a bound.
 
 
 def seasons_of(rates: Rates) -> list[tuple[float, int]]:
@@ -91,15 +91,16 @@ def _trends(sizes: Sizes, rough: Column, surprises: _Surprises) -> list[Componen
 
 
 def _spells(sizes: Sizes, rough: Column) -> list[Component]:
-    """For rates that rest on a bound for long spells: each series jumps about a constant of its own.
+    """For rates that rest on a bound for long spells: each series wanders about a constant of its own.
 
-    A bound hides the predictor, and with it how a richer model's parts would divide it up.
+    A bound hides the predictor, and with it how a richer model's parts would divide it up. Such rates also tend to
+    repeat exactly, and a Student t would shrink its scale to fit the repeats.
     """
-    spread = np.maximum(sizes.spread, 0.3)[:, None]
-    jumps = Pooled(rough, _SPREAD)
+    spread = np.full_like(rough, 1.5 * max(sizes.spread.max(), 0.3))
+    steps = Pooled(rough, _SPREAD)
     return [
         Independent(Trend(1, initial_mean=sizes.centre[:, None], initial_sd=spread, evolution=Fixed(0))),
-        Independent(Trend(1, initial_mean=0, initial_sd=spread, evolution=jumps, damping=Uniform(0.8, 1), df=_OWN_DF)),
+        Independent(Trend(1, initial_mean=0, initial_sd=spread, evolution=steps, damping=Uniform(0.8, 1))),
         Noise(Fixed(0)),
     ]
 
@@ -129,8 +130,8 @@ def default_model(values: Panel, inside: Panel, rates: Rates) -> tuple[Component
     seasons = seasons_of(rates)
     sizes = Sizes.of(values, inside, seasons)
     rough = np.minimum(sizes.roughness, 1.0)[:, None]  # Beyond that it comes from a low precision.
-    bound, surprises = np.isnan(inside) & ~np.isnan(values), _Surprises.of(sizes, rates)
-    in_spells = (bound[1:] & bound[:-1]).sum() > _IN_SPELLS * np.isfinite(values).sum()
+    censored, surprises = np.isnan(inside) & ~np.isnan(values), _Surprises.of(sizes, rates)
+    in_spells = censored.any() and rests_on_bounds(rates)
     parts = _spells(sizes, rough) if in_spells else _trends(sizes, rough, surprises)
     for (period, _), waves in zip(seasons, sizes.waves, strict=True):
         parts += _season(period, waves, rough, 0 if in_spells else _MOVING_HARMONICS)

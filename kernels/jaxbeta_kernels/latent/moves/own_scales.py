@@ -28,6 +28,9 @@ Point = tuple[Free, LogWeights]
 Drawn = tuple[Path, States]
 
 _STEPS = 12
+_STRONGEST = 12.0
+"""The limit of the force on a scale, in units of its deviation (Roberts and Tweedie 1996). Far from the bulk of a long
+series the screen's force is huge and partly wrong, and a chain that obeyed it would leap away or never move."""
 _BOLDER = 1.7
 """Warm-up sees too little of a large panel's shared factors, and so finds them narrower than they are."""
 
@@ -84,7 +87,9 @@ class _Proposals:
         def force(position: Position) -> tuple[Array, Position, Free]:
             point, pull_back = jax.vjp(at, position)
             gradient = jax.grad(self._steering)(point)
-            return jnp.zeros_like(size), pull_back(gradient)[0], gradient[0]
+            on_scales, on_weights = pull_back(gradient)[0].drifting
+            limited = Position((), (jnp.clip(on_scales, -_STRONGEST, _STRONGEST), on_weights))
+            return jnp.zeros_like(size), limited, gradient[0]
 
         origin, blank = jax.tree.map(jnp.zeros_like, (momentum, start[0]))
         count = jnp.where(turn.count > 0, turn.count, -1)
