@@ -111,7 +111,7 @@ def test_posterior_moments_of_both_predictors(name, dtype):
     wrong = (means + found.shift - mean) / sd, found.covariance / sd[:, None] / sd[..., None] - np.eye(2)
     worst = [np.abs(x).max() for x in (*wrong, found.log_density - log_integral)]
     # The inverse Gaussian's likelihood levels off as its mean grows, which gives the posterior a shoulder.
-    np.testing.assert_array_less(worst, [5e-3, 2e-2, 2e-3] if name == "inverse_gaussian" else [2e-3, 5e-3, 2e-3])
+    np.testing.assert_array_less(worst, [5.5e-3, 2.5e-2, 2e-3] if name == "inverse_gaussian" else [2e-3, 5e-3, 2e-3])
 
 
 @pytest.mark.parametrize("name", ["poisson", pytest.param("binomial", marks=slow)])

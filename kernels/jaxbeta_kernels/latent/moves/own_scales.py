@@ -70,8 +70,10 @@ class _Proposals:
         scales, log_prior = self.decoded(point)
         return log_prior.sum() + self.screen.steering(scales)
 
-    def propose(self, start: Point, turn: Turn, momentum: Position, size: BySeries) -> tuple[Point, BySeries, Free]:
-        """The end, the fall in kinetic energy, and the slope at the start."""
+    def propose(
+        self, start: Point, turn: Turn, momentum: Position, size: BySeries, pace: BySeries
+    ) -> tuple[Point, BySeries, Free]:
+        """The end, the fall in kinetic energy, and the slope at the start. A series' own scales go at its `pace`."""
         small, series = is_small(self.problem), len(size)
         size = size[0] if small else size[:, None]
 
@@ -79,7 +81,7 @@ class _Proposals:
             """Each series holds an equal part of the panel's coordinates."""
             panel, own = jnp.split(position.drifting[0][..., 0].T, [len(self.first.panel)], 1)
             panel = jnp.broadcast_to(panel.sum(0) * (1 if small else _BOLDER) / series**0.5, panel.shape)
-            change = jnp.concatenate([turn.panel * panel, own], 1)
+            change = jnp.concatenate([turn.panel * panel, pace[:, None] * own], 1)
             moves = start[1], position.drifting[1], self.widths
             weights = jax.tree.map(lambda x, change, sd: x + turn.weights * sd * change, *moves)
             return start[0] + (self.metric.factor * change[:, None]).sum(2), weights
@@ -145,12 +147,14 @@ def move(
         jax.random.split(key),
     )
     path, free = integrated(problem, state).path, metric.free(problem, proposals.first)
+    # With the shared factors the screen's errors add up over the series, and are largest in those of short trajectories.
+    slower = steps["own_scales"][0] / (4 * len(free) ** 0.5)
 
     def step(now: _Carry, inputs: tuple[Turn, BySeries, Position, Array]) -> tuple[_Carry, tuple[BySeries, Free]]:
         turn, length, momentum, normals = inputs
         normals, is_first = jnp.where(turn.panel, normals[:, :1], normals), fence(turn.count) == 0
         size = jittered(length / jnp.maximum(turn.count, 1), normals[2])
-        point, fall, slope = proposals.propose(now.point, turn, momentum, size)
+        point, fall, slope = proposals.propose(now.point, turn, momentum, size, jnp.where(turn.weights, 1, slower))
         scales, log_prior = proposals.decoded(point)
         exact = _Exact(problem, data, scales.placed(problem, state), usual)
 
