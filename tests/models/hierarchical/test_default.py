@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 from scipy.special import expit, logit
 
 import jaxbeta as jb
@@ -112,6 +112,19 @@ def test_the_prior_of_the_predictors_is_the_same_in_any_unit_of_a_covariate(shif
     np.testing.assert_allclose(np.sign(factor) * effects(factor * x + shift), effects(x), atol=1e-9)
 
 
+def spells(length, seed=0):
+    """Two AR(1) paths with a step of 0.4, which are zero while they are below a logit of -5."""
+    logits = -4 + signal.lfilter([1], [1, -0.99], np.random.default_rng(seed).normal(0, 0.4, (length, 2)), axis=0)
+    dates = pd.date_range("2001-01-07", periods=length, freq="W")
+    return jb.read(pd.DataFrame(np.where(logits < -5, 0, expit(logits)), dates), boundary="keep")
+
+
+def test_long_spells_of_zeros_put_the_cutpoint_at_their_edges_and_have_normal_shocks():
+    model = jb.HierarchicalBeta().resolve(spells(600))
+    assert -5 < model.observation.cutpoint_mean[0] < -4.5
+    assert not any(getattr(getattr(part, "component", part), "df", None) for part in model.mean.parts)
+
+
 def mean_of(*parts):
     return jb.HierarchicalBeta(sum(parts[1:], parts[0])).resolve(RATES)
 
@@ -154,3 +167,11 @@ def test_a_damping_near_one_does_not_stall():
     damping = fit.summary().loc["mean_level_damping"]
     assert fit.converged
     assert abs(damping["mean"] - 0.999) < 4 * damping["sd"] < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxbeta.ConvergenceWarning")
+def test_every_chain_on_long_spells_finds_the_bulk_in_a_short_warm_up():
+    """Without a limit to the force on the scales, some leap away or never move."""
+    posterior = jb.fit(jb.HierarchicalBeta(), spells(2000), chains=12, warmup=60, draws=20).posterior
+    np.testing.assert_allclose(posterior["mean_own_level_2_sd"].mean("draw"), 0.4, rtol=0.2)

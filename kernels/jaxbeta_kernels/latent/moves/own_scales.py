@@ -147,7 +147,7 @@ def move(
         jax.random.split(key),
     )
     path, free = integrated(problem, state).path, metric.free(problem, proposals.first)
-    # With the shared factors the screen's errors add up over the series, and are largest in those of short trajectories.
+    # With the shared factors the screen's errors add up over the series, and are largest where trajectories are short.
     slower = steps["own_scales"][0] / (4 * len(free) ** 0.5)
 
     def step(now: _Carry, inputs: tuple[Turn, BySeries, Position, Array]) -> tuple[_Carry, tuple[BySeries, Free]]:
