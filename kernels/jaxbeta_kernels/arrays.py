@@ -1,4 +1,4 @@
-"""Products at full precision, polynomials, and arrays that may be constant in time."""
+"""Products at full precision, Cholesky factors, polynomials, and arrays that may be constant in time."""
 
 from collections.abc import Sequence
 
@@ -15,6 +15,23 @@ def matmul(left: Array, right: Array) -> Array:
 def sandwich(outer: Float[Array, "state state"], inner: Float[Array, "state state"]) -> Float[Array, "state state"]:
     """A B A′."""
     return matmul(matmul(outer, inner), outer.T)
+
+
+def cholesky_and_inverse(matrix: Float[Array, "*batch n n"]) -> tuple[Array, Array]:
+    """L and L⁻¹, by Gaussian elimination beside the identity.
+
+    JAX shares a large batch of LAPACK calls among a CPU's threads, and hangs if every thread makes such a call at once.
+    """
+    unit = jnp.eye(size := matrix.shape[-1], dtype=matrix.dtype)
+
+    def eliminate(rest: Array, which: Array) -> tuple[Array, Array]:
+        row = (rest * which[:, None]).sum(-2)
+        row *= jax.lax.rsqrt((row[..., :size] * which).sum(-1, keepdims=True))
+        return rest - row[..., :size, None] * row[..., None, :], row
+
+    rows = jax.lax.scan(eliminate, jnp.concatenate([matrix, jnp.broadcast_to(unit, matrix.shape)], -1), unit)[1]
+    upper, inverse = jnp.split(jnp.moveaxis(rows, 0, -2), 2, -1)
+    return jnp.tril(upper.mT), jnp.tril(inverse)
 
 
 def at(array: Shaped[Array, "#time ..."], time: Int[Array, ""]) -> Shaped[Array, "..."]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels.arrays import cholesky_and_inverse
 from jaxbeta_kernels.latent.metropolis import Scalar
 from jaxbeta_kernels.latent.own_scales import OwnScales, own_prior, panel_prior, scatter_count
 from jaxbeta_kernels.latent.priors import ScalePrior
@@ -92,9 +93,9 @@ class Metric(NamedTuple):
         # conditional one, which the slopes show at once. While few draws count, their correlations are trusted less.
         least = (directions[:, None] * directions[..., None] / (curvature[..., None, None] + 0.3)).sum(1)
         unit = jnp.eye(len(sized), dtype=error.dtype)
-        factor = jnp.linalg.cholesky(covariance * (1 + unit * (10 * memory**2 + 1e-4)) + least)
+        factor, inverse = cholesky_and_inverse(covariance * (1 + unit * (10 * memory**2 + 1e-4)) + least)
         # The total is the mean of the log deviations that varies least.
         ones = jnp.broadcast_to(jnp.asarray(sized, error.dtype), error.shape)
-        shares = jnp.maximum(jax.scipy.linalg.cho_solve((factor, True), ones[..., None])[..., 0], 1e-6) * ones
+        shares = jnp.maximum((inverse * (inverse * ones[:, None]).sum(2, keepdims=True)).sum(1), 1e-6) * ones
         shares = self.shares + memory * (shares / shares.sum(1, keepdims=True) - self.shares)
         return Metric(self.mean + memory * error, covariance, factor, shares if sized.any() else self.shares, curvature)

@@ -38,7 +38,8 @@ def _marginal(root: start.Root, mean: Float[Array, "state initial+1"], covarianc
     """Integrate ε out of a mean that is affine in it."""
     spread = start.spread(root, mean[:, :-1])
     covariance += matmul(spread, spread.T)
-    return matmul(mean[:, :-1], start.mean(root)) + mean[:, -1], (covariance + covariance.T) / 2
+    # A second solve could run beside the first, and two large batches of them hang JAX on a CPU of two cores.
+    return mean[:, -1] - matmul(spread, root[:-1, -1]), (covariance + covariance.T) / 2
 
 
 @functools.partial(jax.jit, static_argnames="parallel")

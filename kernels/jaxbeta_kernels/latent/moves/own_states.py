@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta_kernels.arrays import matmul
+from jaxbeta_kernels.arrays import cholesky_and_inverse, matmul
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.independent import Coefficients, Independent, IndependentState, SeriesScales
 from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like
@@ -32,6 +32,7 @@ class _Regression(NamedTuple):
     mean: Coefficients
     root: Float[Array, "series coefficient coefficient"]
     """Of the precision."""
+    inverse: Float[Array, "series coefficient coefficient"]
 
     def given(self, coefficients: Coefficients) -> Conditionals:
         def shifted(centre: Array, effects: Array) -> Array:
@@ -54,10 +55,10 @@ def _regression(each: Independent, scales: SeriesScales, weight: Panel, linear: 
     slope = unexplained[..., -1] - (found.slope[:-1] * found.evolution.initial_mean).sum(1).T
     # The difference loses digits to very precise data, so the proposal allows for that much rounding.
     ridge = jnp.eye(len(design), dtype=seen.dtype) * (1 + 30 * jnp.finfo(seen.dtype).eps * seen[..., :-1])
-    root = jnp.linalg.cholesky(unexplained[..., :-1] + ridge)
-    mean = jax.scipy.linalg.cho_solve((root, True), slope[..., None]).swapaxes(0, 1)
+    root, inverse = cholesky_and_inverse(unexplained[..., :-1] + ridge)
+    mean = matmul(inverse.mT, matmul(inverse, slope[..., None])).swapaxes(0, 1)
     last, effects = (jax.tree.map(lambda x, part=part: x[part], found.centre) for part in (-1, slice(-1)))
-    return _Regression(found._replace(centre=last), effects, mean, root)
+    return _Regression(found._replace(centre=last), effects, mean, root, inverse)
 
 
 def move(
@@ -69,8 +70,7 @@ def move(
     point, about = (x + scatter.data.level_bias(state) for x in usual)
     approximation = scatter.approximation(point, state.mean_noise, about)
     fit = _regression(each, each.scales(now), approximation.weight, approximation.less(common).linear)
-    unit = jnp.broadcast_to(jnp.eye(len(fit.mean), dtype=common.dtype), fit.root.shape)
-    spread = jax.scipy.linalg.solve_triangular(fit.root, unit, lower=True).transpose(1, 2, 0)[..., None]
+    spread = fit.inverse.transpose(1, 2, 0)[..., None]
 
     def place(position: Position) -> IndependentState:
         white, standardised = position.turning
