@@ -43,7 +43,7 @@ class Guess(NamedTuple):
 
 
 def starting_state(key: PRNGKeyArray, problem: Problem) -> State:
-    """Scales spread over the bulk of their priors, and signals that smooth a guess."""
+    """Scales spread over the bulk of their priors, common dampings near their greatest, and signals that smooth a guess."""
     data, each, dtype = Data(problem), problem.each, problem.values.dtype
     guess, seen = Guess.of(data), data.observed.astype(dtype)
 
@@ -57,6 +57,12 @@ def starting_state(key: PRNGKeyArray, problem: Problem) -> State:
     template = [centre for centre, _ in bulks], parameters, guess.dispersion, seen, seen
     jitters, parameter_jitter, dispersion_jitter, mean_noise, dispersion_noise = normal_like(key, template)
     scales = [centre + 2 * spread * jnp.tanh(x) for (centre, spread), x in zip(bulks, jitters, strict=True)]
+    # A random walk can follow any signal. With a low damping the first shocks may be so wild that any leap is accepted.
+    for number, process in enumerate(problem.processes.values()):
+        for place in process.prior.dampings:
+            (centre, spread), x = bulks[number], jitters[number]
+            near_top = centre + spread * (3 - 0.06 * jnp.exp(2 * jnp.tanh(x)))
+            scales[number] = scales[number].at[place].set(near_top[place])
 
     def smooth(process: Process, scales: Scales, target: Array, weight: Panel) -> ProcessState:
         if process.known:

@@ -95,7 +95,7 @@ def test_a_traced_model_with_zeros_among_its_scales_has_the_same_posterior():
             draw = sampler.record(state, problem)
             return state, jnp.concatenate([draw["mu"][-1], jnp.log(draw["precision"]), draw["mean_slope_sd"][None]])
 
-        return jax.lax.scan(sweep, state, jax.random.split(jax.random.key(1), 4000))[1]
+        return jax.lax.scan(sweep, state, jax.random.split(jax.random.key(1), 12_000))[1]
 
     runs = np.array([jax.jit(chain)(model), jax.jit(lambda: chain(model))()])
     sizes = np.array([effective_sample_size(run[None]) for run in runs])
