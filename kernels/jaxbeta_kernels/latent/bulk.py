@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbeta_kernels.latent.blocks import Scales
@@ -38,6 +39,11 @@ class Bulk(NamedTuple):
         mean, beside = (prior.powered(x, power)[0] for x in (centre, centre + spread))
         sd = jnp.abs(beside - mean)
         return cls(jnp.asarray(power, dtype), mean, jnp.diag(sd**2), jnp.diag(sd), jnp.diag(1 / sd))
+
+    def about_dampings(self, prior: ScalePrior, scales: Scales) -> "Bulk":
+        """Centred on these dampings. Their distance from the mean would pass for a correlation with the deviations."""
+        places = np.array(prior.dampings, int)
+        return self._replace(mean=self.mean.at[places].set(scales[places]))
 
     def after(self, prior: ScalePrior, scales: Scales, memory: Scalar) -> "Bulk":
         """With these scales as the share `memory` of the moments. Correlations count for less while that is large."""

@@ -61,7 +61,7 @@ def starting_state(key: PRNGKeyArray, problem: Problem) -> State:
     for number, process in enumerate(problem.processes.values()):
         for place in process.prior.dampings:
             (centre, spread), x = bulks[number], jitters[number]
-            near_top = centre + spread * (3 - 0.06 * jnp.exp(2 * jnp.tanh(x)))
+            near_top = centre + spread * (3 - 0.012 * jnp.exp(1.5 * jnp.tanh(x)))
             scales[number] = scales[number].at[place].set(near_top[place])
 
     def smooth(process: Process, scales: Scales, target: Array, weight: Panel) -> ProcessState:

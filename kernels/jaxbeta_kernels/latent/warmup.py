@@ -70,7 +70,10 @@ class Tuning(NamedTuple):
     def first(cls, problem: Problem, state: State) -> "Tuning":
         (series, times), one = state.mean.signal.shape, jnp.ones((), problem.values.dtype)
         bulks = {
-            f"{name}_scales": Bulk.typical(process.prior, one.dtype) for name, process in problem.processes.items()
+            f"{name}_scales": Bulk.typical(process.prior, one.dtype).about_dampings(
+                process.prior, getattr(state, name).scales
+            )
+            for name, process in problem.processes.items()
         }
         steps = {"states": one, "pairs": one, "series": jnp.full((2, series), one / 2), "hamiltonian": one / 4}
         steps["parameters"] = jnp.full_like(state.parameters, 0.3)
