@@ -2,8 +2,7 @@
 
 import contextlib
 import dataclasses
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -39,6 +38,7 @@ from jaxbeta_kernels.arma.sampler import NoUTurn
 from jaxbeta_kernels.regression.paths import Paths
 
 _LONGEST_LAG, _LARGEST_SEARCH = 1000, 12
+_TERMS = tuple(kind for kind in design.TERMS if kind not in (Lags, Noise))
 _MOST_DIVERGENT = _MOST_AT_A_BOUND = 0.01
 
 
@@ -50,15 +50,6 @@ def _lags(given: Any) -> Any:
 def _are_lags(k: np.ndarray) -> Any:
     distinct = k.ndim < 2 and k.dtype.kind == "i" and len(np.unique(k)) == k.size
     return k.shape == (0,) or (distinct and (k >= k.ndim) & (k <= _LONGEST_LAG))
-
-
-@contextlib.contextmanager
-def _in_our_name() -> Iterator[None]:
-    """The terms of the mean are a regression's, and so are their checks."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(re.sub(", (Lags|Noise)(?=,)", "", str(error)).replace("BetaRegression", "BetaARMA")) from None
 
 
 class BetaARMA(SampledModel):
@@ -110,8 +101,8 @@ class BetaARMA(SampledModel):
         for part in getattr(self.mean, "parts", ()):
             if isinstance(part, Lags | Noise):
                 raise InputError(f"BetaARMA: mean cannot have {part!r}. Give lags as ar, or use BetaRegression.")
-        with _in_our_name():
-            self._regression()
+        if self.mean is not None:
+            design.check(self.mean, "mean", "BetaARMA", _TERMS)
 
     def _regression(self) -> BetaRegression:
         return BetaRegression(self.mean, self.precision, observation=Beta())
@@ -150,8 +141,7 @@ class BetaARMA(SampledModel):
             orders.most_harmonics(rates) if choosing and self.mean is None and np.isfinite(rates.values).any() else 0
         )
         model = self.with_defaults(mean=Fourier(rates.period, harmonics)) if harmonics and rates.period else self
-        with _in_our_name():
-            regression = model._regression().resolve(rates)
+        regression = model._regression().resolve(rates)
         model = dataclasses.replace(self, mean=regression.mean, precision=regression.precision)
         if choosing:
             tables, empty = model._search(rates, harmonics), (min(1, self.max_order),) * 2 + (0,) * bool(harmonics)

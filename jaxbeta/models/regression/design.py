@@ -21,6 +21,7 @@ from jaxbeta.errors import InputError
 from jaxbeta.models.lagged import lagged, refuse_own_present
 
 SIDES = ("mean", "precision")
+TERMS = (Static, Fourier, Peaks, Lags, Regression, Factor, Noise)
 _SD = 10.0
 _NOISE_SCALE = 0.5
 
@@ -61,24 +62,23 @@ def _values(part: Component, rates: Rates, observation: Observation) -> dict[str
     return {}
 
 
-def check(component: Any, side: str) -> None:
-    """Refuse what cannot be a term of this side."""
-    kinds = Static, Fourier, Peaks, Lags, Regression, Factor, Noise
+def check(component: Any, side: str, owner: str, kinds: tuple[type, ...] = TERMS) -> None:
+    """Refuse what cannot be a term of this side of the model `owner`."""
     parts = component.parts if isinstance(component, Component) else (component,)
     for part in parts:
         if isinstance(part, Independent):
-            raise InputError(f"BetaRegression fits each series on its own already. Leave Independent out of {part!r}.")
+            raise InputError(f"{owner} fits each series on its own already. Leave Independent out of {part!r}.")
         if not isinstance(part, kinds):
             names = ", ".join(kind.__name__ for kind in kinds)
-            raise InputError(f"BetaRegression: {side} is a sum of {names}, Step and Pulse, and cannot have {part!r}.")
+            raise InputError(f"{owner}: {side} is a sum of {names}, Step and Pulse, and cannot have {part!r}.")
         if isinstance(part, StateComponent):
             part.require_linear()
         if isinstance(part, Noise) and (part.df is not None or isinstance(part.prior, Pooled)):
             raise InputError(f"Only HierarchicalBeta takes df or Pooled. Leave them out of {part!r}.")
         if getattr(part, "evolution", None) not in (None, Fixed(0)):
-            raise InputError(f"BetaRegression has constant coefficients. Leave the evolution out of {part!r}.")
+            raise InputError(f"{owner} has constant coefficients. Leave the evolution out of {part!r}.")
     if sum(isinstance(part, Noise) for part in parts) > 1:
-        raise InputError(f"BetaRegression: {side} has Noise twice. Keep one.")
+        raise InputError(f"{owner}: {side} has Noise twice. Keep one.")
 
 
 def resolved(component: Component | None, rates: Rates, observation: Observation) -> Component:
@@ -139,7 +139,7 @@ def columns(sides: Sequence[Any], rates: Rates, observation: Observation) -> lis
             priors = (one_each(getattr(part, f), len(values), f"{place} {f}") for f in ("initial_mean", "initial_sd"))
             for name, mean, sd, centre in zip(values, *priors, _centres(part, len(values)), strict=True):
                 if (side, name) in found:
-                    raise InputError(f"BetaRegression: {SIDES[side]} has the term {name} twice. Keep one.")
+                    raise InputError(f"The {SIDES[side]} has the term {name} twice. Keep one.")
                 found[side, name] = Column(
                     side, name, np.broadcast_to(values[name], rates.values.shape), mean, sd, part, centre
                 )

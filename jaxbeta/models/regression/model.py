@@ -75,7 +75,7 @@ class BetaRegression(SampledModel):
     def __check_init__(self) -> None:
         for side in SIDES:
             if getattr(self, side) is not None:
-                design.check(getattr(self, side), side)
+                design.check(getattr(self, side), side, "BetaRegression")
 
     def _parts(self, kind: type, sides: Sequence[str] = SIDES) -> list[Any]:
         components = (getattr(self, side) for side in sides)

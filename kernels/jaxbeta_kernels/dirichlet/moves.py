@@ -14,7 +14,7 @@ from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.bulk import NORMALS, Bulk
 from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like, select
 from jaxbeta_kernels.latent.priors import ScalePrior
-from jaxbeta_kernels.latent.splitting import LENGTH, Position, half_square, trajectory
+from jaxbeta_kernels.latent.splitting import LENGTH, Position, half_square, jittered, trajectory
 from jaxbeta_kernels.statespace.information import Path
 
 _MOST_STEPS = 12
@@ -36,8 +36,7 @@ def states(
     origin = Position(whitening.whiten())
     momentum, normals = normal_like(key, (origin, jnp.stack([step] * 3)))
     count = jnp.clip(jnp.round(LENGTH / step), 1, _MOST_STEPS).astype(jnp.int32)
-    # One time in ten the steps are much shorter, which frees a chain from a place where the approximation is poor.
-    step = step * jnp.where(normals[2] < -1.3, 0.2, 1 + 0.2 * jnp.tanh(normals[2]))
+    step = jittered(step, normals[2])
     end, log_ratio, _ = trajectory(
         lambda x: (*jax.value_and_grad(excess)(x), ()), origin, momentum, step, count, most=_MOST_STEPS
     )

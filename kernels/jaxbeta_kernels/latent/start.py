@@ -43,7 +43,7 @@ class Guess(NamedTuple):
 
 
 def starting_state(key: PRNGKeyArray, problem: Problem) -> State:
-    """Scales spread over the bulk of their priors, common dampings near their greatest, and signals that smooth a guess."""
+    """Scales spread over the bulk of their priors, high common dampings, and signals that smooth a guess."""
     data, each, dtype = Data(problem), problem.each, problem.values.dtype
     guess, seen = Guess.of(data), data.observed.astype(dtype)
 
