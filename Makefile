@@ -15,6 +15,7 @@ docs: $(VENV)/docs-installed
 
 pictures: $(VENV)/installed
 	$(BIN)/python docs/redraw.py
+	$(BIN)/python docs/chart.py
 
 test: $(VENV)/installed
 	$(PYTEST)

@@ -1,0 +1,39 @@
+"""Redraw the chart of the performance page from the tables on that page."""
+
+import re
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+DOCS = Path(__file__).resolve().parent
+
+
+def column(heading: str) -> dict[str, float]:
+    """The number that begins each cell under this heading, by the name of its row."""
+    tables = re.findall(r"(?m)(?:^\|.*\n)+", (DOCS / "performance.md").read_text("utf-8"))
+    cells = ([[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()] for table in tables)
+    headings, _, *rows = next(table for table in cells if heading in table[0])
+    numbers = {row[0]: re.match(r"[\d.]+", row[headings.index(heading)]) for row in rows}
+    return {name: float(number[0]) for name, number in numbers.items() if number}
+
+
+def chart() -> Figure:
+    """Each panel's forecast error beside the wait for it."""
+    errors, waits = column("Ensemble"), column("Cold")
+    names = sorted(errors, key=errors.__getitem__, reverse=True)
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True)
+    left.bar_label(left.barh(names, [100 * (1 - errors[name]) for name in names], 0.6), fmt="%.0f%%", padding=3)
+    left.set_title("Less forecast error (CRPS) than\nthe average of ETS, ARIMA and Theta", loc="left", size=10)
+    right.bar_label(right.barh(names, [waits[name] for name in names], 0.6, color="0.6"), fmt="%.0f s", padding=3)
+    right.set_title("Time to a converged fit on two cores,\nwith compilation", loc="left", size=10)
+    for axes in left, right:
+        axes.spines[["top", "right", "bottom"]].set_visible(False)
+        axes.set_xticks([])
+        axes.tick_params(length=0)
+        axes.margins(x=0.12)
+    return figure
+
+
+if __name__ == "__main__":
+    chart().savefig(DOCS / "pictures" / "performance.png", dpi=110)
