@@ -12,8 +12,8 @@ from jaxbeta.config import load_config
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
-# These sample for minutes. The pages of one list share a folder, since the recipes open the tutorial's fit.
-LESSONS = [[DOCS / "tutorial.md", DOCS / "recipes-questions.md"], [DOCS / "recipes-models.md"]]
+# These sample or compile for minutes. The pages of one list share a folder, since the recipes open the tutorial's fit.
+LESSONS = [[DOCS / "tutorial.md", DOCS / "recipes-questions.md"], [DOCS / "recipes-models.md"], [DOCS / "kernels.md"]]
 
 
 def blocks(page, language="python"):

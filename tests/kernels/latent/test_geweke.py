@@ -157,8 +157,10 @@ class CommonAlone(Tuned):
 
 
 class ScalesAlone(Tuned):
+    """About the data, as after a warm-up. About other signals so few trajectories are accepted that no error shows."""
+
     def step(self, key, state, problem, tuning):
-        usual = tuning.averages.usual
+        usual = (Data(problem).links,) * 2
         return own_scales.move(key, problem, Data(problem), state, usual, tuning.metric, tuning.steps)[0], None
 
 
@@ -315,7 +317,7 @@ def scores(name, spec, series, replicates):
     found = np.asarray(
         jax.jit(lambda keys: jax.lax.map(replicate, keys))(jax.random.split(jax.random.key(1), replicates))
     )
-    if not np.isfinite(found).all():  # A chain that ran off fails any limit.
+    if not (np.abs(found) < 1e200).all():  # A chain that ran off fails any limit.
         return np.array([np.inf])
     ranks = rankdata(found.reshape(2 * replicates, -1).round(9), axis=0).reshape(found.shape) / (2 * replicates) - 0.5
     changes = np.concatenate([ranks[:, 1] - ranks[:, 0], ranks[:, 1] ** 2 - ranks[:, 0] ** 2], axis=1)
