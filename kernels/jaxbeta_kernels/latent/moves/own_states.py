@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta_kernels.arrays import cholesky_and_inverse, matmul
+from jaxbeta_kernels.compiler import is_parallel
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.independent import Coefficients, Independent, IndependentState, SeriesScales
 from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like
@@ -47,6 +48,8 @@ def _regression(each: Independent, scales: SeriesScales, weight: Panel, linear: 
     found = jax.vmap(each.condition, (None, None, 0), _COLUMNS)(scales, weight, columns)
 
     def products(left: Array, right: Array) -> Array:
+        if is_parallel():  # CUDA's compiler fuses a matrix product with what comes before, and then fails to tile it.
+            return jnp.moveaxis((left[:, None] * right).sum((*range(2, left.ndim - 1), -1)), -1, 0)
         return jnp.einsum("a...it,b...it->iab", left, right, precision="highest")
 
     standardised = jax.tree.map(jnp.divide, found.centre, found.sd)
