@@ -23,9 +23,10 @@ _MOST_STATES = 20
 
 
 def is_small(problem: Problem) -> bool:
-    """Whether one filter takes all the states of the mean."""
+    """Whether one filter takes all the states of the mean. All scales then stand or fall together, which needs a better
+    Gaussian model than counts have."""
     mean, each = problem.mean, problem.each
-    if each is None or mean.known or mean.own:
+    if each is None or mean.known or mean.own or (problem.trials is not None and mean.series > 1):
         return False
     independent = all(len(rows) == 1 for part in (mean.common, each.moving) for rows in part.prior.columns)
     return independent and mean.common.size + mean.series * each.moving.size <= _MOST_STATES
