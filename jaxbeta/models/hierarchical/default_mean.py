@@ -24,6 +24,7 @@ _SPREAD = 0.6
 _MOVING_HARMONICS = 2
 _DAYS_IN_YEAR = 365.25
 _SMOOTH = 0.1  # The correlation of one change with the next.
+_WALKING = 0.7  # A random walk's drift is its roughness.
 
 
 def seasons_of(rates: Rates) -> list[tuple[float, int]]:
@@ -140,4 +141,7 @@ def default_model(values: Panel, inside: Panel, rates: Rates) -> tuple[Component
     log_spread = (log_expit(sizes.centre) + log_expit(-sizes.centre)) * (rates.support == "unit")
     dispersions = 2 * np.log(share * sizes.roughness) + log_spread
     static = Static(initial_mean=min(dispersions.mean(), -1), initial_sd=np.hypot(sd, dispersions.std()))
+    if in_spells and np.median(sizes.drift / sizes.roughness) > _WALKING:
+        # Such rates show no noise. Only the few values next to a bound would speak for one, and chains stick there.
+        static = Static(initial_mean=min(dispersions.min(), -1) - 5, initial_sd=0.1)
     return Sum(tuple(parts)), static
