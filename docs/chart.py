@@ -25,7 +25,8 @@ def chart() -> Figure:
     left, right = figure.subplots(1, 2, sharey=True)
     left.bar_label(left.barh(names, [100 * (1 - errors[name]) for name in names], 0.6), fmt="%.0f%%", padding=3)
     left.set_title("Less forecast error (CRPS) than\nthe average of ETS, ARIMA and Theta", loc="left", size=10)
-    right.bar_label(right.barh(names, [waits[name] for name in names], 0.6, color="0.6"), fmt="%.0f s", padding=3)
+    bars = right.barh(names, [waits.get(name, 0) for name in names], 0.6, color="0.6")
+    right.bar_label(bars, [f"{waits[name]:.0f} s" if name in waits else "not measured" for name in names], padding=3)
     right.set_title("Time to a converged fit on two cores,\nwith compilation", loc="left", size=10)
     for axes in left, right:
         axes.spines[["top", "right", "bottom"]].set_visible(False)
