@@ -146,7 +146,7 @@ def at_bounds(rates: Rates) -> np.ndarray:
 
 def rests_on_bounds(rates: Rates) -> bool:
     """Whether the rates stay at 0 or 1 for long spells."""
-    bound = at_bounds(rates).any(0)
+    bound = np.asarray(at_bounds(rates).any(0))
     return bool((bound[1:] & bound[:-1]).sum() > _IN_SPELLS * np.isfinite(rates.values).sum())
 
 
