@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.arrays import matmul
+from jaxbeta_kernels.arrays import cholesky_and_inverse, matmul
 from jaxbeta_kernels.dirichlet.density import Quadratic
 from jaxbeta_kernels.dirichlet.predictor import Latent, Predictor
 from jaxbeta_kernels.statespace.information import Conditionals, Evidence, Path, condition
@@ -46,8 +46,7 @@ class Whitening:
         unexplained = seen - sum(matmul(x.T, x)[:-1] for x in rows)
         # That difference loses digits to very precise data, so the prior's unit precision is raised by as much.
         prior = jnp.diag(1 + 30 * jnp.finfo(seen.dtype).eps * seen.diagonal())
-        self.root = jnp.linalg.cholesky(unexplained[:, :-1] + prior).T
-        self.spread = jax.scipy.linalg.solve_triangular(self.root, jnp.eye(count, dtype=seen.dtype))
+        self.root, self.spread = (x.T for x in cholesky_and_inverse(unexplained[:, :-1] + prior))
         slope = unexplained[:, -1] - matmul(evolution.initial_mean, lanes.slope[:, :-1])
         self.centre = matmul(self.spread, matmul(slope, self.spread))
 

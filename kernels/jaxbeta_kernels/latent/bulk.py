@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxbeta_kernels.arrays import cholesky_and_inverse
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.metropolis import Scalar
 from jaxbeta_kernels.latent.priors import ScalePrior
@@ -52,8 +52,7 @@ class Bulk(NamedTuple):
         error = prior.powered(scales, self.power)[0] - self.mean
         covariance = self.covariance + memory * (error[:, None] * error - self.covariance)
         unit = jnp.eye(len(scales), dtype=scales.dtype)
-        factor = _WIDER * jnp.linalg.cholesky(covariance * (unit + (1 - unit) / (1 + 10 * memory)))
-        inverse = jax.scipy.linalg.solve_triangular(factor, unit, lower=True)
+        factor, inverse = cholesky_and_inverse(_WIDER**2 * covariance * (unit + (1 - unit) / (1 + 10 * memory)))
         return Bulk(self.power, self.mean + memory * error, covariance, factor, inverse)
 
     def propose(

@@ -51,8 +51,11 @@ def move_common(keys: Keys, state: State, problem: Problem, scatter: Scatter, tu
     def likelihood(signal: Panel) -> Scalar:
         return sites(signal).sum()
 
-    point, about = (x + scatter.data.level_bias(state) for x in tuning.averages.usual)
-    approximation = scatter.approximation(point, state.mean_noise, about if averaging else None).less(held)
+    usual = tuning.averages.usual
+    if averaging:
+        approximation = usual.approximation(scatter, state).less(held)
+    else:
+        approximation = scatter.approximation(usual.signal + scatter.data.level_bias(state), state.mean_noise)
     whitening = Whitening(keys[0], process, approximation, averaging)
     now, angles = whitening.whiten(mean), steps["mean_scales"]
     if averaging:

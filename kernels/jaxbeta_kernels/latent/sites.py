@@ -135,18 +135,19 @@ class Scatter:
         gap = once(self.bias + self.share * residual + self.sd * free)
         return Sites(once(signal + self.lift + self.sd * noise), self.log_precision, gap, noise, self.parameters)
 
-    def approximation(self, point: Panel, mean_noise: Panel, about: Panel | None = None) -> Approximation:
-        """One step of Fisher scoring from the signal `point`. It does not look at the mean's states or scales.
+    def scoring(self, predictor: Panel) -> tuple[Panel, Panel]:
+        """`Data.scoring` at these predictors."""
+        return self.data.scoring(
+            Sites(predictor, self.log_precision, predictor - self.data.links, predictor, self.parameters)
+        )
 
-        The likelihood is expanded `about` these predictors, if any. An outlier's is far from any usual signal.
-        """
+    def approximation(self, point: Panel, mean_noise: Panel) -> Approximation:
+        """One step of Fisher scoring from the signal `point`. It does not look at the mean's states or scales."""
         at = self.sites(point, mean_noise)
-        if about is None or not self.has_noise:
-            slope, weight = self.data.scoring(at)
-        else:
-            gap = about - self.data.links
-            slope, weight = self.data.scoring(at._replace(predictor=about, gap=gap))
-            slope -= weight * (at.gap - gap)
+        return self.in_signal(point, at, *self.data.scoring(at))
+
+    def in_signal(self, point: Panel, at: Sites, slope: Panel, weight: Panel) -> Approximation:
+        """The quadratic about the signal `point`, from the slope and the curvature in the predictors `at` it."""
         if self.has_noise:
             through_noise = self.sd * self.weight
             slope, weight = self.share * (slope + through_noise * at.noise), self.share**2 * (weight + through_noise**2)

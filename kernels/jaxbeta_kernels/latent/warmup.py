@@ -15,6 +15,7 @@ from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 from jaxbeta_kernels.latent.own_scales import OwnScales, own_prior
 from jaxbeta_kernels.latent.problem import NoiseScales, Problem, State
 from jaxbeta_kernels.latent.sites import Data
+from jaxbeta_kernels.latent.usual import Usual
 from jaxbeta_kernels.latent.whitening import Approximation
 
 # The acceptance rate that each move's step size aims at, and the largest that it may be. Those with a limit are angles.
@@ -35,15 +36,9 @@ _AIMS = {
 class Averages(NamedTuple):
     """Running means that forget the start of warm-up."""
 
-    mean_signal: Panel
-    predictor: Panel
-    """Both less their `level_bias`."""
+    usual: Usual
     dispersion: Approximation
     noise_curvature: NoiseScales
-
-    @property
-    def usual(self) -> tuple[Panel, Panel]:
-        return self.mean_signal, self.predictor
 
 
 class Info(NamedTuple):
@@ -109,16 +104,15 @@ class Tuning(NamedTuple):
         if metric and info.own_slope is not None:
             metric = metric.after(problem, OwnScales.of(problem, state), info.own_slope, longer)
         curvature = jnp.minimum(info.noise_curvature, 25 * old.noise_curvature)
-        now = Averages(*_signals(problem, state, info.dispersion_slope), curvature)
+        now = Averages(*_signals(problem, state, info.dispersion_slope, old.usual), curvature)
         averages = jax.tree.map(lambda old, new: old + memory * (new - old), old, now)
         return Tuning(self.steps | steps, bulks, averages, metric)
 
 
-def _signals(problem: Problem, state: State, dispersion_slope: Panel) -> tuple[Panel, Panel, Approximation]:
+def _signals(
+    problem: Problem, state: State, dispersion_slope: Panel, so_far: Usual | None = None
+) -> tuple[Usual, Approximation]:
     rescaling = Rescaling(problem, Data(problem), state)
-    bias, predictor = (
-        rescaling.data.level_bias(state),
-        rescaling.scatter.sites(state.signal, state.mean_noise).predictor,
-    )
+    usual = Usual.of(rescaling.scatter, state, so_far if problem.each else None)
     weight = rescaling.dispersion_weight(rescaling.scatter)
-    return state.signal - bias, predictor - bias, Approximation(state.dispersion.signal, dispersion_slope, weight)
+    return usual, Approximation(state.dispersion.signal, dispersion_slope, weight)

@@ -160,7 +160,7 @@ class ScalesAlone(Tuned):
     """About the data, as after a warm-up. About other signals so few trajectories are accepted that no error shows."""
 
     def step(self, key, state, problem, tuning):
-        usual = (Data(problem).links,) * 2
+        usual = tuning.averages.usual._replace(signal=Data(problem).links, predictor=Data(problem).links)
         return own_scales.move(key, problem, Data(problem), state, usual, tuning.metric, tuning.steps)[0], None
 
 
@@ -274,7 +274,8 @@ def scores(name, spec, series, replicates):
     if name != "gibbs":  # The first approximation has no slope, and over so few times is too weak to matter.
         weight = jnp.ones((series, TIMES))
         usual = tuning.averages.dispersion._replace(slope=0.3 * jnp.cos(jnp.cumsum(weight, 1)), weight=weight)
-        tuning = tuning._replace(averages=tuning.averages._replace(dispersion=usual))
+        corrected = tuning.averages.usual._replace(slope=usual.slope, weight=0.2 * weight)
+        tuning = tuning._replace(averages=tuning.averages._replace(dispersion=usual, usual=corrected))
 
         leaning = jax.tree.map(jnp.asarray, {name: lean(bulk) for name, bulk in tuning.bulks.items()})
         tuning = tuning._replace(bulks=leaning)

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxbeta_kernels.compiler import fence, log
-from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.integrated import integrated, is_small
 from jaxbeta_kernels.latent.levels import BySeries, LevelChange
 from jaxbeta_kernels.latent.metric import Free, Metric
@@ -22,6 +21,7 @@ from jaxbeta_kernels.latent.own_scales import LogWeights, OwnScales, freedom
 from jaxbeta_kernels.latent.problem import Problem, State
 from jaxbeta_kernels.latent.sites import Data, Scatter
 from jaxbeta_kernels.latent.splitting import Position, jittered, trajectory, travel
+from jaxbeta_kernels.latent.usual import Usual
 from jaxbeta_kernels.statespace.information import Path, States
 
 Point = tuple[Free, LogWeights]
@@ -55,7 +55,7 @@ def turns(problem: Problem) -> Turn:
 class _Proposals:
     """Trajectories under the screen, from any point."""
 
-    def __init__(self, problem: Problem, data: Data, state: State, usual: Panel, metric: Metric) -> None:
+    def __init__(self, problem: Problem, data: Data, state: State, usual: Usual, metric: Metric) -> None:
         self.problem, self.metric, self.first = problem, metric, OwnScales.of(problem, state)
         self.screen = Screen(problem, data, state, metric.scales(problem, metric.mean, self.first)[0], usual)
         # The weights' moves add most to the screen's error, and Gibbs steps move them too. So they go a little slower.
@@ -102,14 +102,13 @@ class _Proposals:
 class _Exact:
     """The map from white variables to states at some scales, and the exact density there."""
 
-    def __init__(self, problem: Problem, data: Data, state: State, usual: tuple[Panel, Panel]) -> None:
+    def __init__(self, problem: Problem, data: Data, state: State, usual: Usual) -> None:
         self.scatter, self.system, self.noise = (
             Scatter(problem, data, state),
             integrated(problem, state),
             state.mean_noise,
         )
-        point, about = (x + data.level_bias(state) for x in usual)
-        self.conditionals = self.system.condition(self.scatter.approximation(point, state.mean_noise, about))
+        self.conditionals = self.system.condition(usual.approximation(self.scatter, state))
 
     def place(self, white: Path) -> tuple[BySeries, Drawn]:
         """The log density but for the scales' prior, and what the white variables stand for."""
@@ -133,16 +132,16 @@ def move(
     problem: Problem,
     data: Data,
     state: State,
-    usual: tuple[Panel, Panel],
+    usual: Usual,
     metric: Metric,
     steps: dict[str, Array],
 ) -> tuple[State, dict[str, Array], Free]:
-    """Trajectories about the `usual` signal and predictors; their acceptance; and the slope at the start.
+    """The state after the trajectories, their acceptance, and the slope at the start.
 
     A small panel first redraws its white variables, since no other move does so for its common states.
     """
     proposals, small, (key, travel_key) = (
-        _Proposals(problem, data, state, usual[1], metric),
+        _Proposals(problem, data, state, usual, metric),
         is_small(problem),
         jax.random.split(key),
     )
@@ -181,7 +180,7 @@ def move(
     inputs: Any = jax.tree.map(
         lambda x: jnp.concatenate([jnp.zeros_like(x[:1]), x]), (plan, steps["own_scales"], *draws)
     )
-    states = jnp.zeros((*path.initial.shape[:-1], usual[0].shape[1]), free.dtype)
+    states = jnp.zeros((*path.initial.shape[:-1], usual.signal.shape[1]), free.dtype)
     start = _Carry((free, proposals.first.log_weights), (path, states), zeros, path, zeros[0])
     last, found = jax.lax.scan(step, start, inputs)
 

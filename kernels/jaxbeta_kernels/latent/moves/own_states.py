@@ -17,6 +17,7 @@ from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_li
 from jaxbeta_kernels.latent.problem import State
 from jaxbeta_kernels.latent.sites import Column, Scatter
 from jaxbeta_kernels.latent.splitting import LENGTH, Position, half_square, jittered, trajectory
+from jaxbeta_kernels.latent.usual import Usual
 from jaxbeta_kernels.statespace.information import Conditionals, Path
 
 _MOST_STEPS = 10
@@ -65,13 +66,12 @@ def _regression(each: Independent, scales: SeriesScales, weight: Panel, linear: 
 
 
 def move(
-    key: PRNGKeyArray, each: Independent, scatter: Scatter, state: State, usual: tuple[Panel, Panel], steps: Column
+    key: PRNGKeyArray, each: Independent, scatter: Scatter, state: State, usual: Usual, steps: Column
 ) -> tuple[IndependentState, Column]:
-    """The new states, about the `usual` signal and predictors, and each series' acceptance probability."""
+    """The new states, and each series' acceptance probability."""
     now, common = state.each, state.mean.signal
     assert now is not None
-    point, about = (x + scatter.data.level_bias(state) for x in usual)
-    approximation = scatter.approximation(point, state.mean_noise, about)
+    approximation = usual.approximation(scatter, state)
     fit = _regression(each, each.scales(now), approximation.weight, approximation.less(common).linear)
     spread = fit.inverse.transpose(1, 2, 0)[..., None]
 

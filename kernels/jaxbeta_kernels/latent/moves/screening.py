@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbeta_kernels.compiler import log
-from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.integrated import integrated
 from jaxbeta_kernels.latent.metropolis import Scalar
 from jaxbeta_kernels.latent.own_scales import OwnScales, scatter_count
 from jaxbeta_kernels.latent.problem import Problem, State
 from jaxbeta_kernels.latent.sites import Column, Data, Scatter, Sites, noise_factors
+from jaxbeta_kernels.latent.usual import Usual
 
 _PROBE = 0.5
 
@@ -24,14 +24,12 @@ _PROBE = 0.5
 class Screen:
     """The Gaussian model, about the `usual` predictors and the `typical` scatter. It depends on nothing that moves."""
 
-    def __init__(self, problem: Problem, data: Data, state: State, typical: OwnScales, usual: Panel) -> None:
+    def __init__(self, problem: Problem, data: Data, state: State, typical: OwnScales, usual: Usual) -> None:
         self.problem, self.state, centred = problem, state, typical.placed(problem, state)
-        scatter, predictor = Scatter(problem, data, centred), usual + data.level_bias(centred)
-        at = Sites(predictor, scatter.log_precision, predictor - data.links, usual, state.parameters)
-        (slope, weight), (_, less) = (
-            data.scoring(at),
-            data.scoring(at._replace(log_precision=at.log_precision - _PROBE)),
-        )
+        scatter, predictor = Scatter(problem, data, centred), usual.predictor + data.level_bias(centred)
+        at = Sites(predictor, scatter.log_precision, predictor - data.links, predictor, state.parameters)
+        slope, weight = usual.corrected(*data.scoring(at))
+        _, less = usual.corrected(*data.scoring(at._replace(log_precision=at.log_precision - _PROBE)))
         weight, less = jnp.maximum(weight, 1e-4), jnp.maximum(less, 1e-4)
         others = integrated(problem, state).held
         self.values = jnp.where(data.observed, predictor + slope / weight - others - scatter.lift, 0).T
@@ -49,7 +47,7 @@ class Screen:
 
         # With small counts that moves the precision by several standard errors. It too is taken to be linear.
         if problem.static_precision:
-            below, above = jax.lax.map(remainder, jnp.array([-_PROBE, _PROBE], usual.dtype) / 2)
+            below, above = jax.lax.map(remainder, jnp.array([-_PROBE, _PROBE], predictor.dtype) / 2)
             self.tilt = (above - below) / (2 * math.sinh(_PROBE / 2)) * jnp.exp(-centred.dispersion.signal[:, :1])
 
     def steering(self, scales: OwnScales) -> Scalar:
