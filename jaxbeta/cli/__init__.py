@@ -1,8 +1,6 @@
 """The `jaxbeta` command. A command's module is imported when it is named, and JAX only when it runs."""
 
-import atexit
 import contextlib
-import gc
 import os
 import re
 import sys
@@ -42,7 +40,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. Without `arguments` it takes the process's own, and sets it up."""
     if arguments is None:
         own_process()
-        _collect_seldom()
     try:
         with _plain_warnings():
             app(arguments, exit_on_error=False, print_error=False)
@@ -72,12 +69,6 @@ def _misplaced(error: UnknownOptionError) -> str:
     flag = (error.token.keyword or error.token.value).partition("=")[0]
     homes = [f"`jaxbeta {name}`" for name in COMMANDS if flag in app[name].assemble_argument_collection()]
     return f"This command has no {flag}. Give it to {' or '.join(homes)}." * bool(homes)
-
-
-def _collect_seldom() -> None:
-    """Importing and tracing make many lasting objects, which every full collection would visit, and the exit too."""
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """What the command line sets for its own process, before JAX is imported. A user's own settings stand."""
 
+import atexit
 import contextlib
 import gc
 import io
@@ -17,6 +18,7 @@ def own_process() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     gc.set_threshold(100_000, 20, 20)  # Imports and tracing make millions of objects, and hardly any garbage.
+    atexit.register(gc.freeze)  # Else the exit would visit them all.
     if not xla.is_chosen():
         os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {xla.SMALL_LOOPS}".strip()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _cache_folder()):

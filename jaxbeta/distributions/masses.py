@@ -10,6 +10,7 @@ from scipy.special import betaincinv, expit
 from jaxbeta.components.observations import Beta, BetaBinomial, Cells, Observation, OrderedBeta, whole
 from jaxbeta.distributions import beta, sites
 from jaxbeta.distributions.mixture import BetaMixture, Mixture, Samples, SmoothMixture
+from jaxbeta.distributions.predictive import as_counts
 from jaxbeta.streams import generator
 from jaxbeta_kernels.observations import Given
 from jaxbeta_kernels.observations.ordered import CUTPOINTS
@@ -115,14 +116,14 @@ class CountMixture(SmoothMixture):
 
     def cdf(self, values: Cells) -> Cells:
         trials = whole(self._trials)
-        return self._or_underlying(self._at_most(np.floor(_counts(values, trials)), trials), "cdf", values)
+        return self._or_underlying(self._at_most(np.floor(as_counts(values, trials)), trials), "cdf", values)
 
     def below(self, values: Cells) -> Cells:
         trials = whole(self._trials)
-        return self._or_underlying(self._at_most(np.ceil(_counts(values, trials)) - 1, trials), "cdf", values)
+        return self._or_underlying(self._at_most(np.ceil(as_counts(values, trials)) - 1, trials), "cdf", values)
 
     def pit(self, values: Cells, rng: np.random.Generator) -> Cells:
-        counts = _counts(values, self._trials)
+        counts = as_counts(values, self._trials)
         below, above = (self._at_most(counts - step, self._trials) for step in (1, 0))
         return below + rng.random(self.shape[1:]) * (above - below)
 
@@ -143,9 +144,3 @@ class CountMixture(SmoothMixture):
             shapes = np.where(wide, predictor, np.log(b / a)), np.where(wide, log_precision, np.log(a + b))
             found[span] = beta.cdf(values, *shapes).mean(axis=0)
         return np.where(np.isnan(counts + self.given.predictor[0]), np.nan, np.where(inside, found, counts >= trials))
-
-
-def _counts(values: Cells, trials: Cells) -> Cells:
-    """Rates as counts, which are whole wherever only rounding error says otherwise."""
-    counts = values * trials
-    return np.where(np.isclose(counts, np.round(counts), rtol=1e-13, atol=1e-9), np.round(counts), counts)

@@ -69,3 +69,9 @@ class Predictive(abc.ABC):
     def _height(self, values: Float[np.ndarray, "time series"]) -> Float[np.ndarray, "time series"]:
         """What the mode is the top of."""
         return self.log_density(values)
+
+
+def as_counts(rates: Float[np.ndarray, "..."], trials: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """Rates times trials, made whole where only rounding keeps them from it."""
+    counts = rates * trials
+    return np.where(np.isclose(counts, np.round(counts), rtol=1e-13, atol=1e-9), np.round(counts), counts)

@@ -28,9 +28,8 @@ def fan(heading: str, data: pd.DataFrame, fitted: pd.DataFrame, forecasts: Mappi
         shown = entries | {"fitted mean": (canvas.band(axes, past, own, BLUE), line)}
         if widest is not None:
             areas = [canvas.band(axes, ahead, _of(table, name), ORANGE) for table in forecasts.values()]
-            line = axes.plot(ahead, _of(widest, name)["median"], "-" if len(ahead) > 1 else "o", color=ORANGE, lw=1.4)[
-                0
-            ]
+            style = "-" if len(ahead) > 1 else "o"
+            line = axes.plot(ahead, _of(widest, name)["median"], style, color=ORANGE, linewidth=1.4)[0]
             shown["forecast, " + ", ".join(f"{100 * level:g}%" for level in sorted(forecasts))] = (areas[0], line)
         canvas.time_axis(axes, times)
     canvas.legend(figure, shown)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta.components.monitoring import Intervention, Monitor
 from jaxbeta.data.rates import Rates
-from jaxbeta.distributions.predictive import Predictive
+from jaxbeta.distributions.predictive import Predictive, as_counts
 from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.diagnostics.summary import BAND
 from jaxbeta.inference.model import Groups, Model
@@ -24,7 +24,7 @@ from jaxbeta.models.discount import groups as grouping
 from jaxbeta.models.discount.covariates import Standard, require_within_reach
 from jaxbeta.models.discount.passes import Lanes
 from jaxbeta.models.discount.predictive import FilterPredictive
-from jaxbeta.models.discount.shares import Shares, as_counts
+from jaxbeta.models.discount.shares import Shares
 from jaxbeta.results.inputs import rates_for
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.system import Moments

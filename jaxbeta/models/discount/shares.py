@@ -5,15 +5,9 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from jaxbeta.distributions.predictive import Predictive
+from jaxbeta.distributions.predictive import Predictive, as_counts
 
 Cells = Float[np.ndarray, "time series"]
-
-
-def as_counts(shares: Cells, trials: Cells) -> Cells:
-    """Shares times trials, made whole where only rounding keeps them from it."""
-    counts = shares * trials
-    return np.where(np.isclose(counts, np.round(counts), rtol=1e-12, atol=1e-9), np.round(counts), counts)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

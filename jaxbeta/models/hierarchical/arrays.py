@@ -16,7 +16,7 @@ from jaxbeta.components.base import Component, Sum
 from jaxbeta.components.evolution import Wishart
 from jaxbeta.components.grid import Grid, with_priors
 from jaxbeta.components.observations import Beta, BetaBinomial, Observation, OrderedBeta, require_observation
-from jaxbeta.components.panel import Independent, Noise, Static
+from jaxbeta.components.panel import Static
 from jaxbeta.components.spec import as_array, is_traced, namespace
 from jaxbeta.components.states import Regression
 from jaxbeta.errors import InputError
@@ -42,10 +42,7 @@ def _observation(given: Observation | None, has_trials: bool) -> Observation:
 def _complete(components: Component | None, place: str) -> Component:
     if components is None:
         raise InputError(f"The model has no {place}, and none is taken from bare arrays. {_REMEDY}.")
-    if place != "mean" and any(isinstance(part, Independent) for part in components.parts):
-        raise InputError("Independent is for the mean. In the dispersion, use Static(), Offsets() or BySeries.")
-    if sum(isinstance(part, Noise) for part in components.parts) > 1:
-        raise InputError(f"The {place} has several Noise components. Keep one.")
+    assemble.require_sound(components, place)
     return Sum(tuple(with_priors(part, _REMEDY) for part in components.parts))
 
 
@@ -87,9 +84,8 @@ def _encode(observation: Observation, values: Cells, trials: Cells | None) -> tu
         values = xp.where(inside, xp.log(odds), xp.where(values > 0, np.inf, -np.inf))
     elif observation.support == "unit":
         values = xp.where(missing, 0, values) / whole
-    return xp.where(missing, np.nan, values), None if trials is None or isinstance(
-        observation, Beta | OrderedBeta
-    ) else whole
+    counted = trials is not None and not isinstance(observation, Beta | OrderedBeta)
+    return xp.where(missing, np.nan, values), whole if counted else None
 
 
 def problem(

@@ -26,6 +26,14 @@ from jaxbeta_kernels.latent.process import Process
 _JOINT_STATES, _JOINT_SHOCKS = 15, 6
 
 
+def require_sound(components: Component, place: str) -> None:
+    """Refuse a sum of components that the mean or the dispersion cannot be."""
+    if place != "mean" and any(isinstance(part, Independent) for part in components.parts):
+        raise InputError("Independent is for the mean. In the dispersion, use Static(), Offsets() or BySeries.")
+    if (noises := sum(isinstance(part, Noise) for part in components.parts)) > 1:
+        raise InputError(f"The {place} has {noises} Noise components. Keep one.")
+
+
 def _unnamed(constant: StateComponent, rates: Rates | Grid) -> tuple[StateComponent, Block]:
     return constant, block_on(constant, rates)._replace(outputs={}, shocks=("",))
 

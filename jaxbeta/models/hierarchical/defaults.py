@@ -15,6 +15,7 @@ from jaxbeta.components.panel import BySeries, Independent, Noise, Offsets, Stat
 from jaxbeta.components.states import Regression, StateComponent, Trend
 from jaxbeta.data.rates import Rates, Support
 from jaxbeta.errors import InputError, note
+from jaxbeta.models.hierarchical.assemble import require_sound
 from jaxbeta.models.hierarchical.sizes import USUAL_ROUGHNESS, Panel
 
 
@@ -94,6 +95,7 @@ def _complete(part: StateComponent, scale: Scale, rates: Rates, *, is_level: boo
 
 def complete(components: Component, scale: Scale, rates: Rates, place: str, noise: HalfNormal | None) -> Component:
     """The components with every prior filled in, and with a `Noise` unless `noise`, its default prior, is None."""
+    require_sound(components, place)
     parts: list[Component] = []
     levels = [part for part in components.parts if isinstance(part, Trend | Static)]
     levels += [
@@ -110,8 +112,6 @@ def complete(components: Component, scale: Scale, rates: Rates, place: str, nois
             parts.append(part.with_defaults(initial_mean=scale.centre * is_level, initial_sd=scale.width))
         elif isinstance(part, Noise):
             parts.append(part.with_defaults(prior=noise or HalfNormal(3 * scale.step)))
-        elif isinstance(part, Independent) and place != "mean":
-            raise InputError("Independent is for the mean. In the dispersion, use Static(), Offsets() or BySeries.")
         elif isinstance(part, BySeries | Independent):
             copy = _complete(part.component, scale, rates, is_level=is_level, has_level=has_level)
             parts.append(dataclasses.replace(part, component=copy))
@@ -119,7 +119,5 @@ def complete(components: Component, scale: Scale, rates: Rates, place: str, nois
             parts.append(_complete(part, scale, rates, is_level=is_level, has_level=has_level))
         else:
             raise InputError(f"The {place} of HierarchicalBeta cannot use {type(part).__name__}. Remove it.")
-    noises = sum(isinstance(part, Noise) for part in parts)
-    if noises > 1:
-        raise InputError(f"The {place} has {noises} Noise components. Keep one.")
-    return functools.reduce(operator.add, parts + ([Noise(noise)] if noise and not noises else []))
+    lacks_noise = noise and not any(isinstance(part, Noise) for part in parts)
+    return functools.reduce(operator.add, parts + ([Noise(noise)] if lacks_noise else []))

@@ -89,8 +89,7 @@ def independent(
             starts = xp.concatenate([fixed.initial_factor, fixed.initial_mean[..., None]], -1)
             design = xp.einsum("tis,isc->cit", initial_effects(fixed), starts)
         ambiguous = _ambiguous([common, *own], [outlined, *outlines], series)
-    blocks = [block for block in moving.prior.blocks for _ in range(block.count)]
-    pooled = tuple(n for n, block in enumerate(blocks) if isinstance(block, LogNormalBlock))
+    pooled = tuple(n for n, block in enumerate(moving.prior.by_scale) if isinstance(block, LogNormalBlock))
     shared = ScalePrior((HalfNormalBlock(np.ones(()), 0),) * len(pooled))
     return kernels.Independent(moving, fixed, design, shared, pooled, ambiguous)
 

@@ -232,9 +232,8 @@ class HierarchicalBeta(SampledModel):
     def conditional(self, groups: Groups, rates: Rates) -> tuple[Any, Any]:
         log_precision = np.log(self.flat(groups, "precision"))
         mean = self.flat(groups, self._mean_name)
-        return logit(mean) if self.support == "unit" else mean, log_precision[
-            :, None
-        ] if self._static_precision else log_precision
+        predictor = logit(mean) if self.support == "unit" else mean
+        return predictor, log_precision[:, None] if self._static_precision else log_precision
 
     def seasons(self, groups: Groups, rates: Rates) -> list[np.ndarray]:
         stored = list(map(str, groups["posterior"]))

@@ -6,7 +6,6 @@ follow the ridge on which it and a passing disturbance explain the same scatter.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbeta_kernels.dirichlet.predictor import Latent
@@ -19,21 +18,15 @@ from jaxbeta_kernels.latent.priors import ScalePrior
 class Coordinates(ScalePrior):
     """Those in which a `Bulk` proposes. Dampings are logits, since their ridges bend where they near a bound."""
 
-    def _bounds(self, like: Scales) -> tuple[Bool[np.ndarray, " scale"], Scales, Scales]:
-        """Which scales are dampings, their lower bounds, and the widths of their ranges."""
-        blocks = [block for block in self.blocks for _ in range(block.count)]
-        ends = [(b.low, b.high - b.low) if isinstance(b, UniformBlock) else (0, 1) for b in blocks]
-        low, width = jnp.array(ends, like.dtype).reshape(len(like), 2).T
-        return np.isin(range(len(like)), self.dampings), low, width
-
     def powered(self, scales: Scales, power: Scalar | float) -> tuple[Scales, Scalar]:
-        (free, log_slope), (damping, low, width) = super().powered(scales, power), self._bounds(scales)
+        damping, (low, width) = self._are(UniformBlock), self._ranges(scales.dtype)
+        free, log_slope = super().powered(scales, power)
         share = jnp.where(damping, (scales - low) / width, 0.5)
         below, above = jnp.log(share), jnp.log1p(-share)
         return jnp.where(damping, below - above, free), log_slope - (below + above).sum()
 
     def unpowered(self, free: Scales, power: Scalar | float, signs: Scales) -> tuple[Scales, Bool[Array, ""]]:
-        damping, low, width = self._bounds(free)
+        damping, (low, width) = self._are(UniformBlock), self._ranges(free.dtype)
         return super().unpowered(jnp.where(damping, low + width * jax.nn.sigmoid(free), free), power, signs)
 
 

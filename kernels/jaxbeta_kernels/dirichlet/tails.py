@@ -36,7 +36,7 @@ def move(key: PRNGKeyArray, predictor: Predictor, latent: Latent) -> Latent:
         predictor.moving.df[..., None],
     )
     owners, one = _owners(predictor), jnp.ones((), df.dtype)
-    blocks = [block for block in predictor.prior.blocks for _ in range(block.count)]
+    blocks = predictor.prior.by_scale
     widths = jnp.array([b.scale if isinstance(b, HalfNormalBlock) else one for b in blocks], df.dtype)
     once_each = df / jnp.where(tied, predictor.parts * one, 1)  # A weight that the parts share counts once.
 

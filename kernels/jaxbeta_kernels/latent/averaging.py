@@ -44,7 +44,7 @@ class Averaging:
         self.factors = jax.vmap(lambda dynamics, x: dynamics.prior.factor(x))(moving, scales)
         matrices = each.evolution(scales).transition.matrix
         dampings = jnp.diagonal(matrices).T[self.driven, :, None]
-        weights = jax.vmap(lambda d: d.precisions, out_axes=1)(moving) / (self.factors**2).sum(2).T[..., None]
+        weights = each.precisions / (self.factors**2).sum(2).T[..., None]
         shocks, starts = _times(self.factors, own.path.shocks), _times(moving.initial_factor, own.path.initial)
 
         def average(x: Stacked) -> Float[Array, "shock time"]:

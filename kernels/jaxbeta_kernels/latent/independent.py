@@ -47,6 +47,11 @@ class Independent(eqx.Module):
     pooled: tuple[int, ...] = eqx.field(static=True)
     ambiguous: Float[Any, "direction draw"]
 
+    @property
+    def precisions(self) -> Float[Array, "shock series time"]:
+        """Those of the moving states' shocks, in units of their deviations."""
+        return jax.vmap(lambda dynamics: dynamics.precisions, out_axes=1)(self.moving)
+
     def scales(self, state: IndependentState) -> SeriesScales:
         """The deviations and dampings of each series, with the shared factors in them."""
         places = np.array(self.pooled, int)[:, None] == np.arange(state.scales.shape[1])

@@ -90,14 +90,13 @@ class Together(Apart):
         common, moving, series = self.common, self.each.moving, problem.mean.series
         first, lanes = common.evolution(state.mean.scales), self.evolution
         pattern = block_diag(common.pattern, np.kron(moving.pattern, np.eye(series)))
-        weights = jax.vmap(lambda dynamics: dynamics.precisions, out_axes=1)(moving)
         own = common.size + np.arange(moving.size * series).reshape(-1, series)
         self.evolution = Evolution(
             _stacked(first.initial_mean, lanes.initial_mean),
             _blocks(first.initial_factor, lanes.initial_factor),
             Sparse(_blocks(first.transition.matrix, lanes.transition.matrix), pattern=pattern),
             _blocks(first.shock_factor, lanes.shock_factor),
-            _stacked(common.precisions, weights).T,
+            _stacked(common.precisions, self.each.precisions).T,
             None,
             first.targets + tuple((int(state),) for rows in lanes.targets for state in own[rows[0]]),
         )

@@ -62,8 +62,13 @@ class ScalePrior(eqx.Module):
         centres, spreads = zip((jnp.zeros(0, dtype),) * 2, *(block.typical() for block in self.blocks), strict=True)
         return jnp.concatenate(centres), jnp.concatenate(spreads)
 
+    @property
+    def by_scale(self) -> list[Any]:
+        """The block of each scale."""
+        return [block for block in self.blocks for _ in range(block.count)]
+
     def _are(self, kind: Any) -> Bool[np.ndarray, " scale"]:
-        return np.array([isinstance(block, kind) for block in self.blocks for _ in range(block.count)], bool)
+        return np.array([isinstance(block, kind) for block in self.by_scale], bool)
 
     @property
     def sized(self) -> Bool[np.ndarray, " scale"]:
@@ -98,10 +103,9 @@ class ScalePrior(eqx.Module):
 
     def _ranges(self, dtype: jnp.dtype) -> tuple[Scales, Scales]:
         """The lower end and the width of each damping's range. For a half-normal they are 0 and its scale."""
-        blocks: Any = [block for block in self.blocks for _ in range(block.count)]
         ends = [
             (b.low, b.high) if isinstance(b, UniformBlock) else (0, b.scale if isinstance(b, HalfNormalBlock) else 1)
-            for b in blocks
+            for b in self.by_scale
         ]
         low, high = jnp.asarray(ends, dtype).reshape(len(ends), 2).T
         return low, high - low

@@ -135,11 +135,13 @@ class Scatter:
         gap = once(self.bias + self.share * residual + self.sd * free)
         return Sites(once(signal + self.lift + self.sd * noise), self.log_precision, gap, noise, self.parameters)
 
+    def at(self, predictor: Panel) -> Sites:
+        """The sites with these predictors, however they came about."""
+        gap = predictor - self.data.links
+        return Sites(predictor, self.log_precision, gap, jnp.zeros_like(gap), self.parameters)
+
     def scoring(self, predictor: Panel) -> tuple[Panel, Panel]:
-        """`Data.scoring` at these predictors."""
-        return self.data.scoring(
-            Sites(predictor, self.log_precision, predictor - self.data.links, predictor, self.parameters)
-        )
+        return self.data.scoring(self.at(predictor))
 
     def approximation(self, point: Panel, mean_noise: Panel) -> Approximation:
         """One step of Fisher scoring from the signal `point`. It does not look at the mean's states or scales."""

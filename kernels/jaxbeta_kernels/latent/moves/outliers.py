@@ -48,7 +48,7 @@ class Bumps:
             x[..., None]
             for x in (evolution.shock_factor[states, self.shocks], evolution.transition.matrix[states, states])
         )
-        weights = jax.vmap(lambda dynamics: dynamics.precisions, out_axes=1)(moving)[self.shocks]
+        weights = each.precisions[self.shocks]
         impact = sd * moving.loading[:, np.array([moving.loaded.index(n) for n in states]), 0].swapaxes(0, 1)
         self.spread = once(impact / (weights + self.damping**2 * _next(weights)))
         pulls = weights * state.path.shocks[self.shocks]

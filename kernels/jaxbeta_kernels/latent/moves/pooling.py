@@ -1,7 +1,5 @@
 """A centred step on the factors that all series share."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,7 @@ def move(key: PRNGKeyArray, each: Independent, state: IndependentState) -> Indep
     """New shared factors that leave each series' deviations as they are. This centred step is interwoven with the
     non-centred ones (Yu and Meng 2011), so that one of them suits any amount of data."""
     normals = normal_like(key, jnp.stack([state.shared] * 3))
-    blocks: Any = [block for block in each.moving.prior.blocks for _ in range(block.count)]
+    blocks = each.moving.prior.by_scale
     means, sds = (jnp.stack([getattr(blocks[n], name) for n in each.pooled], 1) for name in ("mean", "sd"))
     precision = (sds**-2).sum(0)
     errors = jnp.log(state.scales[:, np.array(each.pooled)]) - means

@@ -15,7 +15,7 @@ from jaxbeta_kernels.latent.integrated import integrated
 from jaxbeta_kernels.latent.metropolis import Scalar
 from jaxbeta_kernels.latent.own_scales import OwnScales, scatter_count
 from jaxbeta_kernels.latent.problem import Problem, State
-from jaxbeta_kernels.latent.sites import Column, Data, Scatter, Sites, noise_factors
+from jaxbeta_kernels.latent.sites import Column, Data, Scatter, noise_factors
 from jaxbeta_kernels.latent.usual import Usual
 
 _PROBE = 0.5
@@ -27,7 +27,7 @@ class Screen:
     def __init__(self, problem: Problem, data: Data, state: State, typical: OwnScales, usual: Usual) -> None:
         self.problem, self.state, centred = problem, state, typical.placed(problem, state)
         scatter, predictor = Scatter(problem, data, centred), usual.predictor + data.level_bias(centred)
-        at = Sites(predictor, scatter.log_precision, predictor - data.links, predictor, state.parameters)
+        at = scatter.at(predictor)
         slope, weight = usual.corrected(*data.scoring(at))
         _, less = usual.corrected(*data.scoring(at._replace(log_precision=at.log_precision - _PROBE)))
         weight, less = jnp.maximum(weight, 1e-4), jnp.maximum(less, 1e-4)
