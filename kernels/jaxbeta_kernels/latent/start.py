@@ -76,8 +76,9 @@ def starting_state(key: PRNGKeyArray, problem: Problem) -> State:
     average = (guess.mean * seen).sum() / jnp.maximum(seen.sum(), 1)
     mean = smooth(problem.mean, scales[0], guess.mean - (data.average(guess.mean) - average if each else 0), weight)
     target = guess.dispersion + 0.7 * dispersion_jitter
-    # Beside states of a series' own, its changes say as little of a static precision as one value would.
-    worth = 0.5 * seen.mean() / (seen.shape[1] if each and problem.static_precision else 1)
+    # Beside a noise and states of its own, a series' changes say as little of its precision as one value would. With
+    # no noise the guess must hold: at a higher precision the first states are so poor that any leap is accepted.
+    worth = 0.5 * seen.mean() / (seen.shape[1] if each and problem.static_precision and problem.has_noise else 1)
     dispersion = smooth(problem.dispersion, scales[1], target, jnp.full_like(seen, worth))
     own = None
     if each:
