@@ -9,13 +9,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbeta_kernels import beta
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.independent import IndependentState
+from jaxbeta_kernels.latent.independent import Independent, IndependentState
 from jaxbeta_kernels.latent.metropolis import normal_like
 from jaxbeta_kernels.latent.moves.tails import first_weights
 from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.latent.problem import Problem, State
 from jaxbeta_kernels.latent.process import Process, ProcessState
-from jaxbeta_kernels.latent.sites import Column, Data
+from jaxbeta_kernels.latent.sites import Column, Data, Scatter
 from jaxbeta_kernels.latent.whitening import Approximation, Whitening
 
 
@@ -76,15 +76,24 @@ def starting_state(key: PRNGKeyArray, problem: Problem) -> State:
     average = (guess.mean * seen).sum() / jnp.maximum(seen.sum(), 1)
     mean = smooth(problem.mean, scales[0], guess.mean - (data.average(guess.mean) - average if each else 0), weight)
     target = guess.dispersion + 0.7 * dispersion_jitter
-    # Beside a noise and states of its own, a series' changes say as little of its precision as one value would. With
-    # no noise the guess must hold: at a higher precision the first states are so poor that any leap is accepted.
-    worth = 0.5 * seen.mean() / (seen.shape[1] if each and problem.static_precision and problem.has_noise else 1)
+    # Beside states of a series' own, its changes say as little of a static precision as one value would.
+    worth = 0.5 * seen.mean() / (seen.shape[1] if each and problem.static_precision else 1)
     dispersion = smooth(problem.dispersion, scales[1], target, jnp.full_like(seen, worth))
-    own = None
-    if each:
-        own = IndependentState(scales[3], scales[4], *each.blank(), seen)
-        rest = guess.mean - mean.signal - each.design[-1]
-        conditionals = each.condition(each.scales(own), guess.weight * seen, guess.weight * seen * rest)
-        own = each.with_signal(own._replace(path=conditionals.unwhiten(own.path)[0]))
     noises = scales[2], mean_noise, dispersion_noise
-    return State(mean, own, dispersion, *noises, first_weights(problem), parameters + 0.3 * parameter_jitter)
+    state = State(mean, None, dispersion, *noises, first_weights(problem), parameters + 0.3 * parameter_jitter)
+    if not each:
+        return state
+    own = IndependentState(scales[3], scales[4], *each.blank(), seen)
+    return state._replace(each=_fitted(each, own, Scatter(problem, data, state), mean.signal))
+
+
+def _fitted(each: Independent, own: IndependentState, scatter: Scatter, common: Panel) -> IndependentState:
+    """Moving states that follow the data as closely as the scatter asks. From poorer ones any leap may be accepted.
+
+    A value on a bound counts as one of unit precision at its link.
+    """
+    data = scatter.data
+    weight = jnp.where(data.observed, jnp.maximum(scatter.weight, 1) * scatter.share, 0)
+    rest = data.links + scatter.bias - scatter.lift - common - each.design[-1]
+    conditionals = each.condition(each.scales(own), weight, weight * rest)
+    return each.with_signal(own._replace(path=conditionals.unwhiten(own.path)[0]))
