@@ -46,13 +46,17 @@ class Bulk(NamedTuple):
         return self._replace(mean=self.mean.at[places].set(scales[places]))
 
     def after(self, prior: ScalePrior, scales: Scales, memory: Scalar) -> "Bulk":
-        """With these scales as the share `memory` of the moments. Correlations count for less while that is large."""
+        """With these scales as the share `memory` of the moments. Proposals trust them less while that is large."""
         if not len(scales):
             return self
         error = prior.powered(scales, self.power)[0] - self.mean
         covariance = self.covariance + memory * (error[:, None] * error - self.covariance)
         unit = jnp.eye(len(scales), dtype=scales.dtype)
-        factor, inverse = cholesky_and_inverse(_WIDER**2 * covariance * (unit + (1 - unit) / (1 + 10 * memory)))
+        # A damping that has not yet left its start would seem well known, and so stay there.
+        spreads = jnp.where(np.isin(range(len(scales)), prior.dampings), prior.typical(scales.dtype)[1], 0)
+        doubt = jnp.minimum(40 * memory, 1) ** 2 * spreads
+        trusted = covariance * (unit + (1 - unit) / (1 + 10 * memory)) + jnp.diag(doubt**2)
+        factor, inverse = cholesky_and_inverse(_WIDER**2 * trusted)
         return Bulk(self.power, self.mean + memory * error, covariance, factor, inverse)
 
     def propose(
