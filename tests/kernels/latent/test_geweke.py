@@ -20,7 +20,7 @@ from jaxbeta_kernels.latent.dynamics import centred
 from jaxbeta_kernels.latent.independent import IndependentState
 from jaxbeta_kernels.latent.integrated import Apart
 from jaxbeta_kernels.latent.metric import Metric
-from jaxbeta_kernels.latent.metropolis import normal_like
+from jaxbeta_kernels.latent.metropolis import normal_like, select
 from jaxbeta_kernels.latent.moves import outliers, own_scales, own_states, pooling, scales, starts, tails
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 from jaxbeta_kernels.latent.moves.surrogate import Surrogate
@@ -297,6 +297,10 @@ def scores(name, spec, series, replicates):
             problem = with_values(jnp.where(jnp.isnan(template.values), jnp.nan, observation.sample(data_key, given)))
             state = sites.with_noise(problem, Data(problem), state, at.noise)
             moved, _ = sampler.step(sweep_key, state, problem, tuning)
+            # A t shock can give a logit of 1e18, whose rounding swamps the states. No rate in float64 has one above
+            # 745. To stand still is exact too, since the data alone decide it.
+            absurd = (jnp.isfinite(problem.values) & (jnp.abs(problem.values) > 1e6)).any()
+            moved = select(absurd, state, moved)
             return (moved, problem.values), (state, moved, problem.values)
 
         keys = jax.random.split(key, ROUNDS + 1)
