@@ -6,7 +6,7 @@ Each workaround is the plain operation when a program is lowered for another dev
 import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxbeta_kernels.arrays import horner
 Keys = Key[Array, " key"]
 Elementwise = Callable[[Array], Array]
 
+_VECTOR = 4  # The doubles in a vector of AVX2.
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _PARALLEL = jax.make_user_context(False)  # Unlike a global, it is part of the key of JAX's caches of traces.
 
@@ -121,11 +122,36 @@ def log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return _log1p.bind(jnp.asarray(x))
 
 
+def added(terms: Iterable[Array]) -> Array:
+    """The sum of some arrays, with no zero to start it."""
+    return functools.reduce(jnp.add, terms)
+
+
 def total(x: Array, axis: int) -> Array:
     """The sum over an axis. A short one is unrolled, which fuses with the work around it."""
     if not 0 < x.shape[axis] <= 8:
         return x.sum(axis)
-    return functools.reduce(jnp.add, jnp.unstack(x, axis=axis))
+    return added(jnp.unstack(x, axis=axis))
+
+
+def spare(length: int) -> int:
+    """What fills a short last axis to whole vectors. XLA's loop over any other length takes about twice as long."""
+    return -length % _VECTOR if length > 1 and not is_parallel() else 0
+
+
+def in_whole_vectors(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """A function of arrays with lanes in their last axis, which it computes on `spare` copies of the last lane too."""
+
+    def call(*arguments: PyTree) -> PyTree:
+        lanes = max(x.shape[-1] for x in jax.tree.leaves(arguments))
+
+        def widened(x: Array) -> Array:
+            copies = jnp.broadcast_to(x[..., -1:], (*x.shape[:-1], spare(x.shape[-1])))
+            return jnp.concatenate([x, copies], -1)
+
+        return jax.tree.map(lambda x: x[..., :lanes], function(*jax.tree.map(widened, arguments)))
+
+    return call
 
 
 def repeat(

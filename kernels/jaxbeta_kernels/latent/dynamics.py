@@ -4,7 +4,6 @@ Throughout this package time is the last axis, so that elementwise work runs alo
 """
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
-from jaxbeta_kernels.compiler import once, total
+from jaxbeta_kernels.compiler import added, once, total
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.statespace.information import Conditionals, Evidence, Evolution, Path, condition
@@ -121,7 +120,7 @@ class Dynamics(eqx.Module):
 
     def signal(self, states: Float[Array, "state *series time"]) -> Float[Array, "#series time"]:
         """What the states add to each series."""
-        return functools.reduce(jnp.add, (row * states[n] for n, row in zip(self.loaded, self.loading, strict=True)))
+        return added(row * states[n] for n, row in zip(self.loaded, self.loading, strict=True))
 
     def spread_out(self, x: Float[Array, "... loaded"]) -> Float[Array, "... state"]:
         """Numbers for the loaded states, with zeros for the others."""

@@ -15,7 +15,7 @@ from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.problem import Problem, State
 from jaxbeta_kernels.latent.whitening import Approximation
 from jaxbeta_kernels.statespace.information import Conditionals, Evidence, Evolution, Path, States, condition
-from jaxbeta_kernels.statespace.marginal import Lanes, log_marginal
+from jaxbeta_kernels.statespace.lane_scores import Lanes, steering
 from jaxbeta_kernels.statespace.scores import Variances, score
 from jaxbeta_kernels.statespace.transition import Sparse
 
@@ -63,8 +63,9 @@ class Apart:
 
     def steering(self, values: Lanes, variances: Lanes) -> Float[Array, ""]:
         """A number with the gradient of the log likelihood of normal values, in the scales, weights and variances."""
-        loading = self.each.moving.loading[:, :, 0].T
-        return log_marginal(self.evolution, self.each.moving.loaded, loading, values, variances).sum()
+        moving = self.each.moving
+        damped = [state for _, state in moving.damped]
+        return steering(self.evolution, damped, moving.loaded, moving.loading[:, :, 0].T, values, variances)
 
     def placed(self, path: Path, states: States) -> State:
         own = self.own._replace(path=path, signal=self.fixed + self.each.moving_signal(states))

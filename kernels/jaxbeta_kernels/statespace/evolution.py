@@ -3,7 +3,6 @@
 Every array may have *lanes*: independent systems of one form, side by side, so that each step is a vector operation.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.compiler import is_parallel, total
+from jaxbeta_kernels.compiler import added, is_parallel, total
 from jaxbeta_kernels.statespace.affine import Matrices, Recurrence, identity, image, padded
-from jaxbeta_kernels.statespace.transition import Sparse, apply
+from jaxbeta_kernels.statespace.transition import Sparse, apply, grown
 
 States = Float[Array, "state *lane time"]
 
@@ -58,7 +57,13 @@ class Evolution(eqx.Module):
 
     def along(self, shock: int, x: Array) -> Array:
         """b · x over the first axis, where b is the shock's impact."""
-        return functools.reduce(jnp.add, (self.shock_factor[state, shock] * x[state] for state in self.targets[shock]))
+        return added(self.shock_factor[state, shock] * x[state] for state in self.targets[shock])
+
+    def grown(self, more: int) -> "Evolution":
+        """With `more` states that stay at zero, and no more draws. It takes no lanes."""
+        start, shocks = (grown(factor.T, more).T for factor in (self.initial_factor, self.shock_factor))
+        mean, varying = jax.tree.map(lambda x: grown(x, more), (self.initial_mean, self.varying))
+        return Evolution(mean, start, self.transition.grown(more), shocks, self.precisions, varying, self.targets)
 
     def transitions(self, times: int) -> Matrices:
         """G at each time, as a dense matrix."""

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.compiler import is_parallel, log, total
+from jaxbeta_kernels.compiler import in_whole_vectors, is_parallel, log, spare, total
 from jaxbeta_kernels.statespace.evolution import Evidence, Evolution, Path, States, moved
 from jaxbeta_kernels.statespace.feedback import Feedback, feedback
+from jaxbeta_kernels.statespace.transition import grown
 
 
 class Conditionals(NamedTuple):
@@ -78,7 +79,20 @@ def condition(evolution: Evolution, evidence: Evidence) -> Conditionals:
 
 
 def _filter(evolution: Evolution, evidence: Evidence) -> tuple[tuple[Array, Array], Path, Path, Array]:
-    """The gains, the centres, the variances and the slope, one time after another.
+    """The gains, the centres, the variances and the slope, from whole vectors of lanes or else of states."""
+    if evidence.vector.ndim > 2:
+        initial, by_time, slope = in_whole_vectors(_backward)(evolution, evidence)
+    else:
+        more = spare(size := len(evolution.initial_mean))
+        padded = Evidence(grown(evidence.matrix, more, 2), grown(evidence.vector, more))
+        *stages, slope = _backward(evolution.grown(more), padded)
+        (initial, by_time), slope = ((gain[..., :size], *rest) for gain, *rest in stages), slope[:size]
+    centre, variance = (Path(initial[k][..., None], jnp.moveaxis(by_time[k], 0, -1)) for k in (1, 2))
+    return (initial[0], by_time[0]), centre, variance, slope
+
+
+def _backward(evolution: Evolution, evidence: Evidence) -> tuple[tuple[Array, ...], tuple[Array, ...], Array]:
+    """The gain, centre and variance of the initial draws and of each time's shocks, and the slope.
 
     With v = Ω b and p = 1 + b · v, a draw with impact b is integrated out by Ω ← Ω − v v′ / p and
     ω ← ω − v (b · ω) / p. That needs no call to LAPACK, so XLA can compile a whole move as one function.
@@ -106,8 +120,7 @@ def _filter(evolution: Evolution, evidence: Evidence) -> tuple[tuple[Array, Arra
     none = Evidence(*(jnp.zeros_like(x[0]) for x in evidence))
     first, by_time = jax.lax.scan(step, none, (evidence, evolution.precisions, evolution.varying), reverse=True)
     rest, initial = jax.lax.scan(initial_step, first, evolution.initial_factor.swapaxes(0, 1), reverse=True)
-    centre, variance = (Path(initial[k][..., None], jnp.moveaxis(by_time[k], 0, -1)) for k in (1, 2))
-    return (initial[0], by_time[0]), centre, variance, rest.vector
+    return initial, by_time, rest.vector
 
 
 def log_marginal_at_mode(

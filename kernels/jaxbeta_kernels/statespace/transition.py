@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels.compiler import added
+
 Pattern = tuple[tuple[bool, ...], ...]
 
 
@@ -33,6 +35,11 @@ def _bands(pattern: Pattern) -> tuple[Band, ...]:
                 continue
         bands.append(Band(row, 1, tuple(columns.tolist()), (0,) * len(columns)))
     return tuple(bands)
+
+
+def grown(x: Array, more: int, axes: int = 1) -> Array:
+    """With zeros for `more` states at the end of each of its last `axes`."""
+    return jnp.pad(x, [(0, 0)] * (x.ndim - axes) + [(0, more)] * axes)
 
 
 class Sparse(eqx.Module):
@@ -60,6 +67,10 @@ class Sparse(eqx.Module):
     def T(self) -> "Sparse":
         return Sparse(self.matrix.swapaxes(0, 1), pattern=np.transpose(self.pattern))
 
+    def grown(self, more: int) -> "Sparse":
+        """With `more` states that stay at zero. It takes no lanes."""
+        return Sparse(grown(self.matrix, more, 2), pattern=np.pad(self.pattern, (0, more)))
+
 
 def apply(transition: Sparse | Float[Array, "state state *lane"], x: Array, axis: int = 0) -> Array:
     """G times `x` along one axis: G X for axis 0, and X G′ for axis 1. Lanes of G are the last axes of `x` too."""
@@ -78,4 +89,4 @@ def apply(transition: Sparse | Float[Array, "state state *lane"], x: Array, axis
         return run(entries, size * band.row + column, size + slope, band.length) * run(x, column, slope, band.length)
 
     terms = ([term(band, *entry) for entry in zip(band.columns, band.slopes, strict=True)] for band in transition.bands)
-    return jnp.concatenate([functools.reduce(jnp.add, each) for each in terms], axis)
+    return jnp.concatenate([added(each) for each in terms], axis)

@@ -14,7 +14,6 @@ from jaxbeta_kernels.latent.blocks import gamma
 from jaxbeta_kernels.statespace import Sparse
 from jaxbeta_kernels.statespace.affine import Recurrence
 from jaxbeta_kernels.statespace.information import Evidence, Evolution, Path, condition
-from jaxbeta_kernels.statespace.marginal import log_marginal
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -78,20 +77,6 @@ def test_the_map_is_that_of_the_dense_posteriors_triangular_root(times, size, sh
 def test_in_lanes_it_is_the_sequential_map(times, size, shocks):
     case = random_case(times, size, shocks, (3,))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), passes(*case, True), passes(*case, False))
-
-
-@pytest.mark.slow
-def test_the_marginal_likelihood_is_the_sequential_filters():
-    evolution, rng = random_case(30, 3, 2, (2,))[0], np.random.default_rng(0)
-    evolution = Evolution(*[getattr(evolution, name) for name in list(vars(evolution))[:5]], None, evolution.targets)
-    loading, values, variances = rng.normal(size=(30, 2, 2)), *rng.gamma(2, size=(2, 30, 2))
-    variances[3:12, 0] = np.inf
-    marginal = jax.jit(lambda evolution: log_marginal(evolution, (0, 2), loading, values, variances))
-    with in_parallel():
-        found, program = marginal(evolution), str(marginal.trace(evolution).jaxpr)
-    np.testing.assert_allclose(found, marginal(evolution))
-    assert "length=30" not in program
-    assert "length=30" in str(marginal.trace(evolution).jaxpr)
 
 
 def long_case(sds, weight):
