@@ -1,6 +1,7 @@
 """Writing groups as netCDF-4: in little memory, in no more bytes than the numbers need, and surviving a full disk."""
 
 import io
+import zlib
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,6 +15,7 @@ from jaxbeta.files import atomic
 from jaxbeta.inference.model import Groups
 
 _SLAB = 2**18  # Numbers at a time.
+_SAMPLE = 2**13  # Numbers that show whether a variable is worth compressing.
 
 
 def write(path: str | Path, attributes: dict[str, Any], groups: Groups, rounded: Collection[str] = ()) -> None:
@@ -55,12 +57,21 @@ def _add(file: "_Forgiving", group: h5netcdf.Group, name: str, variable: xr.Vari
     for dim, size in variable.sizes.items():
         if dim not in group.dimensions:
             group.dimensions[dim] = size
-    stored = group.create_variable(name, variable.dims, np.float32 if narrow else values.dtype)
+    dtype = np.dtype(np.float32) if narrow else values.dtype
+    stored = group.create_variable(name, variable.dims, dtype, **_compression(values[0, :step], dtype))
     # By netCDF's conventions, a reader gives the values the type of their scale factor.
     stored.attrs.update(variable.attrs | ({"scale_factor": np.float64(1)} if narrow else {}))
     for slab in slabs:
         stored[slab] = values[slab].astype(stored.dtype, copy=False)
         file.check()
+
+
+def _compression(slab: np.ndarray, dtype: np.dtype) -> dict[str, Any]:
+    """Deflate for draws that repeat themselves, as a fixed season does. On any others it is slow and gains little."""
+    sample = slab[: max(_SAMPLE // slab[0].size, 1)].astype(dtype).tobytes()
+    if slab.size < _SAMPLE or len(zlib.compress(sample, 1)) > len(sample) / 2:
+        return {}
+    return {"chunks": (1, *slab.shape), "compression": "gzip", "compression_opts": 1}
 
 
 class _Forgiving(io.FileIO):

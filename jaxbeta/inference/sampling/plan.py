@@ -42,7 +42,7 @@ class Plan:
 
     def next_check(self, stored: int) -> int:
         """The draws at the next check. A check that fails is cheap beside the sweeps that a wider step would waste."""
-        return min(self.capacity, _round_up(stored * _GROWTH))
+        return min(self.capacity, _round_up(stored * _GROWTH, 10))
 
 
 def matches(name: str, patterns: Iterable[str]) -> bool:
@@ -103,11 +103,14 @@ def plan(
     capacity = first_check = least
     if settings.draws is None:
         room = int(settings.memory / max(gigabytes(1, names), 1e-12))
-        capacity = max(least, min(max((2 if large else 4) * least, 2 * fewest), room, settings.max_draws) // 2 * 2)
-        first_check = min(capacity, _round_up(max(2.5 * settings.target_ess / settings.chains, fewest)))
+        # Of so many rows, some would miss the target for R-hat by chance in fewer draws than those of the first check.
+        first_check = _round_up(max(2.5 * settings.target_ess / settings.chains, fewest))
+        wanted = 2 * first_check if large else max(4 * least, 2 * fewest)
+        capacity = max(least, min(wanted, room, settings.max_draws) // 2 * 2)
+        first_check = min(capacity, first_check)
     draw_bytes = sum(sizes[name] for name in names)
     return Plan(tuple(names), draw_bytes, capacity, first_check, gigabytes(capacity, names), tuple(notes), rounded)
 
 
-def _round_up(draws: float) -> int:
-    return 50 * math.ceil(draws / 50)
+def _round_up(draws: float, unit: int = 50) -> int:
+    return unit * math.ceil(draws / unit)

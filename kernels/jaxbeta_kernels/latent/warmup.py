@@ -71,14 +71,13 @@ class Tuning(NamedTuple):
             for name, process in problem.processes.items()
         }
         steps = {"states": one, "pairs": one, "series": jnp.full((2, series), one / 2), "hamiltonian": one / 4}
-        steps["parameters"] = jnp.full_like(state.parameters, 0.3)
+        steps |= {"trajectory": one / 2, "parameters": jnp.full_like(state.parameters, 0.3)}
         steps |= {name: jnp.ones_like(bulk.mean) for name, bulk in bulks.items()}
         metric = None
         if problem.each:
             metric = Metric.first(problem, OwnScales.of(problem, state)) if own_prior(problem).count else None
             steps |= {
                 "own_scales": jnp.full((len(own_scales.turns(problem).count), series), one / 2),
-                "trajectory": one / 2,
                 "own_states": jnp.full((series, 1), one / 2),
             }
         curvature = jnp.broadcast_to(times / problem.noise.typical(one.dtype)[1] ** 2, state.noise_scales.shape)
