@@ -21,6 +21,8 @@ from jaxbeta_kernels.latent.problem import Problem
 Free = Float[Array, "series panel+scale"]
 """The panel's scales, which are alike in every row, and then a series' own."""
 
+_LEEWAY = 2.0
+
 
 def _sized(problem: Problem) -> np.ndarray:
     return np.r_[np.zeros(panel_prior(problem).count, bool), own_prior(problem).sized]
@@ -82,6 +84,18 @@ class Metric(NamedTuple):
         places, unit = _pooled(problem), jnp.eye(self.mean.shape[1], dtype=self.mean.dtype)
         return jnp.concatenate([unit, jnp.where(places, -1, unit[: len(places)] * self.mean[0] / 2)])
 
+    def _largest_shares(self, problem: Problem, like: OwnScales) -> Free:
+        """A pooled shock's is about its part in the variance of all shocks.
+
+        The covariance alone overrates the share of a deviation that nearly vanishes. The shear then bends far too soon
+        as that deviation grows, and keeps the chain where warm-up happened to find it.
+        """
+        places, (each, panel, _) = _pooled(problem), self.scales(problem, self.mean, like)[0]
+        shared = jnp.where(places, panel[: len(places), None], 1).prod(0)
+        shocks = _sized(problem) & (np.arange(places.shape[1]) >= len(panel) + scatter_count(problem))
+        variances = jnp.where(shocks, (jnp.pad(each, ((0, 0), (len(panel), 0))) * shared) ** 2, 0)
+        return jnp.where(places.any(0), _LEEWAY * variances / variances.sum(1, keepdims=True), 1)
+
     def after(self, problem: Problem, scales: OwnScales, slope: Free, memory: Scalar) -> "Metric":
         """With these scales, and the slope near them, as the share `memory` of the moments."""
         error, sized, directions = self.free(problem, scales) - self.mean, _sized(problem), self._directions(problem)
@@ -97,5 +111,6 @@ class Metric(NamedTuple):
         # The total is the mean of the log deviations that varies least.
         ones = jnp.broadcast_to(jnp.asarray(sized, error.dtype), error.shape)
         shares = jnp.maximum((inverse * (inverse * ones[:, None]).sum(2, keepdims=True)).sum(1), 1e-6) * ones
+        shares = jnp.minimum(shares / shares.sum(1, keepdims=True), self._largest_shares(problem, scales))
         shares = self.shares + memory * (shares / shares.sum(1, keepdims=True) - self.shares)
         return Metric(self.mean + memory * error, covariance, factor, shares if sized.any() else self.shares, curvature)
