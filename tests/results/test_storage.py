@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.special import logit
 
 import jaxbeta as jb
-from jaxbeta.results import storage
+from jaxbeta.results import netcdf, storage
 from tests.toy import Toy, table
 
 
@@ -105,7 +105,7 @@ def test_a_file_of_format_1_still_loads():
     assert {"posterior", "sample_stats", "chain_state"} <= set(fit.groups)
 
 
-def test_a_large_fit_takes_a_quarter_of_the_space_and_loses_nothing_by_being_saved(tmp_path):
+def test_a_large_fit_takes_an_eighth_of_the_space_and_loses_nothing_by_being_saved(tmp_path):
     rates = jb.read(np.random.default_rng(0).uniform(0.2, 0.4, (600, 2)))
     fit = jb.fit(Toy(0.97), rates)
     assert fit.converged
@@ -115,13 +115,24 @@ def test_a_large_fit_takes_a_quarter_of_the_space_and_loses_nothing_by_being_sav
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < fit.posterior.nbytes / 2
-    assert (tmp_path / "fit.nc").stat().st_size < 0.26 * 2 * (4 * 2000 * 1200 * 8)
+    assert (tmp_path / "fit.nc").stat().st_size < 0.13 * 2 * (4 * 2000 * 1200 * 8)
     loaded = jb.load(tmp_path / "fit.nc")
     xr.testing.assert_identical(loaded.posterior, fit.posterior)
     assert loaded.posterior["mu"].dtype == loaded.log_likelihood.dtype == np.float64
     xr.testing.assert_allclose(loaded.log_likelihood, fit.log_likelihood, rtol=1e-7)
     draws, thin = fit.posterior.sizes["draw"], fit.posterior.attrs["thin"]
     xr.testing.assert_equal(loaded.resume(9).posterior, jb.fit(Toy(0.97), rates, draws=draws + 9, thin=thin).posterior)
+
+
+def test_draws_that_repeat_themselves_are_compressed_and_others_are_not(tmp_path):
+    noise = np.random.default_rng(0).normal(size=(2, 150, 240, 10))
+    dims = ("chain", "draw", "time", "series")
+    posterior = xr.Dataset({"noise": (dims, noise), "season": (dims, np.tile(noise[:, :, :12], (1, 1, 20, 1)))})
+    netcdf.write(tmp_path / "draws.nc", {}, {"posterior": posterior})
+    assert noise.nbytes < (tmp_path / "draws.nc").stat().st_size < 1.1 * noise.nbytes
+    with xr.open_dataset(tmp_path / "draws.nc", group="posterior", engine="h5netcdf") as stored:
+        xr.testing.assert_identical(stored, posterior)
+        assert [stored[name].encoding["zlib"] for name in posterior] == [False, True]
 
 
 def test_trials_and_values_on_the_bounds_survive(fit, tmp_path):

@@ -103,8 +103,8 @@ def plan(
     capacity = first_check = least
     if settings.draws is None:
         room = int(settings.memory / max(gigabytes(1, names), 1e-12))
-        # Of so many rows, some would miss the target for R-hat by chance in fewer draws than those of the first check.
         first_check = _round_up(max(2.5 * settings.target_ess / settings.chains, fewest))
+        # Thinning leaves a large fit the draws of its first check. In fewer, some row's R-hat would be high by chance.
         wanted = 2 * first_check if large else max(4 * least, 2 * fewest)
         capacity = max(least, min(wanted, room, settings.max_draws) // 2 * 2)
         first_check = min(capacity, first_check)

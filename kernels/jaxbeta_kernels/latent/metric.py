@@ -22,6 +22,7 @@ Free = Float[Array, "series panel+scale"]
 """The panel's scales, which are alike in every row, and then a series' own."""
 
 _LEEWAY = 2.0
+"""A Student t shock, or one that lasts, adds more to the total than its own variance."""
 
 
 def _sized(problem: Problem) -> np.ndarray:

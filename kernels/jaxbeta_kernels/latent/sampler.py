@@ -58,7 +58,7 @@ def move_common(keys: Keys, state: State, problem: Problem, scatter: Scatter, tu
         approximation = scatter.approximation(usual.signal + scatter.data.level_bias(state), state.mean_noise)
     whitening = Whitening(keys[0], process, approximation, averaging)
     now, angles = whitening.whiten(mean), steps["mean_scales"]
-    if averaging or not scatter.data.is_beta:
+    if averaging or not scatter.data.is_beta:  # A bound or a small count is far from normal.
         key, scales_key = jax.random.split(keys[1])
         for_scales = normal_like(scales_key, scales.template(angles))
         now, known, accepted["trajectory"] = paths.travel(key, whitening, likelihood, now, steps["trajectory"])
