@@ -12,8 +12,11 @@ from jaxbeta.config import load_config
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
-# These sample or compile for minutes. The pages of one list share a folder, since the recipes open the tutorial's fit.
-LESSONS = [[DOCS / "tutorial.md", DOCS / "recipes-questions.md"], [DOCS / "recipes-models.md"], [DOCS / "kernels.md"]]
+# These are slow to sample or compile. The pages of one list share a folder, since the recipes open the tutorial's fit.
+LESSONS = [
+    [DOCS / "tutorial.md", DOCS / "recipes-questions.md"],
+    *([DOCS / f"{name}.md"] for name in ("recipes-models", "kernels", "observations", "state-space")),
+]
 
 
 def blocks(page, language="python"):

@@ -18,6 +18,7 @@ def level(mean, sd, step):
     return jb.Trend(1, initial_mean=mean, initial_sd=sd, evolution=jb.Fixed(step))
 
 
+@pytest.mark.slow
 def test_the_default_follows_a_precision_that_falls():
     rng, precision = np.random.default_rng(0), np.repeat([3000.0, 100.0], 60)
     fit = jb.fit(jb.ExtendedDGLM(jb.Trend(1)), rng.beta(0.2 * precision, 0.8 * precision))

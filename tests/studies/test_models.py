@@ -23,6 +23,7 @@ def assert_calibrated(study):
     assert table["rank_p_value"].min() > 0.01 / len(table)
 
 
+@pytest.mark.slow
 def test_an_autoregression_of_unknown_order_with_its_order_probabilities():
     model = jb.BetaAutoregression(max_order=2, precision=jb.Gamma(4, 0.08))
     study = jb.study(model, simulate={"length": 30}, fit={"draws": 250}, replicates=40, tables=["order_probabilities"])

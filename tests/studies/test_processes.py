@@ -119,6 +119,7 @@ def test_shards_in_any_order(config, uninterrupted, tmp_path):
     assert_same(tmp_path, uninterrupted)
 
 
+@pytest.mark.slow
 def test_dask_with_a_worker_killed_in_a_batch(config, uninterrupted, start, tmp_path):
     out, hanging, (_, address) = tmp_path / "out", tmp_path / "hanging", start_scheduler(start, tmp_path)
     doomed = start_worker(start, address, HANG_AND_TOUCH=hanging)

@@ -207,7 +207,7 @@ CASES = {
     "ordered": ("tuned", observed(ORDERED), 3),
     "own-observation": ("tuned", observed(Overdispersed(), STATIC), 3),
 }
-QUICK = list(CASES)[:3]
+THOROUGH = list(CASES)[:3]
 
 
 def problem_for(spec, series):
@@ -336,16 +336,15 @@ def limit(z):
     return norm.isf(0.0005 / len(z))
 
 
-@pytest.mark.parametrize("case", [pytest.param(c, marks=() if c in QUICK else pytest.mark.slow) for c in CASES])
-def test_a_sweep_keeps_the_joint_distribution(case):
-    z = scores(*CASES[case], 1500 if case in QUICK else 4000)
-    assert np.abs(z).max() < limit(z)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("case", QUICK)
-def test_it_does_so_over_many_replicates(case):
-    z = scores(*CASES[case], 20_000)
+@pytest.mark.parametrize(
+    ("case", "replicates"),
+    [
+        ("half-normal", 1500),
+        *(pytest.param(case, 20_000 if case in THOROUGH else 4000, marks=pytest.mark.slow) for case in CASES),
+    ],
+)
+def test_a_sweep_keeps_the_joint_distribution(case, replicates):
+    z = scores(*CASES[case], replicates)
     assert np.abs(z).max() < limit(z)
 
 
@@ -507,6 +506,7 @@ def give_the_outliers_other_tails(patch):
         (move_only_the_common_starts, "common-alone"),
         (count_the_own_white_variables_twice, "independent"),
         (count_the_white_variables_twice, "common-alone"),
+        (count_the_white_variables_twice, "ordered"),
         (forget_the_noises_jacobian, "scales-alone"),
         (forget_the_shared_factors_prior, "pooling-alone"),
     ],

@@ -93,7 +93,7 @@ def exact(kind):
     return mode, logsumexp(weights) - np.log(len(draws)), np.average(mean(draws), 0, np.exp(weights - weights.max()))
 
 
-@pytest.mark.parametrize("kind", CASES)
+@pytest.mark.parametrize("kind", [pytest.param(k, marks=pytest.mark.slow if k == "counts" else ()) for k in CASES])
 def test_the_laplace_approximation_has_the_exact_mode_and_is_near_importance_sampling(kind):
     found = jax.jit(functools.partial(given, kind, laplace_marginal))(CASES[kind][1])
     (value, converged), (mode, log_marginal, mean) = found, exact(kind)

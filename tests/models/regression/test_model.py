@@ -132,7 +132,8 @@ def test_a_panel_gives_each_series_its_own_fit_and_no_data_the_prior(fit, rates)
     assert [prior["mean"], prior["sd"]] == pytest.approx([0, 10], abs=1.2)
 
 
-@pytest.mark.parametrize("number", [pytest.param(n, marks=() if n == 3 else pytest.mark.slow) for n in range(1, 5)])
+@pytest.mark.slow
+@pytest.mark.parametrize("number", range(1, 5))
 def test_data_simulated_from_the_papers_estimates_give_them_back(number):
     config = load_config(CONFIGS / f"regression_rio_claro_{number}.toml")
     data, truth = jb.simulate(config.model, **config.simulate)

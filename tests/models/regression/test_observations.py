@@ -126,6 +126,7 @@ def test_forecasts_have_mass_at_zero_and_the_fitted_mean_counts_it(ordered):
         ordered.forecast(2, covariates=FUTURE, trials=10)
 
 
+@pytest.mark.slow
 def test_counts_agree_with_scipy(counted):
     top = MODEL.maximum_likelihood(counts())
     assert_is_the_maximum(top, count_log_likelihood, [-0.5, 1.2, 2.5])
