@@ -29,7 +29,7 @@ from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 from jaxbeta_kernels.latent.moves.surrogate import Surrogate
 from jaxbeta_kernels.latent.problem import Problem, State
 from jaxbeta_kernels.latent.sites import Data, Scatter
-from jaxbeta_kernels.latent.start import starting_state
+from jaxbeta_kernels.latent.start import continued_state, starting_state
 from jaxbeta_kernels.latent.warmup import Info, Tuning
 from jaxbeta_kernels.latent.whitening import Whitening
 from jaxbeta_kernels.sampler import Sampler
@@ -178,9 +178,7 @@ class Tuned(Sampler):
         return tuning.after(iteration, problem, state, info)
 
     def carry_over(self, state: State, fresh: State, problem: Problem) -> State:
-        moved = {name: process.state(*getattr(state, name)[:3]) for name, process in problem.processes.items()}
-        each = problem.each.with_signal(state.each) if problem.each and state.each else None
-        return state._replace(mean=moved["mean"], dispersion=moved["dispersion"], each=each)
+        return continued_state(problem, state)
 
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
         return record.record(problem, state)

@@ -84,16 +84,29 @@ def starting_state(key: PRNGKeyArray, problem: Problem) -> State:
     if not each:
         return state
     own = IndependentState(scales[3], scales[4], *each.blank(), seen)
-    return state._replace(each=_fitted(each, own, Scatter(problem, data, state), mean.signal))
+    return state._replace(each=_fitted(each, own, Scatter(problem, data, state), data.links, mean.signal))
 
 
-def _fitted(each: Independent, own: IndependentState, scatter: Scatter, common: Panel) -> IndependentState:
+def continued_state(problem: Problem, state: State) -> State:
+    """An earlier chain's unknowns, with independent states that follow the new values too. Where a bound hides the
+    signal, they stay near where they were."""
+    mean, dispersion = problem.mean.state(*state.mean[:3]), problem.dispersion.state(*state.dispersion[:3])
+    state, each = state._replace(mean=mean, dispersion=dispersion), problem.given(state.weights).each
+    if each is None or state.each is None:
+        return state
+    data, own = Data(problem), each.with_signal(state.each)
+    links = jnp.where(jnp.isinf(data.values), state.mean.signal + own.signal, data.links)
+    return state._replace(each=_fitted(each, own, Scatter(problem, data, state), links, state.mean.signal))
+
+
+def _fitted(
+    each: Independent, own: IndependentState, scatter: Scatter, links: Panel, common: Panel
+) -> IndependentState:
     """Moving states that follow the data as closely as the scatter asks. From poorer ones any leap may be accepted.
 
     A value on a bound counts as one of unit precision at its link.
     """
-    data = scatter.data
-    weight = jnp.where(data.observed, jnp.maximum(scatter.weight, 1) * scatter.share, 0)
-    rest = data.links + scatter.bias - scatter.lift - common - each.design[-1]
+    weight = jnp.where(scatter.data.observed, jnp.maximum(scatter.weight, 1) * scatter.share, 0)
+    rest = links + scatter.bias - scatter.lift - common - each.fixed_signal(own.coefficients)
     conditionals = each.condition(each.scales(own), weight, weight * rest)
-    return each.with_signal(own._replace(path=conditionals.unwhiten(own.path)[0]))
+    return each.with_signal(own._replace(path=conditionals.unwhiten(each.blank()[0])[0]))
