@@ -1,10 +1,10 @@
-"""Products at full precision, Cholesky factors, polynomials, and arrays that may be constant in time."""
+"""Small operations on arrays and trees that every model needs: products, factors, padding and choices."""
 
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -39,6 +39,16 @@ def at(array: Shaped[Array, "#time ..."], time: Int[Array, ""]) -> Shaped[Array,
     if len(array) == 1:
         return array[0]
     return jax.lax.dynamic_index_in_dim(array, time, keepdims=False, allow_negative_indices=False)
+
+
+def select(condition: Bool[Array, "..."], chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """`jnp.where` for each leaf of two trees."""
+    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), chosen, otherwise)
+
+
+def grown(x: Array, more: int, axes: int = 1, value: int = 0) -> Array:
+    """With `more` entries of this value at the end of each of its last `axes`."""
+    return jnp.pad(x, [(0, 0)] * (x.ndim - axes) + [(0, more)] * axes, constant_values=value)
 
 
 def horner(coefficients: Sequence[float], x: Float[Array, "..."]) -> Float[Array, "..."]:

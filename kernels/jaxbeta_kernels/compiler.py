@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Int, Key, PyTree
 
-from jaxbeta_kernels.arrays import horner
+from jaxbeta_kernels.arrays import horner, select
 
 Keys = Key[Array, " key"]
 Elementwise = Callable[[Array], Array]
@@ -45,7 +45,7 @@ def bounded_loop(count: Int[Array, ""], most: int, body: Callable[[Array, PyTree
 
     def masked(turn: Array, carry: PyTree) -> PyTree:
         turn = fence(turn)
-        return jax.tree.map(lambda new, old: jnp.where(turn < count, new, old), body(turn, carry), carry)
+        return select(turn < count, body(turn, carry), carry)
 
     return jax.lax.fori_loop(0, most, masked, start)
 

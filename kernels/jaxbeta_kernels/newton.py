@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxbeta_kernels.arrays import select
+
 Point = Float[Array, "*size"]
 """A scalar or a vector."""
 Matrix = Float[Array, "..."]
@@ -112,7 +114,7 @@ def _judge(max_step: float | Array, last: _Climb, trial: tuple[Array, Point, Mat
     accept = ((value >= last.height) | closer) & jnp.isfinite(value + decrement)
     onward = onward / jnp.maximum(1, jnp.max(jnp.abs(onward) / max_step))
     moved = _Climb(last.x + last.step, onward, value, matrix, decrement)
-    return jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, last._replace(step=last.step / 3))
+    return select(accept, moved, last._replace(step=last.step / 3))
 
 
 def _climb(evaluate: Callable, start: Point, steps: int, max_step: float | Array, enough: float | None) -> _Climb:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.models.discount.design import Design, by_series, of_series
+from jaxbeta_kernels.arrays import grown
 from jaxbeta_kernels.discount.monitor import Carry, Monitor, advance
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.system import Shock, System
@@ -35,24 +36,21 @@ def with_offset(design: Design, offset: Any, rates: Rates) -> Design:
     """The design with one more state, fixed at 1, whose loading on the mean's predictor is the offset."""
     offset, old = _panel("offset", offset, rates).T, design.system
     last = np.eye(len(old.discount) + 1)[-1]
-
-    def grown(array: Array, axes: int = 1, value: int = 0) -> Array:
-        return jnp.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, 1)] * axes, constant_values=value)
-
     system = dataclasses.replace(
         old,
-        transition=grown(old.matrix, 2) + np.diag(last),
-        initial_mean=grown(old.initial_mean, value=1),
-        initial_covariance=grown(old.initial_covariance, 2),
-        discount=grown(old.discount, value=1),
-        blocks=grown(old.blocks, value=-1),
-        noise=grown(old.noise, 2),
+        transition=grown(old.matrix, 1, 2) + np.diag(last),
+        initial_mean=grown(old.initial_mean, 1, value=1),
+        initial_covariance=grown(old.initial_covariance, 1, 2),
+        discount=grown(old.discount, 1, value=1),
+        blocks=grown(old.blocks, 1, value=-1),
+        noise=grown(old.noise, 1, 2),
         loaded=None,
     )
     corner = np.outer(np.eye(design.loading.shape[2])[0], last)
-    loading, monitor = grown(design.loading) + offset[:, :, None, None] * corner, design.monitor
-    monitor = monitor and monitor._replace(growth=grown(monitor.growth), level=grown(monitor.level))
-    return design._replace(system=system, loading=loading, shocks=jax.tree.map(grown, design.shocks), monitor=monitor)
+    loading, monitor = grown(design.loading, 1) + offset[:, :, None, None] * corner, design.monitor
+    monitor = monitor and monitor._replace(growth=grown(monitor.growth, 1), level=grown(monitor.level, 1))
+    shocks = jax.tree.map(lambda x: grown(x, 1), design.shocks)
+    return design._replace(system=system, loading=loading, shocks=shocks, monitor=monitor)
 
 
 def total(

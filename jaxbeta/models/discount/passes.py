@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxbeta import devices
 from jaxbeta.inference.sampling.options import compiler_options
+from jaxbeta_kernels.arrays import select
 from jaxbeta_kernels.discount import State, System
 from jaxbeta_kernels.discount.adjoint import Adjoint, Report, report, smooth_reports
 from jaxbeta_kernels.discount.filter import Step, replay
@@ -85,7 +86,7 @@ def _forward(lanes: Lanes, transition: Sparse, carry: Carry, length: Array) -> t
         within, loading, *rest = given
         new, found, revision, signal = advance(lanes.rule, system, lanes.monitor, carry, loading, *rest)
         filtered = report(found.posterior, jnp.concatenate([loading, lanes.outputs]), system.loaded)
-        new = jax.tree.map(lambda a, b: jnp.where(within, a, b), new, carry)
+        new = select(within, new, carry)
         return new, (found._replace(prior=None, posterior=None), revision, signal, filtered)  # type: ignore[arg-type]
 
     return jax.lax.scan(step, carry, (jnp.arange(BLOCK) < length, *lanes[_SHARED:]))

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from blackjax.adaptation.step_size import DualAveragingAdaptationState
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbeta_kernels.arma.posterior import Position, Problem, information, log_density, parameters
-from jaxbeta_kernels.arrays import matmul
+from jaxbeta_kernels.arrays import cholesky_and_inverse, matmul
 from jaxbeta_kernels.nuts import Info, averaged, averaging_from, trajectory
 from jaxbeta_kernels.sampler import Sampler
 
@@ -34,12 +33,6 @@ class Tuning(NamedTuple):
     """The sum of the outer products of (1, what NUTS moves) in this window."""
 
 
-def _factors(matrix: Float[Array, "size size"]) -> tuple[Float[Array, "size size"], Float[Array, "size size"]]:
-    """The Cholesky factor and its inverse."""
-    factor = jnp.linalg.cholesky(matrix)
-    return factor, solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
-
-
 class NoUTurn(Sampler):
     """One NUTS trajectory a sweep. The state is a position.
 
@@ -51,7 +44,7 @@ class NoUTurn(Sampler):
     def init(self, key: PRNGKeyArray, problem: Problem) -> tuple[Position, Tuning]:
         mode = jnp.asarray(problem.start)
         size, step_size = len(mode), jnp.asarray(0.3, mode.dtype)
-        factor, inverse = _factors(information(mode, problem))
+        factor, inverse = cholesky_and_inverse(information(mode, problem))
         # Past the edge of invertibility the errors explode, and a chain would never move: then start nearer the mode.
         offset = matmul(jax.random.uniform(key, (size,), mode.dtype, -2, 2), inverse)
         starts = mode + jnp.array([1, 0.3, 0.1, 0.01, 0], mode.dtype)[:, None] * offset
@@ -94,7 +87,8 @@ class NoUTurn(Sampler):
         def renewed() -> Tuning:
             count, total, weight = products[0, 0], products[0, 1:], _PRIOR_DRAWS * len(state)
             scatter = products[1:, 1:] - jnp.outer(total, total) / jnp.maximum(count, 1)
-            factor, inverse = _factors((scatter + weight * jnp.eye(len(state), dtype=state.dtype)) / (count + weight))
+            covariance = (scatter + weight * jnp.eye(len(state), dtype=state.dtype)) / (count + weight)
+            factor, inverse = cholesky_and_inverse(covariance)
             roots = matmul(tuning.root, factor), matmul(inverse, tuning.inverse_root)
             average = jnp.exp(averaging.log_step_size_avg)
             return Tuning(*roots, average, averaging_from(average), acceptance, 0 * products)

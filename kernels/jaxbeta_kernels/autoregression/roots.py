@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels.arrays import select
 from jaxbeta_kernels.autoregression.posterior import Problem, State, log_likelihood, log_posterior, means
 from jaxbeta_kernels.autoregression.priors import Order, Prior, RootPrior, Shares, in_use, with_root
 from jaxbeta_kernels.autoregression.proposal import CutLogistic, log_logistic
 from jaxbeta_kernels.beta import mean_information
+from jaxbeta_kernels.metropolis import acceptance
 
 _GRID = 128
 
@@ -90,7 +92,6 @@ def root_jump(noise: Float[Array, " 3"], state: State, problem: Problem) -> tupl
     log_ratio = heights[1] - heights[0] + log_jacobian - log_logistic(located) - log_slope
     reversible = jnp.abs(_nearest_root(prior, high.order, high.shares) - size) <= 1e-3 * size
     possible = reversible & (order >= problem.orders[0]) & (order < problem.orders[-1])
-    log_ratio = jnp.where(possible & ~jnp.isnan(log_ratio), jnp.where(birth, log_ratio, -log_ratio), -jnp.inf)
-    probability = jnp.exp(jnp.minimum(log_ratio, 0))
+    probability = jnp.where(possible, acceptance(jnp.where(birth, log_ratio, -log_ratio)), 0)
     ends_high = birth == (jax.nn.sigmoid(noise[2]) < probability)
-    return jax.tree.map(lambda up, down: jnp.where(ends_high, up, down), high, low), probability
+    return select(ends_high, high, low), probability

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxbeta_kernels.arrays import select
 from jaxbeta_kernels.autoregression.mode import newton_proposal
 from jaxbeta_kernels.autoregression.posterior import Problem, State, log_posterior
 from jaxbeta_kernels.autoregression.proposal import Noise, Proposal
 from jaxbeta_kernels.autoregression.roots import root_jump
+from jaxbeta_kernels.metropolis import acceptance
 from jaxbeta_kernels.sampler import Sampler
 
 # STAY weighs the current state with the code that weighs the candidates, so the likelihood is compiled once.
@@ -107,11 +109,11 @@ def _move(
 
     step = jnp.exp(tuning.log_step) * 2 * jax.lax.rsqrt((now.state.order + 2).astype(noise.dtype))
     drawn = proposal.draw(jnp.where(move == WALK, now.noise + step * fresh, fresh))
-    state = jax.tree.map(lambda old, new: jnp.where(move == STAY, old, new), now.state, drawn)
+    state = select(move == STAY, now.state, drawn)
     located, proposed, log_jacobian = proposal.locate(state)
     new = _Weighed(state, located, proposed + tuning.log_choice[there], log_posterior(state, problem) - log_jacobian)
 
     log_ratio = new.target - now.target - jnp.where(move == WALK, 0, new.proposed - now.proposed)
-    probability = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    probability = acceptance(log_ratio)
     accept = (decide < probability) | (move == STAY)
-    return jax.tree.map(lambda new, old: jnp.where(accept, new, old), new, now), probability
+    return select(accept, new, now), probability

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxbeta_kernels.arrays import select
 from jaxbeta_kernels.dirichlet.density import Parts
 from jaxbeta_kernels.dirichlet.predictor import Latent
 from jaxbeta_kernels.dirichlet.whitening import Whitening
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.bulk import NORMALS, Bulk
-from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like, select
 from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.latent.splitting import LENGTH, Position, half_square, jittered, trajectory
+from jaxbeta_kernels.metropolis import Scalar, acceptance, log_uniform, normal_like
 from jaxbeta_kernels.statespace.information import Path
 
 _MOST_STEPS = 12

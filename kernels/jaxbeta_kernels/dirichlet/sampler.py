@@ -16,8 +16,8 @@ from jaxbeta_kernels.dirichlet.start import rough_mean, starting_state
 from jaxbeta_kernels.dirichlet.whitening import Whitening, rescaled
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.bulk import Bulk
-from jaxbeta_kernels.latent.metropolis import Scalar
 from jaxbeta_kernels.latent.priors import ScalePrior
+from jaxbeta_kernels.metropolis import Scalar, tuned
 from jaxbeta_kernels.sampler import Sampler
 
 Accepted = dict[str, Array]
@@ -128,7 +128,7 @@ class Joint(Sampler):
         count, steps = iteration.astype(problem.values.dtype), dict(tuning.steps)
         for move, accepted in info.acceptance.items():
             aim, widest = _AIMS[move.partition("_")[2]]
-            steps[move] = jnp.minimum(steps[move] * jnp.exp(2 * (count + 5) ** -0.6 * (accepted - aim)), widest)
+            steps[move] = jnp.minimum(tuned(steps[move], accepted - aim, count), widest)
         priors = scales.coordinates(problem, state)
         drawn = {"mean": scales.gathered(problem, state), "dispersion": state.dispersion.scales}
         bulks = {name: _learnt(tuning.bulks[name], priors[name], drawn[name], count, warmup // 5) for name in PROCESSES}

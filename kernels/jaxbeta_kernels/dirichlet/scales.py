@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 from jaxbeta_kernels.dirichlet.predictor import Latent
 from jaxbeta_kernels.dirichlet.problem import Problem, State
 from jaxbeta_kernels.latent.blocks import LogNormalBlock, Scales, UniformBlock
-from jaxbeta_kernels.latent.metropolis import Scalar
 from jaxbeta_kernels.latent.priors import ScalePrior
+from jaxbeta_kernels.metropolis import Scalar
 
 
 class Coordinates(ScalePrior):

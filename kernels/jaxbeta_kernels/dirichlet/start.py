@@ -7,7 +7,7 @@ from jaxbeta_kernels.dirichlet import scales
 from jaxbeta_kernels.dirichlet.density import Parts, log_softmax
 from jaxbeta_kernels.dirichlet.problem import Problem, State
 from jaxbeta_kernels.dirichlet.whitening import White, Whitening
-from jaxbeta_kernels.latent.metropolis import Scalar, normal_like
+from jaxbeta_kernels.metropolis import Scalar, normal_like
 
 _LEAST_LOG_SHARE = -12.0
 

@@ -7,8 +7,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxbeta_kernels.dirichlet.predictor import Latent, Predictor
 from jaxbeta_kernels.latent.blocks import HalfNormalBlock
-from jaxbeta_kernels.latent.metropolis import normal_like
 from jaxbeta_kernels.latent.moves.tails import gamma_step
+from jaxbeta_kernels.metropolis import normal_like
 
 _ROUNDS = 4
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxbeta_kernels.arrays import at, matmul
+from jaxbeta_kernels.arrays import at, matmul, select
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.system import Moments, Revision, Shock, State, System, project
 from jaxbeta_kernels.statespace.transition import apply
@@ -75,7 +75,7 @@ def _assess(rule: Rule, predictor: Moments, value: Array, size: Array) -> tuple[
     seen = ~jnp.isnan(value)
     # A missing value is replaced by an easy problem, so that no NaN reaches a gradient and no batch waits on it.
     easy = Moments(jnp.zeros_like(predictor.mean), jnp.eye(len(predictor.mean), dtype=predictor.mean.dtype) / 64)
-    prior, matched = rule.match(jax.tree.map(lambda real, fake: jnp.where(seen, real, fake), predictor, easy))
+    prior, matched = rule.match(select(seen, predictor, easy))
     value = jnp.where(seen, value, 0)
     update = rule.update(prior, value, size)
 
@@ -121,7 +121,7 @@ def run(
 
     def step(state: State, time: Array) -> tuple[State, Step]:
         new, record = advance(state, time)
-        return new if length is None else jax.tree.map(lambda a, b: jnp.where(time < length, a, b), new, state), record
+        return new if length is None else select(time < length, new, state), record
 
     return jax.lax.scan(step, system.start() if state is None else state, jnp.arange(len(values)))
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxbeta_kernels.arrays import select
 from jaxbeta_kernels.discount.families import Family
 from jaxbeta_kernels.discount.filter import Status, Step, observe
 from jaxbeta_kernels.discount.rule import Rule
@@ -108,7 +109,7 @@ class Monitor(NamedTuple):
         limit = self.shift / 2 - jnp.log(self.threshold) / self.shift
         tail = jnp.log(limit / jnp.abs(jnp.where(outlier, gap, 1))) - (limit**2 + math.log(2 * math.pi)) / 2
         evidence = jnp.where(outlier, tail + jacobian, step.log_density)
-        state = jax.tree.map(lambda old, new: jnp.where(outlier, old, new), state, revised)
+        state = select(outlier, state, revised)
         log_likelihood = jnp.where(outlier, plug_in + jacobian, step.log_likelihood)
         step = step._replace(posterior=state.moments, log_likelihood=log_likelihood)
         return state, watch, step, revision._replace(used=revision.used & ~outlier), Signal(*signal, gap, evidence)

@@ -3,7 +3,6 @@
 Every array but the transition may have one more axis at its end, of lanes. On a CPU that is quicker than `vmap`.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbeta_kernels.compiler import once, total
+from jaxbeta_kernels.arrays import select
+from jaxbeta_kernels.compiler import added, once, total
 from jaxbeta_kernels.newton import solve
 from jaxbeta_kernels.statespace.transition import Sparse, apply
 
@@ -88,11 +88,11 @@ class System(eqx.Module):
         moved = (moved + moved.swapaxes(0, 1)) / 2  # Discounting would compound any asymmetry.
         both, neither = _pairs(state.informed), _pairs(~state.informed)
         held = jnp.where(both, self._growth() * moved, jnp.where(neither, state.held, 0))
-        added = held
+        growth = held
         if self.joint:
             # D P D − P need not be a covariance matrix, so it is never the one that is held through a gap.
-            added = jnp.where(state.informed.all(0), (jax.lax.rsqrt(_pairs(self.discount)) - 1) * moved, held)
-        mean, covariance = apply(self.transition, mean), moved + added + self.noise
+            growth = jnp.where(state.informed.all(0), (jax.lax.rsqrt(_pairs(self.discount)) - 1) * moved, held)
+        mean, covariance = apply(self.transition, mean), moved + growth + self.noise
         if shock is not None:
             diagonal = _for_lanes(jnp.eye(len(mean), dtype=mean.dtype), covariance.ndim)
             mean, covariance = mean + shock.mean, covariance + diagonal * shock.variance
@@ -101,7 +101,7 @@ class System(eqx.Module):
     def revise(self, state: State, loading: Float[Array, "predictor state"], revision: Revision) -> State:
         """An evolved state after its observation."""
         updated = linear_bayes(state.moments, *revision[:-1])
-        moments = jax.tree.map(lambda new, old: jnp.where(revision.used, new, old), updated, state.moments)
+        moments = select(revision.used, updated, state.moments)
         return State(moments, state.held, revision.used & self.informed_by(loading))
 
     def informed_by(self, loading: Float[Array, "predictor state"]) -> Bool[Array, " state"]:
@@ -135,7 +135,7 @@ def combine(rows: Float[Array, "row state"], matrix: Float[Array, "state column"
     """rows × matrix, where the rows are zero but for the `loaded` states."""
     if loaded is None or len(loaded) > _FEW_STATES:
         return inner(rows.swapaxes(0, 1), matrix)
-    return once(functools.reduce(jnp.add, [rows[:, state, None] * matrix[state] for state in loaded]))
+    return once(added(rows[:, state, None] * matrix[state] for state in loaded))
 
 
 def project(moments: Moments, loading: Float[Array, "predictor state"], loaded: Loaded = None) -> tuple[Moments, Array]:

@@ -9,13 +9,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxbeta_kernels.latent import levels, record, sites
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.levels import BySeries, Cost, LevelChange
-from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like
 from jaxbeta_kernels.latent.moves import scales
 from jaxbeta_kernels.latent.problem import Problem, State
 from jaxbeta_kernels.latent.process import Process, ProcessState
 from jaxbeta_kernels.latent.sites import Data
 from jaxbeta_kernels.latent.start import starting_state
 from jaxbeta_kernels.latent.system import as_system
+from jaxbeta_kernels.metropolis import acceptance, log_uniform, normal_like, tuned
 from jaxbeta_kernels.sampler import Sampler
 from jaxbeta_kernels.statespace import draw_states
 from jaxbeta_kernels.statespace.information import Path
@@ -121,7 +121,7 @@ class Gibbs(Sampler):
     ) -> BySeries:
         if not problem.static_precision:
             return tuning
-        return tuning * jnp.exp((iteration.astype(tuning.dtype) + 5) ** -0.6 * (info.precision_acceptance - 0.44))
+        return tuned(tuning, info.precision_acceptance - 0.44, iteration.astype(tuning.dtype), gain=1)
 
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
         return record.record(problem, state)

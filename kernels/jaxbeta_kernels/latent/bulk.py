@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbeta_kernels.arrays import cholesky_and_inverse
 from jaxbeta_kernels.latent.blocks import Scales
-from jaxbeta_kernels.latent.metropolis import Scalar
 from jaxbeta_kernels.latent.priors import ScalePrior
+from jaxbeta_kernels.metropolis import Scalar
 
 _FREEDOM = 4
 _WIDEST_ANGLE = 2.2

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbeta_kernels.arrays import cholesky_and_inverse
-from jaxbeta_kernels.latent.metropolis import Scalar
 from jaxbeta_kernels.latent.own_scales import OwnScales, own_prior, panel_prior, scatter_count
 from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.latent.problem import Problem
+from jaxbeta_kernels.metropolis import Scalar
 
 Free = Float[Array, "series panel+scale"]
 """The panel's scales, which are alike in every row, and then a series' own."""

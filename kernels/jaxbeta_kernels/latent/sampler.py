@@ -10,7 +10,6 @@ from jaxbeta_kernels.latent.averaging import Averaging
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.integrated import is_small
 from jaxbeta_kernels.latent.metric import Free
-from jaxbeta_kernels.latent.metropolis import Scalar, normal_like
 from jaxbeta_kernels.latent.moves import (
     hamiltonian,
     noise,
@@ -32,6 +31,7 @@ from jaxbeta_kernels.latent.sites import Data, Scatter
 from jaxbeta_kernels.latent.start import continued_state, starting_state
 from jaxbeta_kernels.latent.warmup import Info, Tuning
 from jaxbeta_kernels.latent.whitening import Whitening
+from jaxbeta_kernels.metropolis import Scalar, normal_like
 from jaxbeta_kernels.sampler import Sampler
 
 Accepted = dict[str, Array]

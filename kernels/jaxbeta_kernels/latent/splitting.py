@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
+from jaxbeta_kernels.arrays import select
 from jaxbeta_kernels.compiler import bounded_loop
-from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like, select
+from jaxbeta_kernels.metropolis import Scalar, acceptance, log_uniform, normal_like
 
 _MOST_STEPS = 8
 LENGTH = 1.8

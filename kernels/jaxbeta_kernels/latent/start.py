@@ -10,13 +10,13 @@ from jaxbeta_kernels import beta
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.independent import Independent, IndependentState
-from jaxbeta_kernels.latent.metropolis import normal_like
 from jaxbeta_kernels.latent.moves.tails import first_weights
 from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.latent.problem import Problem, State
 from jaxbeta_kernels.latent.process import Process, ProcessState
 from jaxbeta_kernels.latent.sites import Column, Data, Scatter
 from jaxbeta_kernels.latent.whitening import Approximation, Whitening
+from jaxbeta_kernels.metropolis import normal_like
 
 
 class Guess(NamedTuple):

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.given import BySite, GivenScales, shortened
-from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like
 from jaxbeta_kernels.latent.problem import Problem
 from jaxbeta_kernels.latent.splitting import LENGTH, Position, trajectory
 from jaxbeta_kernels.latent.system import named_states
+from jaxbeta_kernels.metropolis import Scalar, acceptance, log_uniform, normal_like
 from jaxbeta_kernels.statespace.information import Conditionals, Path, States
 
 White = Float[Array, " size"]

@@ -17,6 +17,7 @@ from jaxbeta_kernels.latent.problem import NoiseScales, Problem, State
 from jaxbeta_kernels.latent.sites import Data
 from jaxbeta_kernels.latent.usual import Usual
 from jaxbeta_kernels.latent.whitening import Approximation
+from jaxbeta_kernels.metropolis import tuned
 
 # The acceptance rate that each move's step size aims at, and the largest that it may be. Those with a limit are angles.
 _AIMS = {
@@ -88,9 +89,9 @@ class Tuning(NamedTuple):
     def after(self, iteration: Int[Array, ""], problem: Problem, state: State, info: Info) -> "Tuning":
         """A Robbins-Monro step toward each move's acceptance rate, and one more term in each average."""
         count, old = iteration.astype(problem.values.dtype), self.averages
-        gain, memory = 2 * (count + 5) ** -0.6, 4 / (count + 8)
+        memory = 4 / (count + 8)
         steps = {
-            move: jnp.minimum(self.steps[move] * jnp.exp(gain * (info.acceptance[move] - aim)), largest)
+            move: jnp.minimum(tuned(self.steps[move], info.acceptance[move] - aim, count), largest)
             for move, (aim, largest) in _AIMS.items()
             if move in info.acceptance
         }

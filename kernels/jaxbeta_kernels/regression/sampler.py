@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from blackjax.adaptation.step_size import DualAveragingAdaptationState
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxbeta_kernels.arrays import matmul
+from jaxbeta_kernels.arrays import cholesky_and_inverse, matmul, select
 from jaxbeta_kernels.nuts import Info, averaged, averaging_from, trajectory
 from jaxbeta_kernels.regression.noise import log_information
 from jaxbeta_kernels.regression.posterior import Problem, State, expand, find_mode, predictors
@@ -69,9 +69,7 @@ class NoUTurn(Sampler):
 
     def init(self, key: PRNGKeyArray, problem: Problem) -> tuple[State, Tuning]:
         top = find_mode(problem, rough=True)
-        size = len(top.position)
-        factor = jnp.linalg.cholesky(top.information)
-        inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(size, dtype=factor.dtype), lower=True)
+        size, (factor, inverse) = len(top.position), cholesky_and_inverse(top.information)
         noises = len(problem.noises)
         position = jax.random.uniform(key, (size + noises * (1 + len(problem.logit)),), factor.dtype, -2, 2)
         position = position.at[size : size + noises].set(position[size : size + noises] / 2 - 1.5)
@@ -114,7 +112,7 @@ class NoUTurn(Sampler):
         renewed = going._replace(variances=variances, averaging=averaging_from(average), sums=0 * sums)
         # Otherwise the information is already the better scale.
         closing = (iteration == ends[1:]).any() & skewed
-        return jax.tree.map(lambda new, old: jnp.where(closing, new, old), renewed, going)
+        return select(closing, renewed, going)
 
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
         coefficients, own = problem.split(state.coordinates)

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels.arrays import grown
 from jaxbeta_kernels.compiler import added, is_parallel, total
 from jaxbeta_kernels.statespace.affine import Matrices, Recurrence, identity, image, padded
-from jaxbeta_kernels.statespace.transition import Sparse, apply, grown
+from jaxbeta_kernels.statespace.transition import Sparse, apply
 
 States = Float[Array, "state *lane time"]
 

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels.arrays import grown
 from jaxbeta_kernels.compiler import in_whole_vectors, is_parallel, log, spare, total
 from jaxbeta_kernels.statespace.evolution import Evidence, Evolution, Path, States, moved
 from jaxbeta_kernels.statespace.feedback import Feedback, feedback
-from jaxbeta_kernels.statespace.transition import grown
 
 
 class Conditionals(NamedTuple):

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels.arrays import grown
 from jaxbeta_kernels.compiler import added, once, spare
-from jaxbeta_kernels.statespace.transition import Sparse, apply, grown
+from jaxbeta_kernels.statespace.transition import Sparse, apply
 
 
 class Variances(NamedTuple):

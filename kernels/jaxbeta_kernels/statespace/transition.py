@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels.arrays import grown
 from jaxbeta_kernels.compiler import added
 
 Pattern = tuple[tuple[bool, ...], ...]
@@ -35,11 +36,6 @@ def _bands(pattern: Pattern) -> tuple[Band, ...]:
                 continue
         bands.append(Band(row, 1, tuple(columns.tolist()), (0,) * len(columns)))
     return tuple(bands)
-
-
-def grown(x: Array, more: int, axes: int = 1) -> Array:
-    """With zeros for `more` states at the end of each of its last `axes`."""
-    return jnp.pad(x, [(0, 0)] * (x.ndim - axes) + [(0, more)] * axes)
 
 
 class Sparse(eqx.Module):

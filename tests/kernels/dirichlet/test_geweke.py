@@ -12,7 +12,7 @@ from scipy.stats import norm, rankdata
 import jaxbeta as jb
 from jaxbeta_kernels.dirichlet import density, sampler, scales
 from jaxbeta_kernels.dirichlet.problem import State
-from jaxbeta_kernels.latent.metropolis import normal_like
+from jaxbeta_kernels.metropolis import normal_like
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 TIMES, ROUNDS, REPLICATES, H = 6, 6, 2000, jb.HalfNormal

@@ -13,6 +13,7 @@ import pytest
 from scipy.stats import norm, rankdata
 
 import jaxbeta as jb
+from jaxbeta_kernels.arrays import select
 from jaxbeta_kernels.latent import levels, sites, splitting
 from jaxbeta_kernels.latent.averaging import Averaging
 from jaxbeta_kernels.latent.bulk import Bulk
@@ -20,7 +21,6 @@ from jaxbeta_kernels.latent.dynamics import centred
 from jaxbeta_kernels.latent.independent import IndependentState
 from jaxbeta_kernels.latent.integrated import Apart
 from jaxbeta_kernels.latent.metric import Metric
-from jaxbeta_kernels.latent.metropolis import normal_like, select
 from jaxbeta_kernels.latent.moves import outliers, own_scales, own_states, pooling, scales, starts, tails
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 from jaxbeta_kernels.latent.moves.surrogate import Surrogate
@@ -30,6 +30,7 @@ from jaxbeta_kernels.latent.problem import State
 from jaxbeta_kernels.latent.sampler import Tuned, move_mean
 from jaxbeta_kernels.latent.sites import Data
 from jaxbeta_kernels.latent.whitening import Whitening
+from jaxbeta_kernels.metropolis import normal_like
 from jaxbeta_kernels.observations import Given
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from jaxbeta_kernels.arrays import select
 from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like, select
 from jaxbeta_kernels.latent.moves.surrogate import Surrogate
 from jaxbeta_kernels.latent.problem import NoiseScales, State
 from jaxbeta_kernels.latent.splitting import LENGTH, Position, half_square, trajectory
 from jaxbeta_kernels.latent.whitening import Point
+from jaxbeta_kernels.metropolis import Scalar, acceptance, log_uniform, normal_like
 
 _MOST_STEPS = 12
 _REACH = 2.6

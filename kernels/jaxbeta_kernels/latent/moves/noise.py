@@ -7,9 +7,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbeta_kernels import beta
 from jaxbeta_kernels.compiler import log
 from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.metropolis import acceptance
 from jaxbeta_kernels.latent.problem import State
 from jaxbeta_kernels.latent.sites import Scatter, Sites
+from jaxbeta_kernels.metropolis import acceptance
 
 
 def laplace_step(key: PRNGKeyArray, scatter: Scatter, state: State) -> tuple[State, Float[Array, ""]]:

@@ -11,17 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from jaxbeta_kernels.arrays import select
 from jaxbeta_kernels.compiler import fence, log
 from jaxbeta_kernels.latent.integrated import integrated, is_small
 from jaxbeta_kernels.latent.levels import BySeries, LevelChange
 from jaxbeta_kernels.latent.metric import Free, Metric
-from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like, select
 from jaxbeta_kernels.latent.moves.screening import Screen
 from jaxbeta_kernels.latent.own_scales import LogWeights, OwnScales, freedom
 from jaxbeta_kernels.latent.problem import Problem, State
 from jaxbeta_kernels.latent.sites import Data, Scatter
 from jaxbeta_kernels.latent.splitting import Position, jittered, trajectory, travel
 from jaxbeta_kernels.latent.usual import Usual
+from jaxbeta_kernels.metropolis import Scalar, acceptance, log_uniform, normal_like
 from jaxbeta_kernels.statespace.information import Path, States
 
 Point = tuple[Free, LogWeights]
@@ -169,7 +170,7 @@ def move(
         log_ratio = jnp.where(turn.panel, log_ratio.sum(), log_ratio)
         accept = (log_uniform(normals) < log_ratio) | is_first
         chosen = accept[0] if small else accept[:, None]
-        point, drawn = jax.tree.map(lambda new, old: jnp.where(chosen, new, old), (point, drawn), now[:2])
+        point, drawn = select(chosen, (point, drawn), now[:2])
         height = jnp.where(accept, height + log_prior, now.height)
         return _Carry(point, drawn, height, white, travelled), (acceptance(log_ratio), slope)
 

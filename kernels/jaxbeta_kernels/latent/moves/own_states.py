@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta_kernels.arrays import cholesky_and_inverse, matmul
+from jaxbeta_kernels.arrays import cholesky_and_inverse, matmul, select
 from jaxbeta_kernels.compiler import is_parallel
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.independent import Coefficients, Independent, IndependentState, SeriesScales
-from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like
 from jaxbeta_kernels.latent.problem import State
 from jaxbeta_kernels.latent.sites import Column, Scatter
 from jaxbeta_kernels.latent.splitting import LENGTH, Position, half_square, jittered, trajectory
 from jaxbeta_kernels.latent.usual import Usual
+from jaxbeta_kernels.metropolis import acceptance, log_uniform, normal_like
 from jaxbeta_kernels.statespace.information import Conditionals, Path
 
 _MOST_STEPS = 10
@@ -100,5 +100,5 @@ def move(
     steps = jittered(jnp.minimum(steps, LENGTH / count), normals[2])
     end, log_ratio, _ = trajectory(force, origin, momentum, steps, count.astype(jnp.int32), most=_MOST_STEPS)
     accept, new = log_uniform(normals) < log_ratio, place(end)
-    moved = jax.tree.map(lambda new, old: jnp.where(accept, new, old), new[2:], now[2:])
+    moved = select(accept, new[2:], now[2:])
     return IndependentState(now.scales, now.shared, *moved), acceptance(log_ratio)

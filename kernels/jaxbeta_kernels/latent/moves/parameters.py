@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxbeta_kernels.arrays import select
 from jaxbeta_kernels.latent import sites
-from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like, select, stride
 from jaxbeta_kernels.latent.problem import Problem, State
 from jaxbeta_kernels.latent.sites import Data
+from jaxbeta_kernels.metropolis import Scalar, acceptance, log_uniform, normal_like, stride
 from jaxbeta_kernels.observations.base import Parameters
 
 _ROUNDS = 2

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbeta_kernels.arrays import select
 from jaxbeta_kernels.compiler import total
 from jaxbeta_kernels.latent import splitting
 from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, normal_like, select
 from jaxbeta_kernels.latent.moves.scales import Likelihood
 from jaxbeta_kernels.latent.process import Process, ProcessState
 from jaxbeta_kernels.latent.whitening import Approximation, Point, Whitening
+from jaxbeta_kernels.metropolis import Scalar, acceptance, log_uniform, normal_like
 from jaxbeta_kernels.statespace.information import Path
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxbeta_kernels.latent.independent import Independent, IndependentState
-from jaxbeta_kernels.latent.metropolis import log_uniform, normal_like
+from jaxbeta_kernels.metropolis import log_uniform, normal_like
 
 
 def move(key: PRNGKeyArray, each: Independent, state: IndependentState) -> IndependentState:

@@ -6,9 +6,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta_kernels.latent import levels, sites
 from jaxbeta_kernels.latent.levels import BySeries, Cost, LevelChange
-from jaxbeta_kernels.latent.metropolis import acceptance, log_uniform, normal_like, stride
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 from jaxbeta_kernels.latent.problem import NoiseScales, State
+from jaxbeta_kernels.metropolis import acceptance, log_uniform, normal_like, stride
 
 
 def move_series(

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbeta_kernels.arrays import select
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.bulk import NORMALS, Bulk
 from jaxbeta_kernels.latent.dynamics import Panel, centred
-from jaxbeta_kernels.latent.metropolis import Scalar, acceptance, log_uniform, select
 from jaxbeta_kernels.latent.process import Process, ProcessState
 from jaxbeta_kernels.latent.whitening import Point, Whitening
+from jaxbeta_kernels.metropolis import Scalar, acceptance, log_uniform
 
 Likelihood = Callable[[Panel], Scalar]
 """All of the exact log density but a process's prior, as a function of its signal."""

@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxbeta_kernels.compiler import log
 from jaxbeta_kernels.latent.integrated import integrated
-from jaxbeta_kernels.latent.metropolis import Scalar
 from jaxbeta_kernels.latent.own_scales import OwnScales, scatter_count
 from jaxbeta_kernels.latent.problem import Problem, State
 from jaxbeta_kernels.latent.sites import Column, Data, Scatter, noise_factors
 from jaxbeta_kernels.latent.usual import Usual
+from jaxbeta_kernels.metropolis import Scalar
 
 _PROBE = 0.5
 

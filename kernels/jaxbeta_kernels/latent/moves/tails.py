@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbeta_kernels.compiler import log
 from jaxbeta_kernels.latent import sites
 from jaxbeta_kernels.latent.dynamics import Dynamics
-from jaxbeta_kernels.latent.metropolis import log_uniform, normal_like
 from jaxbeta_kernels.latent.problem import Problem, State, Weights
 from jaxbeta_kernels.latent.sites import Data
+from jaxbeta_kernels.metropolis import log_uniform, normal_like
 
 
 def first_weights(problem: Problem) -> Weights:

@@ -1,9 +1,9 @@
-"""Random inputs of Metropolis moves. Every call of a generator is slow to compile, so a move makes one."""
+"""What Metropolis moves share. Every call of a generator is slow to compile, so a move makes one."""
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxbeta_kernels.compiler import once
 
@@ -26,11 +26,11 @@ def stride(normals: Float[Array, "2 *shape"]) -> Float[Array, "*shape"]:
     return jnp.copysign(0.9, normals[0]) + 0.4 * normals[1]
 
 
-def select(accept: Bool[Array, ""], proposed: PyTree, current: PyTree) -> PyTree:
-    """The proposed tree or the current one."""
-    return jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposed, current)
-
-
 def acceptance(log_ratio: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The Metropolis probability. A ratio that is not a number is a rejection."""
     return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+
+
+def tuned(step: Float[Array, "*shape"], excess: Float[Array, "*shape"], sweeps: Scalar, gain: float = 2) -> Array:
+    """A step size after one Robbins-Monro step, given the `excess` of its acceptance probability over the aim."""
+    return step * jnp.exp(gain * (sweeps + 5) ** -0.6 * excess)
