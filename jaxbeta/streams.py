@@ -26,3 +26,8 @@ def stream(seed: int, *path: int) -> PRNGKeyArray:
 def generator(key: PRNGKeyArray) -> np.random.Generator:
     """A NumPy generator seeded by `key`, for draws whose shapes change too often to compile."""
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
+def next_stream(rng: np.random.Generator) -> PRNGKeyArray:
+    """A key seeded by the generator's next number."""
+    return stream(int(rng.integers(2**63)))

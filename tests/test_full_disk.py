@@ -5,13 +5,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import xarray as xr
 
 import jaxbeta as jb
 from jaxbeta.cli import main
 from jaxbeta.files import write_csv
 from jaxbeta.inference.sampling import cache, checkpoint
 from jaxbeta.reports.report import write_report
+from jaxbeta.results import netcdf
 from tests.studies.conjugate import NormalMean
 from tests.toy import Toy, table
 
@@ -44,7 +47,10 @@ def refused(folder, size, name, write):
 
 def write_everything(folder):
     fit = jb.fit(Toy(), table(), draws=200, **LAX)
+    season = np.tile(np.random.default_rng(0).normal(size=(2, 150, 12, 10)), (1, 1, 20, 1))
+    repeats = {"posterior": xr.Dataset({"season": (("chain", "draw", "time", "series"), season)})}
     writers = {
+        "compressed.nc": (lambda path: netcdf.write(path, {}, repeats), [0.1, 0.3, 0.6, 0.99]),
         "fit.nc": (fit.save, [0, 0.001, 0.01, 0.03, 0.06, 0.1, 0.3, 0.5, 0.7, 0.99, 0.99999]),
         "table.csv": (lambda path: write_csv(fit.fitted(), path), [0.5]),
         "report.html": (lambda path: write_report(fit, None, path), [0.5]),

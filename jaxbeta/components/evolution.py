@@ -34,7 +34,7 @@ class Pooled(Evolution):
 
     def __check_init__(self) -> None:
         self.require("scale", _some_positive, "positive, or in a list 0 for a state that takes no shock")
-        self.require("spread", lambda x: x.ndim == 0 and 0 < x < np.inf, "one positive number")
+        self.require_one_positive("spread")
 
 
 class Wishart(Evolution):
@@ -48,7 +48,7 @@ class Wishart(Evolution):
     scale: Numbers = eqx.field(converter=numbers)
 
     def __check_init__(self) -> None:
-        self.require("df", lambda df: df.ndim == 0 and 0 < df < np.inf, "one positive number")
+        self.require_one_positive("df")
         self.require("scale", lambda s: _eigenvalues(s) > 0, "positive, or a positive definite matrix")
 
     def matrix(self, size: int, place: str) -> Any:

@@ -10,10 +10,6 @@ from jaxbeta.components.spec import Numbers, Spec, numbers
 from jaxbeta.errors import InputError
 
 
-def _is_flag(given: np.ndarray) -> bool:
-    return given.dtype == bool and given.ndim == 0
-
-
 class Intervention(Spec):
     """What a filter is told about one time, before it sees that time's value.
 
@@ -35,7 +31,7 @@ class Intervention(Spec):
 
     def __check_init__(self) -> None:
         timing.check(self)
-        self.require("ignore", _is_flag, "true or false")
+        self.require_flag("ignore")
         self.require("shift", lambda shift: shift.ndim == 0 and np.isfinite(shift), "one finite number")
         self.require("sd", lambda sd: sd.ndim == 0 and 0 <= sd < np.inf, "one number, zero or positive")
         self.require("state", lambda name: isinstance(name, str), 'a name such as "mean_level"')
@@ -69,10 +65,10 @@ class Monitor(Spec):
     learning: int = eqx.field(default=12, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        self.require("shift", lambda shift: shift.ndim == 0 and 0 < shift < np.inf, "one positive number")
+        self.require_one_positive("shift")
         self.require("threshold", lambda factor: factor.ndim == 0 and 0 < factor < 1, "one number between 0 and 1")
         self.require("discount", lambda d: (d > 0) & (d <= 1), "above 0 and at most 1")
-        self.require("jump", _is_flag, "true or false")
+        self.require_flag("jump")
         self.require_count("run_length", 2)
         self.require_count("learning", 0)
 

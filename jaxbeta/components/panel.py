@@ -9,7 +9,7 @@ import numpy as np
 from jaxbeta.components.base import Block, Component
 from jaxbeta.components.evolution import Evolution, Fixed, HalfNormal, Pooled
 from jaxbeta.components.spec import Numbers, assumed, numbers
-from jaxbeta.components.states import Fourier, Regression, Seasonal, StateComponent, Trend, is_df
+from jaxbeta.components.states import Fourier, Regression, Seasonal, StateComponent, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 
@@ -97,4 +97,4 @@ class Noise(Component):
 
     def __check_init__(self) -> None:
         self.require("prior", lambda e: isinstance(e, Evolution), "HalfNormal, Wishart or Fixed")
-        self.require("df", is_df, "one positive number")
+        self.require_one_positive("df")

@@ -1,7 +1,6 @@
 """Priors for one positive number."""
 
 import equinox as eqx
-import numpy as np
 
 from jaxbeta.components.spec import Numbers, Spec, is_traced, numbers
 
@@ -14,7 +13,7 @@ class Gamma(Spec):
 
     def __check_init__(self) -> None:
         for field in ("shape", "rate"):
-            self.require(field, lambda x: x.ndim == 0 and 0 < x < np.inf, "one positive number")
+            self.require_one_positive(field)
 
 
 class Uniform(Spec):

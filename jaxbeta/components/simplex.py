@@ -94,7 +94,7 @@ class Repulsive(TruncatedNormal):
     strength: Numbers = eqx.field(default=10.0, converter=numbers, kw_only=True)
 
     def __check_init__(self) -> None:
-        self.require("strength", lambda x: x.ndim == 0 and 0 < x < np.inf, "one positive number")
+        self.require_one_positive("strength")
 
     @property
     def _repulsion(self) -> float:

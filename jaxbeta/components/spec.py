@@ -64,6 +64,14 @@ class Spec(eqx.Module):
         """Refuse a field with a value that is not finite and above zero."""
         self.require(field, lambda x: np.isfinite(x) & (x > 0), "positive")
 
+    def require_one_positive(self, field: str) -> None:
+        """Refuse a field that is not one such number."""
+        self.require(field, lambda x: x.ndim == 0 and 0 < x < np.inf, "one positive number")
+
+    def require_flag(self, field: str) -> None:
+        """Refuse a field that is not true or false."""
+        self.require(field, lambda flag: flag.ndim == 0 and flag.dtype == bool, "true or false")
+
 
 def is_traced(value: Any) -> bool:
     """Whether a JAX transformation is following any number in `value`."""
@@ -95,6 +103,12 @@ def numbers(value: Any) -> Numbers:
     if isinstance(value, list | tuple):
         return tuple(numbers(item) for item in value)
     return float(value) if isinstance(value, int) else value
+
+
+def plain(value: Any) -> Any:
+    """An array or a list as a tuple, and a NumPy number as Python's, which a static field needs. Others pass."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return tuple(value) if isinstance(value, list | tuple | range) else value
 
 
 def as_array(value: Numbers) -> Any:

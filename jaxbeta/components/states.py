@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
+from jaxtyping import Bool, Float
 from scipy.linalg import block_diag
 
 from jaxbeta.components.base import Block, Component
@@ -14,11 +15,6 @@ from jaxbeta.components.priors import Uniform
 from jaxbeta.components.spec import Numbers, as_array, namespace, numbers, one_each
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, require_known
-
-
-def is_df(df: np.ndarray) -> bool:
-    """Whether this can be the degrees of freedom of a Student t."""
-    return bool(df.ndim == 0 and 0 < df < np.inf)
 
 
 class StateComponent(Component):
@@ -37,7 +33,7 @@ class StateComponent(Component):
         self.require("initial_mean", np.isfinite, "finite")
         self.require("initial_sd", lambda sd: np.isfinite(sd) & (sd >= 0), "zero or positive")
         self.require("evolution", lambda e: isinstance(e, Evolution), "HalfNormal, Wishart, Discount or Fixed")
-        self.require("df", is_df, "one positive number")
+        self.require_one_positive("df")
 
     @abc.abstractmethod
     def block(self, rates: Rates) -> Block:
@@ -185,10 +181,14 @@ class Regression(StateComponent):
     def require_covariates(self, rates: Rates, needed: np.ndarray) -> None:
         """Refuse a covariate that is missing where `needed`, of shape (time, series), is true."""
         for name in self.columns:
-            absent = (~np.isfinite(rates.covariate(name, self.lag)) & needed).any(axis=1)
-            if absent.any():
-                first = rates.index[absent].astype(str)[0]
-                raise InputError(
-                    f"Covariate {name!r} has no value for {absent.sum()} of the times that need one, the first being "
-                    f"{first}. Fill them in, narrow start and end, or for a forecast give future values as covariates."
-                )
+            require_covariate(name, rates.index, ~np.isfinite(rates.covariate(name, self.lag)) & needed)
+
+
+def require_covariate(name: str, times: pd.Index, lacking: Bool[np.ndarray, "time series"]) -> None:
+    """Refuse a covariate that is `lacking` anywhere."""
+    if len(absent := times[lacking.any(axis=1)]):
+        raise InputError(
+            f"Covariate {name!r} has no value for {len(absent)} of the times that need one, the first being "
+            f"{absent.astype(str)[0]}. Fill them in, narrow start and end, or for a forecast give future values as "
+            "covariates."
+        )

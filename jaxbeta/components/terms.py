@@ -10,15 +10,10 @@ from jaxtyping import Float
 
 from jaxbeta.components.base import Component
 from jaxbeta.components.periodogram import strongest_harmonics
-from jaxbeta.components.spec import Numbers, numbers
+from jaxbeta.components.spec import Numbers, numbers, plain
 from jaxbeta.components.states import Fourier
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, unknown
-
-
-def _plain(value: Any) -> Any:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return tuple(value) if isinstance(value, list | tuple | range) else value
 
 
 class Term(Component):
@@ -35,7 +30,7 @@ class Term(Component):
 class Lags(Term):
     """The series' own past: the last `order` values, or those of a list of lags, as logits or as proportions."""
 
-    order: int | tuple[int, ...] = eqx.field(default=1, static=True, converter=_plain)
+    order: int | tuple[int, ...] = eqx.field(default=1, static=True, converter=plain)
     scale: Literal["logit", "proportion"] = eqx.field(default="logit", static=True, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -57,8 +52,8 @@ class Factor(Term):
     """An effect for each category of a covariate but the `baseline`, which by default is the first of the `levels`."""
 
     column: str = eqx.field(static=True)
-    baseline: Any = eqx.field(default=None, static=True, converter=_plain, kw_only=True)
-    levels: tuple[Any, ...] | None = eqx.field(default=None, static=True, converter=_plain, kw_only=True)
+    baseline: Any = eqx.field(default=None, static=True, converter=plain, kw_only=True)
+    levels: tuple[Any, ...] | None = eqx.field(default=None, static=True, converter=plain, kw_only=True)
 
     def __check_init__(self) -> None:
         self.require("column", lambda name: isinstance(name, str), "the name of one column")

@@ -6,8 +6,8 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
-from scipy.special import logit
+from jaxtyping import Bool, Float
+from scipy.special import expit, logit
 
 from jaxbeta.data import timeline
 from jaxbeta.errors import InputError, unknown
@@ -186,6 +186,17 @@ class Rates:
         length = max(len(self.index), len(old), position + len(new))
         merged = new.combine_first(old).reindex(range(length))
         return dataclasses.replace(self, covariates=merged.set_axis(self._times(length)))
+
+
+def with_logits(grid: Rates, logits: Float[np.ndarray, "time series"]) -> Rates:
+    """`grid` with the values of these logits, which stay exact where a value rounds to a bound."""
+    return dataclasses.replace(grid, values=expit(logits), exact_logits=logits)
+
+
+def masked(rates: Rates, hidden: Bool[np.ndarray, "time series"]) -> Rates:
+    """`rates` with these values missing."""
+    logits = None if rates.exact_logits is None else np.where(hidden, np.nan, rates.exact_logits)
+    return dataclasses.replace(rates, values=np.where(hidden, np.nan, rates.values), exact_logits=logits)
 
 
 def _resized(array: Float[np.ndarray, "time series"], length: int) -> Float[np.ndarray, "length series"]:

@@ -8,7 +8,7 @@ from scipy.special import betainc, expit, log_expit, logit, ndtr
 
 _QUANTILE_STEPS = 60
 _NEARLY_NORMAL = 1e10  # With both shapes beyond this the skew of logit y is below 1e-5, and betainc is slow.
-_LARGEST_LOG = 700
+LARGEST_LOG = 700
 
 
 def sample_logit(rng: np.random.Generator, logit_mean: Any, log_precision: Any) -> np.ndarray:
@@ -16,7 +16,7 @@ def sample_logit(rng: np.random.Generator, logit_mean: Any, log_precision: Any) 
     logit_mean = logit_mean.astype(float)
     with np.errstate(invalid="ignore"):
         log_shapes = log_precision + log_expit(np.stack([logit_mean, -logit_mean]))
-    shapes = np.exp(np.clip(log_shapes, -_LARGEST_LOG, _LARGEST_LOG))
+    shapes = np.exp(np.clip(log_shapes, -LARGEST_LOG, LARGEST_LOG))
     # log(G / a) for G ~ Gamma(a). A draw at shape a + 1 never underflows, and a uniform to the power 1/a corrects it.
     first, second = np.log(rng.standard_gamma(shapes + 1) / shapes) - rng.standard_exponential(shapes.shape) / shapes
     return logit_mean + (first - second)
@@ -24,7 +24,7 @@ def sample_logit(rng: np.random.Generator, logit_mean: Any, log_precision: Any) 
 
 def cdf(values: np.ndarray, logit_mean: Any, log_precision: Any) -> np.ndarray:
     """The distribution function, at any precision."""
-    logit_mean, precision = logit_mean.astype(float), np.exp(np.minimum(log_precision, _LARGEST_LOG), dtype=float)
+    logit_mean, precision = logit_mean.astype(float), np.exp(np.minimum(log_precision, LARGEST_LOG), dtype=float)
     first, second = precision * expit(logit_mean), precision * expit(-logit_mean)
     normal = np.minimum(first, second) > _NEARLY_NORMAL
     found = betainc(np.where(normal, 1, first), np.where(normal, 1, second), values)

@@ -63,11 +63,8 @@ class Checked(Predictive):
         return self.inner.pit(self._values(values), rng)
 
     def _values(self, given: Any) -> Cells:
-        values, shape, (low, high) = (
-            _numbers("The values", given),
-            (self.length, len(self.data.names)),
-            self.data.bounds,
-        )
+        values, shape = _numbers("The values", given), (self.length, len(self.data.names))
+        low, high = self.data.bounds
         for wrong in values[(values < 0) | (values > 1)][:1] if self.data.support == "unit" else ():
             text = f"This distribution is of proportions, from 0 to 1, and {wrong:g} is not one."
             if (low, high) == (0, 1):

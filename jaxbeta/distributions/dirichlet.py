@@ -13,8 +13,6 @@ from jaxbeta.streams import generator
 
 Parts = Float[np.ndarray, "... part"]
 
-_LARGEST_LOG = 700
-
 
 def _log_total(logs: Parts) -> Float[np.ndarray, "... 1"]:
     """Of the parts that are not NaN."""
@@ -37,7 +35,7 @@ def logits(logs: Parts) -> Parts:
 
 def sample_logits(rng: np.random.Generator, log_shapes: Parts) -> Parts:
     """The logits of Dirichlet draws. A gamma at shape a + 1 never underflows, and a uniform's power corrects it."""
-    shapes = np.exp(np.clip(log_shapes, -_LARGEST_LOG, _LARGEST_LOG))
+    shapes = np.exp(np.clip(log_shapes, -beta.LARGEST_LOG, beta.LARGEST_LOG))
     return logits(np.log(rng.standard_gamma(shapes + 1)) - rng.standard_exponential(shapes.shape) / shapes)
 
 

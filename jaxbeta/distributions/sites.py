@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxbeta.arithmetic import arithmetic
 from jaxbeta.components import observations
 from jaxbeta.components.observations import Observation
-from jaxbeta.streams import generator, stream
+from jaxbeta.streams import generator, next_stream
 from jaxbeta_kernels.observations import Given
 
 _BLOCK = 2**14
@@ -73,4 +73,4 @@ def mean(observation: Observation, given: Given) -> np.ndarray:
 def sample(observation: Observation, key: PRNGKeyArray, given: Given) -> np.ndarray:
     """A draw for each site, in the observation's own form."""
     rng = generator(key)
-    return _blockwise(lambda given: observations.sample(observation, stream(int(rng.integers(2**63))), given), given)
+    return _blockwise(lambda given: observations.sample(observation, next_stream(rng), given), given)

@@ -40,7 +40,7 @@ from jaxbeta.inference.sampling import outcome
 from jaxbeta.inference.sampling.chains import ChainModel
 from jaxbeta.inference.sampling.run import Draws as Draws
 from jaxbeta.inference.settings import Settings
-from jaxbeta.streams import generator, stream
+from jaxbeta.streams import generator, next_stream, stream
 from jaxbeta_kernels.observations import Given
 from jaxbeta_kernels.observations.ordered import SIDES
 
@@ -174,7 +174,7 @@ class SampledModel(ChainModel):
         for chain, first in itertools.product(range(len(found)), range(0, found.shape[1], _FEWEST_IN_SAMPLE)):
             draws = slice(first, first + _FEWEST_IN_SAMPLE)  # So few that `in_sample` takes them all.
             some = groups | {"posterior": posterior.isel(chain=[chain], draw=draws)}
-            found[chain, draws] = self.in_sample(stream(int(rng.integers(2**63))), some, rates).draws
+            found[chain, draws] = self.in_sample(next_stream(rng), some, rates).draws
         return found
 
     def fitted(self, groups: Groups, rates: Rates, level: float) -> Float[np.ndarray, "4 time series"]:
@@ -209,8 +209,7 @@ class SampledModel(ChainModel):
         centre = jax.tree.map(lambda *chains: np.mean(chains, axis=0), *centres)
         plug_in = sites.log_density(self.observed_as, encode(self.observed_as, rates)[0], centre)
         scored = ~np.isnan(mean)
-        deviance, effective = -2 * mean[scored].sum(), 2 * (plug_in - mean)[scored].sum()
-        return pd.Series({"dic": deviance + effective, "effective_parameters": effective, "mean_deviance": deviance})
+        return dic_of(-2 * mean[scored].sum(), 2 * (plug_in - mean)[scored].sum())
 
     def summary(self, groups: Groups, level: float) -> pd.DataFrame:
         posterior = groups["posterior"]
@@ -227,6 +226,11 @@ class SampledModel(ChainModel):
         labels, draws = summarised(judged)
         targets = (posterior.attrs.get(name, getattr(Settings, name)) for name in ("target_r_hat", "target_ess"))
         return Verdict(labels, *mixing(draws, posterior.attrs.get("superchains"))).faults(*targets)
+
+
+def dic_of(deviance: float, effective: float) -> pd.Series:
+    """The criterion and its parts, from the mean deviance and the effective number of parameters."""
+    return pd.Series({"dic": deviance + effective, "effective_parameters": effective, "mean_deviance": deviance})
 
 
 def _affordable(rates: Rates) -> int:

@@ -15,10 +15,8 @@ from jaxbeta.errors import InputError, between, count, listed, note, require_kno
 _DTYPES = ("float64", "float32")
 _MOST_SWEEPS = 2**30 - 1  # Sweeps are counted in 32 bits.
 _SUPERCHAINS, _FEWEST_NESTED = 8, 64
-_MOST_CHAINS, _CHAINS_TIMES_VALUES = (
-    256,
-    2**17,
-)  # By default on an accelerator. A GB of memory holds the draws of so many.
+# By default on an accelerator. A GB of memory holds the draws of so many.
+_MOST_CHAINS, _CHAINS_TIMES_VALUES = 256, 2**17
 
 
 class _DefaultCount(int):

@@ -61,7 +61,7 @@ class ExtendedDGLM(DiscountFilter):
     def __check_init__(self) -> None:
         self._require_choice("updating", ("moments", "conjugate"))
         self._require_choice("integration", Conjugate.choices["integration"])
-        self.require("two_stage", lambda flag: flag.dtype == bool and flag.ndim == 0, "true or false")
+        self.require_flag("two_stage")
         self.require("weights", _is_weight, "four positive numbers or a positive definite 4 × 4 matrix")
         dispersed = isinstance(self._family, Dispersed)
         if not dispersed and self.precision is not None:

@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
-from scipy.special import expit
 
 from jaxbeta.components.states import Regression
 from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.mixture import BetaMixture
 from jaxbeta.errors import InputError
-from jaxbeta.streams import generator, stream
+from jaxbeta.streams import generator, next_stream
 from jaxbeta_kernels.regression.paths import Paths
 
 _PATHS = 4000
@@ -86,7 +85,7 @@ def path_samples(count: int) -> Int[np.ndarray, " path"]:
 def split(key: PRNGKeyArray, count: int) -> tuple[np.random.Generator, list[PRNGKeyArray]]:
     """A NumPy generator and `count` keys, all independent."""
     rng = generator(key)
-    return rng, [stream(seed) for seed in rng.integers(2**63, size=count).tolist()]
+    return rng, [next_stream(rng) for _ in range(count)]
 
 
 def last_steps(paths: Sequence[Sequence[Any]], horizon: int) -> list[Float[np.ndarray, "sample time series"]]:
@@ -101,11 +100,6 @@ class PathMixture(BetaMixture):
         self.logits, *betas = last_steps(paths, horizon)
         super().__init__(key, *betas)
         self.follow(self.logits)
-
-
-def simulated(grid: Rates, logits: Float[np.ndarray, "time series"]) -> Rates:
-    """The data with these logits, which stay exact where a value rounds to a bound."""
-    return dataclasses.replace(grid, values=expit(logits), exact_logits=logits)
 
 
 def stacked(each: Sequence[Mapping[str, Any]], axis: int) -> dict[str, np.ndarray]:

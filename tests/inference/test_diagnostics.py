@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from jaxbeta.inference.diagnostics.convergence import Judge, Verdict, non_finite
+from jaxbeta.inference.diagnostics.convergence import Judge, Verdict, divergences, non_finite
 from jaxbeta.inference.diagnostics.mixing import accuracy, mixing
 from jaxbeta.inference.diagnostics.summary import band, summarised, table
 
@@ -85,3 +85,11 @@ def test_rows_are_three_times_and_no_padding(posterior):
 def test_non_finite_draws_are_found_at_any_time(posterior, place, value, name):
     posterior["mu"].data[place] = value
     assert non_finite(posterior) == [name]
+
+
+@pytest.mark.parametrize("series", [1, 14, 200])
+@pytest.mark.parametrize("rate", [0.005, 0.02])
+def test_divergences_are_a_fault_from_one_trajectory_in_a_hundred(series, rate):
+    diverging = (np.random.default_rng(0).random((4, 2000, series)) < rate).any(axis=-1)
+    statistics = xr.Dataset({"diverging": (("chain", "draw"), diverging)})
+    assert len(divergences(statistics, "Drop some lags.", series)) == (rate > 0.01)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxbeta.inference.diagnostics.mixing import mixing
 from jaxbeta.inference.diagnostics.summary import summarised
 
+_MOST_DIVERGENT = 0.01
 _BLOCK = 64  # Rows at a time.
 
 
@@ -28,6 +29,15 @@ def non_finite(posterior: xr.Dataset) -> list[str]:
     if alive and not names:
         names = [f"series {name}" for name in posterior["series"].to_numpy()[~np.any(alive, axis=0)]]
     return names
+
+
+def divergences(statistics: xr.Dataset, remedy: str, trajectories: int = 1) -> list[str]:
+    """A sentence if too many trajectories diverged. A draw is divergent if any of so many `trajectories` was."""
+    share = float(statistics["diverging"].mean())
+    if 1 - share >= (1 - _MOST_DIVERGENT) ** trajectories:
+        return []
+    text = f"{share:.0%} of the draws came from divergent trajectories, so part of the posterior may be missing."
+    return [f"{text} {remedy}"]
 
 
 class Verdict(NamedTuple):

@@ -97,9 +97,8 @@ def _ess(rows: Rows) -> PerRow:
     spectrum = scipy.fft.rfft(rows - means[..., None], padded)
     covariance = scipy.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), padded)[:, :length] / length
     variance = covariance[:, :1] + means.var(axis=1, ddof=1, keepdims=True)
-    correlation = 1 - (covariance[:, :1] * length / (length - 1) - covariance) / np.where(
-        variance > 0, variance, np.nan
-    )
+    within = covariance[:, :1] * length / (length - 1)
+    correlation = 1 - (within - covariance) / np.where(variance > 0, variance, np.nan)
     correlation[:, 0] = 1
 
     last = max((length - 3) // 2, 0)

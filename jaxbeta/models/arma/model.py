@@ -16,12 +16,13 @@ from jaxbeta.arithmetic import arithmetic
 from jaxbeta.components.base import Component
 from jaxbeta.components.observations import Beta
 from jaxbeta.components.panel import Noise, Static
-from jaxbeta.components.spec import Numbers, numbers
+from jaxbeta.components.spec import Numbers, numbers, plain
 from jaxbeta.components.states import Fourier
 from jaxbeta.components.terms import Lags
-from jaxbeta.data.rates import Rates
+from jaxbeta.data.rates import Rates, with_logits
 from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import InputError, note, require_known
+from jaxbeta.inference.diagnostics.convergence import divergences
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.sampled import Draws, SampledModel
 from jaxbeta.inference.settings import Settings
@@ -39,12 +40,7 @@ from jaxbeta_kernels.regression.paths import Paths
 
 _LONGEST_LAG, _LARGEST_SEARCH = 1000, 12
 _TERMS = tuple(kind for kind in design.TERMS if kind not in (Lags, Noise))
-_MOST_DIVERGENT = _MOST_AT_A_BOUND = 0.01
-
-
-def _lags(given: Any) -> Any:
-    given = given.tolist() if hasattr(given, "tolist") else given
-    return tuple(given) if isinstance(given, list | tuple | range) else given
+_MOST_AT_A_BOUND = 0.01
 
 
 def _are_lags(k: np.ndarray) -> Any:
@@ -68,8 +64,8 @@ class BetaARMA(SampledModel):
         orders: What the search chose: for each series the AR order, the MA order and any number of harmonics.
     """
 
-    ar: int | tuple[int, ...] | None = eqx.field(default=None, static=True, converter=_lags)
-    ma: int | tuple[int, ...] | None = eqx.field(default=None, static=True, converter=_lags)
+    ar: int | tuple[int, ...] | None = eqx.field(default=None, static=True, converter=plain)
+    ma: int | tuple[int, ...] | None = eqx.field(default=None, static=True, converter=plain)
     mean: Component | None = None
     link: str = eqx.field(default="logit", static=True)
     precision: Component | None = eqx.field(default=None, kw_only=True)
@@ -89,7 +85,7 @@ class BetaARMA(SampledModel):
             self.require(field, _are_lags, f"an order or a list of distinct lags, up to {_LONGEST_LAG:,}")
         require_known("link", [self.link], LINKS)
         self.require("precision", lambda prior: isinstance(prior, Static), "a Static, with the prior of its logarithm")
-        self.require("lag_sd", lambda sd: sd.ndim == 0 and 0 < sd < np.inf, "one positive number")
+        self.require_one_positive("lag_sd")
         self.require_count("max_order", 0)
         self.require("max_order", lambda k: k <= _LARGEST_SEARCH, f"at most {_LARGEST_SEARCH}")
         self.require("orders", lambda _: self._searches, "left out when ar or ma is given")
@@ -202,13 +198,8 @@ class BetaARMA(SampledModel):
         return posterior if self.orders is None else posterior.where((posterior != 0).any(["chain", "draw"]))
 
     def faults(self, groups: Groups) -> list[str]:
-        found, share = super().faults(groups), float(groups["sample_stats"]["diverging"].mean())
-        if share > _MOST_DIVERGENT * groups["posterior"].sizes["series"]:
-            found.append(
-                f"{share:.0%} of the draws came from divergent trajectories, so part of the posterior may be missing. "
-                "AR and MA terms that nearly cancel cause this: drop some lags, or lower lag_sd."
-            )
-        return found
+        remedy = "AR and MA terms that nearly cancel cause this: drop some lags, or lower lag_sd."
+        return super().faults(groups) + divergences(groups["sample_stats"], remedy, groups["posterior"].sizes["series"])
 
     def tables(self, groups: Groups, rates: Rates) -> dict[str, pd.DataFrame]:
         """The DIC, the chances of stationarity and invertibility, any search, and any maximum of the likelihood."""
@@ -270,4 +261,4 @@ class BetaARMA(SampledModel):
         design.require_covariates(panel[0].columns, grid, np.ones(grid.values.shape, bool))
         logits, truths = zip(*(paths.simulated(rng, *own) for own in zip(panel, given, strict=True)), strict=True)
         values = lagged.stacked([posterior.named(panel[0], truth) for truth in truths], 0)
-        return lagged.simulated(grid, np.column_stack(logits)), posterior.labelled(panel, values, ())
+        return with_logits(grid, np.column_stack(logits)), posterior.labelled(panel, values, ())

@@ -47,10 +47,7 @@ def notes(posterior: xr.Dataset) -> list[str]:
     found = []
     for word, shares in (1 - probabilities(posterior)).items():
         if doubtful := (shares >= _WORTH_A_WORD).sum():
-            others = f" The same goes for {_WORTH_A_WORD:.0%} or more in {doubtful - 1} other series." * int(
-                doubtful > 1
-            )
-            found.append(
-                f"{shares.max():.0%} of the draws of {shares.idxmax()!r} are not {word}, {MEANINGS[word]}.{others}"
-            )
+            worst = f"{shares.max():.0%} of the draws of {shares.idxmax()!r} are not {word}, {MEANINGS[word]}."
+            others = f" The same goes for {_WORTH_A_WORD:.0%} or more in {doubtful - 1} other series."
+            found.append(worst + others if doubtful > 1 else worst)
     return found

@@ -14,9 +14,9 @@ from scipy.special import expit
 from jaxbeta.components.priors import Gamma
 from jaxbeta.components.simplex import ReciprocalRoots, SimplexPrior, TruncatedNormal
 from jaxbeta.components.spec import Numbers, numbers, one_each
-from jaxbeta.data.rates import Rates
+from jaxbeta.data.rates import Rates, with_logits
 from jaxbeta.distributions.predictive import Predictive
-from jaxbeta.errors import InputError, count, unknown
+from jaxbeta.errors import InputError, count, require_known
 from jaxbeta.inference.diagnostics.summary import summarised
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.sampled import Draws, SampledModel
@@ -71,7 +71,7 @@ class BetaAutoregression(SampledModel):
             raise InputError(f"BetaAutoregression: precision must be a Gamma(shape, rate), not {self.precision!r}.")
         self.require_positive("order_prior")
         self.require("order_prior", lambda _: self.order is None, "left out when the order is known")
-        self.require("detrend", lambda flag: flag.shape == () and flag.dtype == bool, "true or false")
+        self.require_flag("detrend")
 
     @property
     def draws(self) -> int:  # type: ignore[override]
@@ -96,8 +96,7 @@ class BetaAutoregression(SampledModel):
         return self.with_defaults(max_order=self.depth)
 
     def sampler(self, name: str | None) -> ReversibleJump:
-        if name not in (None, "modes", "roots"):
-            raise unknown("sampler", name, ["modes", "roots"])
+        require_known("sampler", [name or "modes"], ["modes", "roots"])
         by_roots = name == "roots" or (name is None and isinstance(self.coefficients, ReciprocalRoots))
         return ReversibleJump("roots" if by_roots and self.order is None else "modes")
 
@@ -159,7 +158,7 @@ class BetaAutoregression(SampledModel):
         logits = np.column_stack(
             [simulation.series(rng, *own, length, stationary) for own in zip(keys, truths, strict=True)]
         )
-        return lagged.simulated(grid, logits), self._labelled(lagged.stacked(truths, 0), ("series",), grid)
+        return with_logits(grid, logits), self._labelled(lagged.stacked(truths, 0), ("series",), grid)
 
     def order_probabilities(self, groups: Groups) -> pd.DataFrame:
         """The posterior probability of each order, a column a series."""

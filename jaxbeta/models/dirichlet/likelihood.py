@@ -11,13 +11,12 @@ from jaxtyping import Array, Float
 from scipy.linalg import block_diag, helmert
 
 from jaxbeta.errors import InputError
+from jaxbeta.models.estimation import orthogonal_basis, require_full_rank, standard_errors
 from jaxbeta.models.hierarchical.independent import initial_effects
 from jaxbeta_kernels.dirichlet.density import log_density
 from jaxbeta_kernels.dirichlet.predictor import Predictor
 from jaxbeta_kernels.dirichlet.problem import Problem
 from jaxbeta_kernels.newton import Maximum, maximise
-
-_FLAT = 1e-6
 
 
 class _Term(NamedTuple):
@@ -50,9 +49,8 @@ def _orthogonal(terms: list[_Term], seen: np.ndarray) -> tuple[Float[np.ndarray,
     """A design whose columns are orthogonal over the cells that are `seen`, and the map back to the coefficients."""
     design = np.concatenate([term.effect[..., None] * term.contrasts[:, None] for term in terms], axis=-1)
     rows = _told(design, seen)
-    if np.linalg.matrix_rank(rows / np.maximum(np.abs(rows).max(0, initial=0), 1e-300)) < design.shape[-1]:
-        raise InputError("The terms are collinear, or outnumber the observations, so no one fit is best. Drop some.")
-    basis = np.linalg.inv(np.linalg.qr(rows, mode="r")) * np.sqrt(len(rows))
+    require_full_rank(rows)
+    basis = orthogonal_basis(rows, len(rows))
     return design @ basis, block_diag(*(term.contrasts for term in terms)) @ basis
 
 
@@ -83,11 +81,10 @@ def maximum_likelihood(problem: Problem, names: tuple[str, ...], base: str | Non
     level = np.log(np.mean(np.exp(log_y[seen]) * (targets - rows @ slopes) ** 2) + 1e-12)
     start = np.r_[slopes, level * dispersion[0, seen.any(0)].mean(0)]
     top = jax.device_get(_maximum(log_y, mean, dispersion, start))
-    if not top.converged or np.linalg.eigvalsh(top.information)[0] < _FLAT:
-        raise InputError("The likelihood has no clear maximum. Drop some terms, or fit the model with priors.")
 
     jacobian, labels = block_diag(of_mean, of_dispersion), [x for side in terms for term in side for x in term.labels]
-    errors = np.sqrt(np.diag(jacobian @ np.linalg.solve(top.information, jacobian.T)))
+    fault = "The likelihood has no clear maximum. Drop some terms, or fit the model with priors."
+    errors = standard_errors(top, jacobian, fault)
     table = pd.DataFrame({"estimate": jacobian @ top.position, "std_error": errors}, pd.Index(labels, name="parameter"))
     table = table[jacobian.any(axis=1)]
     if problem.static_precision:

@@ -11,19 +11,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float, PRNGKeyArray
-from scipy.special import expit, log_expit
+from scipy.special import log_expit
 
 from jaxbeta.arithmetic import arithmetic
 from jaxbeta.components.base import Component, Sum
 from jaxbeta.components.panel import Static
 from jaxbeta.components.states import Regression
-from jaxbeta.data.rates import Rates
+from jaxbeta.data.rates import Rates, with_logits
 from jaxbeta.distributions.dirichlet import DirichletMixture, log_closure, logits, sample_logits
 from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import InputError, note, require_known
 from jaxbeta.inference.model import Groups
-from jaxbeta.inference.sampled import Draws, SampledModel
+from jaxbeta.inference.sampled import Draws, SampledModel, dic_of
 from jaxbeta.inference.sampling import outcome
 from jaxbeta.inference.settings import Settings
 from jaxbeta.models.dirichlet import assemble, defaults, forward, rows
@@ -197,8 +197,7 @@ class DynamicDirichlet(SampledModel):
         """The deviance information criterion, with the plug-in at the mean of the predictors."""
         deviance = -2 * np.nansum(self.log_likelihood(groups, rates).to_numpy().mean(axis=(0, 1), dtype=float))
         centres = (draws.mean(axis=0, keepdims=True, dtype=float) for draws in self._logs(groups))
-        effective = deviance + 2 * np.nansum(self._log_likelihoods(rates, *centres))
-        return pd.Series({"dic": deviance + effective, "effective_parameters": effective, "mean_deviance": deviance})
+        return dic_of(deviance, deviance + 2 * np.nansum(self._log_likelihoods(rates, *centres)))
 
     def predict(self, key: PRNGKeyArray, groups: Groups, rates: Rates, extended: Rates) -> Predictive:
         horizon = len(extended.index) - len(rates.index)
@@ -212,8 +211,7 @@ class DynamicDirichlet(SampledModel):
         self._require_covariates(grid, np.ones(len(grid.index), bool))
         state_key, key = jax.random.split(key)
         truth, log_shapes = forward.simulate(state_key, self.problems(grid)[0], parameters)
-        exact = sample_logits(generator(key), log_shapes)
-        return dataclasses.replace(grid, values=expit(exact), exact_logits=exact), self._dataset(truth, grid, ())
+        return with_logits(grid, sample_logits(generator(key), log_shapes)), self._dataset(truth, grid, ())
 
 
 def _tell(rates: Rates) -> None:

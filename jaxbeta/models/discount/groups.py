@@ -1,5 +1,6 @@
 """From the lanes of a panel to the groups of a fit. With an unknown precision, each series' lanes are mixed."""
 
+import enum
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -109,6 +110,11 @@ def _quantities(moments: np.ndarray, units: Mapping[str, Any], link: str) -> dic
     return {name: (MOMENTS, values) for name, values in found.items()}
 
 
+def flag_attributes(flags: type[enum.IntEnum]) -> dict[str, Any]:
+    """What the numbers of a stored variable mean, by the CF conventions of netCDF."""
+    return {"flag_values": list(map(int, flags)), "flag_meanings": " ".join(flag.name.lower() for flag in flags)}
+
+
 def label(panel: Mixed, units: Mapping[str, Any], link: str, rates: Rates, standard: Standard | None) -> Groups:
     """The groups of one panel. `units` has the name of each reported quantity, and what to multiply it by."""
     cells, coords = ("time", "series"), xr.Coordinates(grid(rates))
@@ -134,13 +140,12 @@ def label(panel: Mixed, units: Mapping[str, Any], link: str, rates: Rates, stand
     }
     if standard is not None:
         state |= {name: (("state", "series"), values.T) for name, values in standard._asdict().items()}
-    meanings = {"flag_values": list(map(int, Status)), "flag_meanings": " ".join(s.name.lower() for s in Status)}
     filtered = _quantities(panel.filtered, units, link) | {"log_likelihood": (cells, panel.log_likelihood)}
     return {
         "posterior": xr.Dataset(_quantities(panel.smoothed, units, link), by_moment),
         "filtered": xr.Dataset(filtered, by_moment),
         "one_step": xr.Dataset(one_step, coords),
-        "sample_stats": xr.Dataset({"status": (cells, panel.status, meanings)}, coords),
+        "sample_stats": xr.Dataset({"status": (cells, panel.status, flag_attributes(Status))}, coords),
         "state": xr.Dataset(state, {"series": list(rates.names)}),
     }
 

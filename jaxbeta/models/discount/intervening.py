@@ -1,6 +1,5 @@
 """From interventions and a monitor to the arrays that a filter takes, and from its signals to a table."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,10 +10,11 @@ from jaxtyping import Bool
 from jaxbeta.components import timing
 from jaxbeta.components.monitoring import Intervention, Monitor
 from jaxbeta.components.spec import as_array, namespace, one_each
-from jaxbeta.data.rates import Rates
+from jaxbeta.data.rates import Rates, masked
 from jaxbeta.errors import InputError, require_known
 from jaxbeta.inference.sampling.outcome import grid
 from jaxbeta.models.discount.design import Design
+from jaxbeta.models.discount.groups import flag_attributes
 from jaxbeta_kernels.discount import monitor as kernel
 from jaxbeta_kernels.discount.system import Shock
 
@@ -35,11 +35,7 @@ def ignored(interventions: Sequence[Intervention] | None, rates: Rates) -> Bool[
 
 def heeded(interventions: Sequence[Intervention] | None, rates: Rates) -> Rates:
     """The data without those values, so that no default prior follows from them either."""
-    if not interventions:
-        return rates
-    kept = np.where(ignored(interventions, rates), np.nan, 1)
-    logits = None if rates.exact_logits is None else kept * rates.exact_logits
-    return dataclasses.replace(rates, values=kept * rates.values, exact_logits=logits)
+    return masked(rates, ignored(interventions, rates)) if interventions else rates
 
 
 def shocks(interventions: Sequence[Intervention] | None, built: Design, rates: Rates) -> Shock | None:
@@ -68,10 +64,9 @@ def monitor(given: Monitor, built: Design) -> kernel.Monitor:
 
 def group(found: kernel.Signal, rates: Rates) -> xr.Dataset:
     """What a fit keeps of its monitor, by time and series."""
-    cells, kinds = ("time", "series"), kernel.Kind
-    meanings = {"flag_values": list(map(int, kinds)), "flag_meanings": " ".join(kind.name.lower() for kind in kinds)}
+    cells = "time", "series"
     stored = {name: (cells, getattr(found, name)) for name in _STORED}
-    return xr.Dataset({"kind": (cells, found.kind, meanings)} | stored, grid(rates))
+    return xr.Dataset({"kind": (cells, found.kind, flag_attributes(kernel.Kind))} | stored, grid(rates))
 
 
 def signals(stored: xr.Dataset) -> pd.DataFrame:

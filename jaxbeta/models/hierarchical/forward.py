@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 
 from jaxbeta.errors import require_known
 from jaxbeta.models.parameters import fixed
-from jaxbeta.streams import generator, stream
+from jaxbeta.streams import generator, next_stream
 from jaxbeta_kernels.latent.dynamics import Dynamics
 from jaxbeta_kernels.latent.independent import IndependentState
 from jaxbeta_kernels.latent.problem import Problem
@@ -130,7 +130,7 @@ def _from_prior(key: PRNGKeyArray, problem: Problem) -> tuple[dict[str, Any], An
 
 def from_prior(rng: np.random.Generator, problem: Problem, count: int) -> tuple[Samples, Samples]:
     """`count` paths of the predictor and the log precision: a forecast from before the first time."""
-    each = [jax.device_get(_from_prior(stream(seed), problem)) for seed in rng.integers(2**63, size=count).tolist()]
+    each = [jax.device_get(_from_prior(next_stream(rng), problem)) for _ in range(count)]
     drawn, noise = jax.tree.map(lambda *arrays: np.stack(arrays).astype(float), *each)
     draws = {"noise_factor": noise}
     for part in _parts(problem):

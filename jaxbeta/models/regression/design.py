@@ -14,7 +14,7 @@ from jaxbeta.components.evolution import Fixed, HalfNormal, Pooled
 from jaxbeta.components.observations import Observation, OrderedBeta, links
 from jaxbeta.components.panel import Independent, Noise, Static
 from jaxbeta.components.spec import one_each
-from jaxbeta.components.states import Fourier, Regression, StateComponent
+from jaxbeta.components.states import Fourier, Regression, StateComponent, require_covariate
 from jaxbeta.components.terms import Factor, Lags, Peaks
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
@@ -38,6 +38,11 @@ class Column(NamedTuple):
     source: Component
     centre: float = 0.0
     """The intercept's prior is that of the predictor where each regressor is at its centre."""
+
+    @property
+    def lag(self) -> int:
+        """How far back a column of `Lags` looks."""
+        return int(self.name.rpartition("lag")[2])
 
 
 def _values(part: Component, rates: Rates, observation: Observation) -> dict[str, Float[np.ndarray, "#time #series"]]:
@@ -171,10 +176,4 @@ def require_covariates(found: Sequence[Column], rates: Rates, needed: np.ndarray
             refuse_own_present(column.source, rates)
         if isinstance(column.source, Regression | Factor):
             lag = getattr(column.source, "lag", 0)
-            absent = (~np.isfinite(column.values) & needed)[lag:].any(axis=1)
-            if absent.any():
-                raise InputError(
-                    f"Covariate {column.name!r} has no value for {absent.sum()} of the times that need one, the first "
-                    f"being {rates.index[lag:][absent].astype(str)[0]}. Fill them in, narrow start and end, or for a "
-                    "forecast give future values as covariates."
-                )
+            require_covariate(column.name, rates.index[lag:], (~np.isfinite(column.values) & needed)[lag:])

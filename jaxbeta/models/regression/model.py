@@ -27,9 +27,10 @@ from jaxbeta.components.panel import Noise
 from jaxbeta.components.periodogram import periodogram
 from jaxbeta.components.states import Regression
 from jaxbeta.components.terms import Factor, Lags
-from jaxbeta.data.rates import Rates
+from jaxbeta.data.rates import Rates, masked
 from jaxbeta.distributions.predictive import Predictive
-from jaxbeta.errors import InputError, note, unknown
+from jaxbeta.errors import InputError, note, require_known
+from jaxbeta.inference.diagnostics.convergence import divergences
 from jaxbeta.inference.diagnostics.summary import BAND, band
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.sampled import Draws, SampledModel
@@ -40,13 +41,11 @@ from jaxbeta.models.regression import design, season, simulation
 from jaxbeta.models.regression.design import SIDES, Column
 from jaxbeta.models.regression.problem import maximum_likelihood, noise_prior, problem
 from jaxbeta.results.inputs import rates_for
-from jaxbeta.streams import stream
+from jaxbeta.streams import next_stream
 from jaxbeta_kernels.observations import Given
 from jaxbeta_kernels.regression.noise import NoisePrior
 from jaxbeta_kernels.regression.posterior import Problem
 from jaxbeta_kernels.regression.sampler import NoUTurn
-
-_MOST_DIVERGENT = 0.01
 
 
 class BetaRegression(SampledModel):
@@ -99,9 +98,7 @@ class BetaRegression(SampledModel):
 
     def _counted(self, rates: Rates) -> Rates:
         """The data without the values that serve only as lags."""
-        kept = np.where(lagged.has_lags(rates, self._depth), 1, np.nan)
-        logits = None if rates.exact_logits is None else kept * rates.exact_logits
-        return dataclasses.replace(rates, values=kept * rates.values, exact_logits=logits)
+        return masked(rates, ~lagged.has_lags(rates, self._depth))
 
     def resolve(self, rates: Rates) -> Self:
         lagged.require_terms(rates, self._depth, "Use fewer Lags.")
@@ -113,8 +110,7 @@ class BetaRegression(SampledModel):
         return model
 
     def sampler(self, name: str | None) -> NoUTurn:
-        if name not in (None, "nuts"):
-            raise unknown("sampler", name, ["nuts"])
+        require_known("sampler", [name or "nuts"], ["nuts"])
         return NoUTurn()
 
     def problems(self, rates: Rates) -> list[Problem]:
@@ -137,13 +133,8 @@ class BetaRegression(SampledModel):
             return pd.concat([maximum_likelihood(columns, model.observed_as, counted, i) for i in series])
 
     def faults(self, groups: Groups) -> list[str]:
-        found, share = super().faults(groups), float(groups["sample_stats"]["diverging"].mean())
-        if share > _MOST_DIVERGENT:
-            found.append(
-                f"{share:.0%} of the draws came from divergent trajectories, so part of the posterior may be missing. "
-                "Narrow the priors, above all that of the Noise, or drop some terms."
-            )
-        return found
+        remedy = "Narrow the priors, above all that of the Noise, or drop some terms."
+        return super().faults(groups) + divergences(groups["sample_stats"], remedy)
 
     def tables(self, groups: Groups, rates: Rates) -> dict[str, pd.DataFrame]:
         """The DIC and, where the data and the terms allow, the periodogram and the maximum-likelihood fit."""
@@ -255,7 +246,7 @@ class BetaRegression(SampledModel):
         values, truths = np.empty(grid.values.shape), []
         first = rng.uniform(0.25, 0.75, values[:start].shape)
         for i, fixed in enumerate(by_series(parameters, ranges, len(grid.names))):
-            unknowns = true_unknowns(observation, stream(int(rng.spawn(1)[0].integers(2**63))), fixed)
+            unknowns = true_unknowns(observation, next_stream(rng.spawn(1)[0]), fixed)
             truths.append(truth := simulation.true_values(rng, columns, self._noises, fixed, length) | unknowns)
             coefficients = simulation.with_known(columns, truth["coefficients"][None])
             noises = {side: truth[f"{side}_noise"][start:, None] for side in self._noises}

@@ -16,14 +16,13 @@ from jaxbeta.components.panel import Static
 from jaxbeta.components.spec import one_each
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
+from jaxbeta.models.estimation import orthogonal_basis, require_full_rank, standard_errors
 from jaxbeta.models.lagged import alone
 from jaxbeta.models.regression.design import SIDES, Column, centring, matrix, without_idle_events
 from jaxbeta_kernels.newton import Maximum
 from jaxbeta_kernels.observations import Given
 from jaxbeta_kernels.regression.noise import NoisePrior
 from jaxbeta_kernels.regression.posterior import Problem, find_mode, predictors
-
-_FLAT = 1e-6
 
 
 def noise_prior(prior: Evolution | None, side: str) -> NoisePrior:
@@ -66,9 +65,9 @@ def problem(
     weight, shift = priors[:, free], (not flat) * mean[free] / sd[free] - priors[:, ~free] @ mean[~free]
 
     rows = np.concatenate([*design[:, counted], weight])
-    if flat and np.linalg.matrix_rank(rows / np.maximum(np.abs(rows).max(axis=0), 1e-300)) < free.sum():
-        raise InputError("The terms are collinear, or outnumber the observations, so no one fit is best. Drop some.")
-    basis = np.linalg.inv(np.linalg.qr(rows, mode="r")) * np.sqrt(max(counted.sum(), 1))
+    if flat:
+        require_full_rank(rows)
+    basis = orthogonal_basis(rows, max(counted.sum(), 1))
     design, factor = design @ basis, weight @ basis
 
     def closest(targets: np.ndarray) -> np.ndarray:
@@ -111,11 +110,9 @@ def maximum_likelihood(columns: Sequence[Column], observation: Observation, rate
     own = problem(columns, observation, rates, series, {}, flat=True)
     top, unknowns, slopes, log_likelihood = jax.device_get(_maximum(own))
     size = len(own.basis)
-    # A likelihood that only levels off, as that of counts with no excess scatter does, has a flat axis at its "top".
-    if not top.converged or np.linalg.eigvalsh(top.information)[0] < _FLAT:
-        raise InputError(f"The likelihood of {name!r} has no clear maximum. Drop some terms, or fit it with priors.")
     jacobian = np.vstack([np.pad(own.basis, [(0, 0), (0, len(top.position) - size)]), *slopes.values()])
-    errors = np.sqrt(np.diag(jacobian @ np.linalg.solve(top.information, jacobian.T)))
+    fault = f"The likelihood of {name!r} has no clear maximum. Drop some terms, or fit it with priors."
+    errors = standard_errors(top, jacobian, fault)
     labels = [f"{SIDES[column.side]}_coefficients[{name}, {column.name}]" for column in columns if column.sd]
     table = pd.DataFrame(
         {"estimate": np.r_[own.basis @ top.position[:size], *unknowns.values()], "std_error": errors},

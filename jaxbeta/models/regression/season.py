@@ -22,7 +22,7 @@ def effects(
     slope = np.ma.masked_invalid(rates.values * (1 - rates.values)).mean(axis=0).filled(0)[:, None]
     slope = slope if rates.support == "unit" else 1
     lags = [
-        (int(column.name.rpartition("lag")[2]), own * (slope if column.source.scale == "proportion" else 1))
+        (column.lag, own * (slope if column.source.scale == "proportion" else 1))
         for column, own in pairs
         if isinstance(column.source, Lags)
     ]

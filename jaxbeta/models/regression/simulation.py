@@ -13,7 +13,7 @@ from jaxbeta.components.terms import Lags
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.models.regression.design import SIDES, Column, centring, matrix
-from jaxbeta.streams import stream
+from jaxbeta.streams import next_stream
 from jaxbeta_kernels.observations import Given
 from jaxbeta_kernels.regression.noise import NoisePrior
 from jaxbeta_kernels.regression.paths import Paths
@@ -61,8 +61,7 @@ def paths(
     weights, start = np.zeros((2, depth, 2, len(coefficients))), len(rates.index) - len(given.predictor)
     for column, own in zip(columns, coefficients.T, strict=True):
         if isinstance(column.source, Lags):
-            step = int(column.name.rpartition("lag")[2])
-            weights[column.side, step - 1, int(column.source.scale == "proportion")] = own
+            weights[column.side, column.lag - 1, int(column.source.scale == "proportion")] = own
     history = np.hstack([links(observation, rates), rates.values])[start - depth : start][::-1]
     trials = trials_for(observation, rates.trials)
     if trials is not None:  # The lags were fitted on counts, so they are fed counts even where the trials are unknown.
@@ -85,7 +84,7 @@ def first_values(
     logits[:start, 0] = logit(first)
     if start and not isinstance(observation, Beta | OrderedBeta):
         given = Given(jnp.nan_to_num(logits), jnp.asarray(_FIRST_LOG_PRECISION), None, dict(unknowns))
-        return simulated(observation, stream(int(rng.integers(2**63))), given, grid).hide_from(start)
+        return simulated(observation, next_stream(rng), given, grid).hide_from(start)
     return decode(observation, logits, grid)
 
 
