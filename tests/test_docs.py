@@ -16,6 +16,7 @@ PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 LESSONS = [
     [DOCS / "tutorial.md", DOCS / "recipes-questions.md"],
     *([DOCS / f"{name}.md"] for name in ("recipes-models", "kernels", "observations", "state-space")),
+    *([DOCS / f"{name}.md"] for name in ("results", "evaluation", "regression", "autoregression", "studies")),
 ]
 
 

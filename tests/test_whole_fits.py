@@ -34,6 +34,7 @@ def test_a_repeated_date_is_named_before_any_sampling(monkeypatch):
         jb.fit(Toy(), table().iloc[[0, 1, 2, 2, 3]])
 
 
+@pytest.mark.slow
 def test_200_data_sets_with_changing_priors_share_a_compilation_and_hold_no_memory(caplog):
     def held_after(seeds):
         for seed in seeds:

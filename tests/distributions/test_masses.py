@@ -65,6 +65,7 @@ def test_counts_without_trials_are_of_the_underlying_rate():
     assert found.sd()[0, 2] > 2 * found.sd()[0, 0]
 
 
+@pytest.mark.slow
 def test_a_users_observation_goes_by_its_draws():
     found, predictor = mixture(NegativeBinomial(), [0, 3, np.nan], 1.0)
     exact = stats.nbinom(np.e, expit(1 - predictor))

@@ -81,7 +81,7 @@ def test_the_remedy_ends_the_complaint():
     assert not regression(data, [-2, *waves], 900, mean=jb.Fourier(12, 1)).misfits
 
 
-@pytest.mark.parametrize("kind", ["dynamic_beta", "extended_dglm"])
+@pytest.mark.parametrize("kind", ["dynamic_beta", pytest.param("extended_dglm", marks=pytest.mark.slow)])
 def test_the_rough_residuals_of_a_filter_are_near_its_quantile_residuals(kind):
     fit = released(kind)
     rough, exact = fit.model.rough_residuals(fit.groups, fit.data)[14:], fit.residuals()["residual"][28:]

@@ -267,6 +267,7 @@ def test_gradient_ascent_finds_the_discount_of_a_fine_grid(model, table):
     assert factors[0] == pytest.approx(factors[1], abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_the_density_is_a_numpyro_factor_with_an_offset():
     rates, model = jb.read(series()), dataclasses.replace(UNKNOWN, learning=4)
@@ -283,6 +284,7 @@ def test_the_density_is_a_numpyro_factor_with_an_offset():
     assert float(slope) == pytest.approx((up - down) / 2e-4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_simulated_data_are_covered_by_the_filter():
     model = eqx.tree_at(lambda m: m.mean.evolution, UNKNOWN, jb.Fixed([0.05, 0.002]))
     data, truth = jb.simulate(model, length=20, series=400, parameters={"precision": 300})

@@ -32,11 +32,12 @@ def test_an_autoregression_of_unknown_order_with_its_order_probabilities():
     np.testing.assert_allclose(means["order[series_1]"], 1 + means["order_probabilities[2, series_1]"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
         jb.DynamicBeta(LEVEL, precision=np.geomspace(50, 2000, 8), conversion="exact"),
-        pytest.param(jb.ExtendedDGLM(LEVEL, precision=MOVING), marks=pytest.mark.slow),
+        jb.ExtendedDGLM(LEVEL, precision=MOVING),
     ],
     ids=lambda model: model.kind,
 )

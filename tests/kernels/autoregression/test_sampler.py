@@ -22,9 +22,9 @@ PRIORS = {
     "stick": jb.StickBreaking(),
     "real_roots": jb.ReciprocalRoots(3.0, 2.0),
 }
-QUICK = {("modes", "normal"), ("modes", "repulsive"), ("roots", "real_roots")}
+QUICK = ("modes", "normal")
 CASES = [
-    pytest.param(jump, prior, marks=() if (jump, prior) in QUICK else pytest.mark.slow)
+    pytest.param(jump, prior, marks=() if (jump, prior) == QUICK else pytest.mark.slow)
     for jump in ("modes", "roots")
     for prior in PRIORS
 ]
@@ -105,7 +105,7 @@ def test_the_joint_test_sees_a_prior_that_is_not_normalised():
 def test_without_data_the_order_keeps_its_prior(jump, prior):
     sampler, (problem,) = ReversibleJump(jump), problems(PRIORS[prior], np.full((LENGTH, 1), np.nan))
     (state, tuning), orders = start(sampler, problem), []
-    for seed in range(2000 if (jump, prior) in QUICK else 6000):
+    for seed in range(2000 if (jump, prior) == QUICK else 6000):
         state, draws = run(sampler, np.int32(seed), state, problem, tuning)
         orders.append(draws["order"])
     visits = (np.reshape(jax.device_get(orders), (1, -1, 1)) == [1, 2, 3]).astype(float)

@@ -63,7 +63,7 @@ def errors(rule, cases, dtype):
     [
         ({}, np.float64, [2e-3, 6e-3, 3e-4]),
         ({}, np.float32, [2e-3, 6e-3, 3e-4]),
-        ({"integration": "laplace"}, np.float64, [0.05, 0.06, 3e-4]),
+        pytest.param({"integration": "laplace"}, np.float64, [0.05, 0.06, 3e-4], marks=pytest.mark.slow),
         pytest.param({"integration": "laplace"}, np.float32, [0.05, 0.06, 3e-4], marks=pytest.mark.slow),
         pytest.param({"conversion": "exact"}, np.float64, [2e-3, 6e-3, 3e-4], marks=pytest.mark.slow),
     ],

@@ -129,6 +129,7 @@ def test_the_marginal_and_a_forecasts_mean_have_gradients_in_data_covariates_and
             np.testing.assert_allclose((gradient * step).sum(), (up - down) / 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_state_blocks_weights_average_to_the_marginal_likelihood_and_give_the_posterior_mean():
     @jax.jit
     def weighted(values):
@@ -145,6 +146,7 @@ def test_the_state_blocks_weights_average_to_the_marginal_likelihood_and_give_th
     assert (np.abs(shares @ means - mean) < 5 * error * means.std(0)).all()
 
 
+@pytest.mark.slow
 def test_the_state_blocks_step_passes_a_geweke_test():
     """States and data from the prior are a posterior draw, so steps must leave their joint distribution alone."""
     observation, cutpoints = jb.OrderedBeta(), {"lower_cutpoint": -1.0, "upper_cutpoint": 1.5}

@@ -88,7 +88,8 @@ def test_a_missing_loading_matters_only_where_there_is_an_observation(random_sys
     assert np.isnan(log_likelihood(system, y))
 
 
-@pytest.mark.parametrize("parallel", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("parallel", [False, True])
 @pytest.mark.usefixtures("x64")
 def test_float32_holds_a_vague_prior_over_5000_precise_steps(seasonal_system, parallel):
     system = seasonal_system(initial_sd=1e3, shock_sd=(0.03, 1e-4, 0.01), noise=1e-4)

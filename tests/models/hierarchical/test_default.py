@@ -55,6 +55,7 @@ def test_any_short_or_ragged_panel_gets_finite_priors_that_survive_saving(seed):
     assert repr(model_from_table(model_to_table(model))) == repr(model)
 
 
+@pytest.mark.slow
 def test_the_prior_predictive_looks_like_rates():
     draw = simulator(jb.HierarchicalBeta(), like=RATES)
     paths = np.stack([draw(seed).data.values for seed in range(60)])

@@ -152,6 +152,7 @@ def test_a_mean_without_its_covariate_is_left_out_and_a_value_without_it_is_refu
         jb.fit(MODEL, frame)
 
 
+@pytest.mark.slow
 def test_simulated_shocks_have_the_given_sizes():
     model = jb.HierarchicalBeta(jb.Trend(1) + jb.Offsets(), jb.Trend(1) + jb.Offsets(), joint_noise=jb.Wishart(5, 0.1))
     given = {

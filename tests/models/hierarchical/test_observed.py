@@ -63,9 +63,7 @@ class Case(NamedTuple):
     fit: jb.Fit
 
 
-@pytest.fixture(
-    scope="module", params=["counts", *(pytest.param(name, marks=pytest.mark.slow) for name in ("own", "bounds"))]
-)
+@pytest.fixture(scope="module", params=[pytest.param(name, marks=pytest.mark.slow) for name in MODELS])
 def case(request):
     model, trials = MODELS[request.param], {"trials": 20} if request.param == "counts" else {}
     data, _ = jb.simulate(model, length=TIMES + 2, series=2, seed=1, **trials)
@@ -107,6 +105,7 @@ def test_an_observations_unknowns_are_stored_whatever_is_kept():
     assert "lower_cutpoint" in MODELS["bounds"].essential
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_file_of_trials(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.toml").write_text("""

@@ -88,6 +88,7 @@ def test_raw_zeros_and_ones_are_kept_and_the_fit_says_so(ordered):
         MODEL.maximum_likelihood(table(Y), boundary="error")
 
 
+@pytest.mark.slow
 def test_ordered_beta_agrees_with_scipy(ordered):
     top = MODEL.maximum_likelihood(table(Y))
     assert_is_the_maximum(top, ordered_log_likelihood, [-0.5, 1.2, 2.5, -2, 1.5])
@@ -145,6 +146,7 @@ def test_future_trials_add_the_sampling_noise(counted, caplog, tmp_path):
     pd.testing.assert_frame_equal(jb.load(tmp_path / "fit.nc").forecast(2, covariates=FUTURE, trials=4), few)
 
 
+@pytest.mark.slow
 def test_the_commands_take_trials(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     table(COUNTS).to_csv("data.csv")
