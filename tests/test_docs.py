@@ -13,10 +13,19 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 # These are slow to sample or compile. The pages of one list share a folder, since the recipes open the tutorial's fit.
-LESSONS = [
-    [DOCS / "tutorial.md", DOCS / "recipes-questions.md"],
-    *([DOCS / f"{name}.md"] for name in ("recipes-models", "kernels", "observations", "state-space")),
-    *([DOCS / f"{name}.md"] for name in ("results", "evaluation", "regression", "autoregression", "studies")),
+LESSONS = [[DOCS / "tutorial.md", DOCS / "recipes-questions.md"]] + [
+    [DOCS / f"{name}.md"]
+    for name in (
+        "recipes-models",
+        "kernels",
+        "observations",
+        "state-space",
+        "results",
+        "evaluation",
+        "regression",
+        "autoregression",
+        "studies",
+    )
 ]
 
 
