@@ -52,6 +52,10 @@ class Sampler(eqx.Module):
         """
         return fresh
 
+    def carry_tuning(self, tuning: Any, state: Any, problem: Any) -> PyTree:
+        """The earlier tuning for that chain, which starts at `state`. What it held for the new times may be stale."""
+        return tuning
+
     def warm_up(self, key: PRNGKeyArray, problem: Any, sweeps: int) -> tuple[PyTree, PyTree]:
         """The state and the tuning after `sweeps` adaptive sweeps."""
         init_key, key = jax.random.split(key)

@@ -59,7 +59,7 @@ def early():
 
 def test_saved_chains_go_on_to_the_posterior_of_all_the_data(early, tmp_path):
     early.save(tmp_path / "fit.nc")
-    later = jb.load(tmp_path / "fit.nc").update(3 * DATA[-2:].clip(upper=30))
+    later = jb.load(tmp_path / "fit.nc").update(1.7 * DATA[-2:].clip(upper=30))
     assert ends(later) == ([450 + 407] * 22 + [407] * 2, 50 + 7)
     assert "after 7 sweeps" in later.notes[-1]
     assert_same_posterior(later, jb.fit(Updating(), later.data, seed=1, **RUN))
@@ -85,6 +85,12 @@ def test_other_chains_are_left_behind(early, change, reason):
     later = dataclasses.replace(early, groups=groups).update(DATA[-2:])
     assert ends(later) == ([450] * 24, 50)
     assert reason in later.notes[-1]
+
+
+def test_a_leap_far_beyond_any_earlier_one_is_fitted_afresh(early):
+    later = early.update([[np.nan, np.nan], [DATA["north"].iloc[-1], 90]])
+    assert ends(later) == ([450] * 24, 50)
+    assert "'south' moved over twice as far" in later.notes[-1]
 
 
 @pytest.mark.slow

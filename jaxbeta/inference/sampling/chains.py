@@ -7,8 +7,10 @@ from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import PyTree
+from scipy.special import logit
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import note
@@ -23,6 +25,7 @@ from jaxbeta.inference.settings import Settings, alike
 from jaxbeta_kernels.sampler import Sampler
 
 _MOST_GROWTH = 1.25  # Of the data in an update. Beyond it, the earlier tuning is no better than a new one.
+_LONGEST_LEAP = 2  # Over the longest earlier one. More may change the scales beyond what a short warm-up can follow.
 
 
 class ChainModel(Model):
@@ -113,6 +116,8 @@ class ChainModel(Model):
             reason = "another release ran the earlier chains"
         elif len(appended.index) > _MOST_GROWTH * len(rates.index):
             reason = "they have grown by over a quarter"
+        elif leaping := _leaping(appended, len(rates.index)):
+            reason = f"{leaping} moved over twice as far as ever before"
         else:
             before, after = (self.padded_length(len(data.index)) for data in (rates, appended))
             return self._sample(jobs, problems, settings, None, Shorter(ends, before, after, self.update_warmup))[0]
@@ -152,3 +157,11 @@ class ChainModel(Model):
             run.jobs[number].records.clear()  # Where labelling made copies, the originals can go now.
             found.append(outcome.groups(posterior, rates, run, number, storage, task.warmup, settings))
         return found
+
+
+def _leaping(rates: Rates, earlier: int) -> str | None:
+    """The first series whose logits change far more after the `earlier` times than in them. Bounds count as gaps."""
+    logits = pd.DataFrame(logit(rates.values), columns=list(rates.names))
+    leaps = logits.where(np.isfinite(logits)).ffill().diff().abs()
+    too_far = leaps.iloc[earlier:].max() > _LONGEST_LEAP * leaps.iloc[:earlier].max()
+    return repr(too_far.idxmax()) if too_far.any() else None

@@ -62,10 +62,11 @@ def start(sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree) -> tuple
 def carry_over(
     sampler: Sampler, words: UInt32[Array, "2"], problem: PyTree, earlier: list[Array], fresh: list[Array]
 ) -> list[Array]:
-    """The leaves of a chain that keeps its `earlier` tuning, and as much of that state as the sampler can use."""
+    """The leaves of a chain that keeps as much of its `earlier` state and tuning as the sampler can use."""
     structure = jax.tree.structure(_init.eval_shape(sampler, words, problem))
     (state, tuning), (first, _) = (jax.tree.unflatten(structure, leaves) for leaves in (earlier, fresh))
-    return jax.tree.leaves((sampler.carry_over(state, first, problem), tuning))
+    state = sampler.carry_over(state, first, problem)
+    return jax.tree.leaves((state, sampler.carry_tuning(tuning, state, problem)))
 
 
 def advance(

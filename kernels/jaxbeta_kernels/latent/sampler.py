@@ -180,6 +180,10 @@ class Tuned(Sampler):
     def carry_over(self, state: State, fresh: State, problem: Problem) -> State:
         return continued_state(problem, state)
 
+    def carry_tuning(self, tuning: Tuning, state: State, problem: Problem) -> Tuning:
+        usual = tuning.averages.usual.refreshed(Scatter(problem, Data(problem), state), state)
+        return tuning._replace(averages=tuning.averages._replace(usual=usual))
+
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
         return record.record(problem, state)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxbeta_kernels.arrays import select
 from jaxbeta_kernels.latent.dynamics import Panel
 from jaxbeta_kernels.latent.problem import State
 from jaxbeta_kernels.latent.sites import Scatter
@@ -17,6 +18,9 @@ from jaxbeta_kernels.latent.whitening import Approximation
 _LARGEST = 0.5
 """At any one precision a correction is about half the curvature times the predictor's variance, and so below this.
 More comes from precisions far apart, and suits none of them."""
+
+_FARTHEST = 3.0
+"""How many of a value's standard deviations a predictor may be from its own average."""
 
 
 class Usual(NamedTuple):
@@ -37,6 +41,11 @@ class Usual(NamedTuple):
             slopes, weights = jax.lax.map(scatter.scoring, jnp.stack([about, predictor]))
             changes = jnp.stack([slopes[1] - slopes[0] + weights[0] * (predictor - about), weights[1] - weights[0]])
         return cls(state.signal - bias, predictor - bias, *jnp.clip(changes, -10 * _LARGEST, 10 * _LARGEST))
+
+    def refreshed(self, scatter: Scatter, state: State) -> "Usual":
+        """With this state's terms where a value rules out the usual predictor, as it may if it was missing before."""
+        now = Usual.of(scatter, state, None)
+        return select(scatter.weight * (now.predictor - self.predictor) ** 2 > _FARTHEST**2, now, self)
 
     def corrected(self, slope: Panel, weight: Panel) -> tuple[Panel, Panel]:
         """The average slope and curvature, from those at the usual predictors."""
