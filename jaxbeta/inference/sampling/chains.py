@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import PyTree
-from scipy.special import logit
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import note
@@ -161,7 +160,7 @@ class ChainModel(Model):
 
 def _leaping(rates: Rates, earlier: int) -> str | None:
     """The first series whose logits change far more after the `earlier` times than in them. Bounds count as gaps."""
-    logits = pd.DataFrame(logit(rates.values), columns=list(rates.names))
+    logits = pd.DataFrame(rates.logits, columns=list(rates.names))
     leaps = logits.where(np.isfinite(logits)).ffill().diff().abs()
     too_far = leaps.iloc[earlier:].max() > _LONGEST_LEAP * leaps.iloc[:earlier].max()
     return repr(too_far.idxmax()) if too_far.any() else None
