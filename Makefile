@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Tests run a process on each core, so BLAS threads would only get in each other's way.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
 
-.PHONY: demo docs pictures test test-slow test-lowest test-accelerators lint wheel-test
+.PHONY: demo docs pictures test test-heavy test-slow test-lowest test-accelerators lint wheel-test
 
 demo: $(VENV)/installed
 	$(BIN)/jaxbeta fit --config configs/demo.toml --out out/demo
@@ -20,11 +20,14 @@ pictures: $(VENV)/installed
 test: $(VENV)/installed
 	$(PYTEST)
 
+test-heavy: $(VENV)/installed
+	$(PYTEST) -m "heavy and not slow"
+
 test-slow: $(VENV)/installed
 	$(PYTEST) -m slow
 
 test-lowest:
-	UV_RESOLUTION=lowest-direct $(MAKE) test VENV=$(VENV)-lowest
+	UV_RESOLUTION=lowest-direct $(MAKE) test test-heavy VENV=$(VENV)-lowest
 
 # The vendors' compilers are large, so they have an environment of their own. A TPU's allows one process at a time.
 test-accelerators:

@@ -33,6 +33,7 @@ def blocks(page, language="python"):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     "pages",
     [[page] for page in PAGES if blocks(page) and not any(page in pages for pages in LESSONS)]

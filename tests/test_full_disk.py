@@ -18,6 +18,8 @@ from jaxbeta.results import netcdf
 from tests.studies.conjugate import NormalMean
 from tests.toy import Toy, table
 
+pytestmark = pytest.mark.heavy
+
 resource = pytest.importorskip("resource")
 
 LAX = {"target_ess": 1, "target_r_hat": 100}

@@ -52,6 +52,7 @@ print(cache.trace_path("program"))
 """
 
 
+@pytest.mark.heavy
 def test_an_upgrade_under_a_running_process_turns_the_trace_cache_off(run):
     assert run(UPGRADED.format(before="")) == "None"
     before, after = run(UPGRADED.format(before='print(cache.trace_path("program").name)')).split()

@@ -52,6 +52,7 @@ def test_200_data_sets_with_changing_priors_share_a_compilation_and_hold_no_memo
     assert blocks < 150 * 20  # A fit that is kept holds several hundred.
 
 
+@pytest.mark.heavy
 def test_a_fresh_process_keeps_its_jax_settings():
     script = f"""
 import os

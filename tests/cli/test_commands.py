@@ -215,6 +215,7 @@ sys.exit(main())
 """
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("number", "status"),
     [

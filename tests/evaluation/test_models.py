@@ -5,6 +5,8 @@ import pytest
 
 import jaxbeta as jb
 
+pytestmark = pytest.mark.heavy
+
 
 @pytest.mark.parametrize(
     ("kind", "options"),

@@ -39,6 +39,7 @@ def test_an_accelerator_replaces_defaults_and_nothing_that_was_asked_for(pretend
     assert [type(model.sampler(name)).__name__ for name in (None, "tuned")] == ["Parallel", "Tuned"]
 
 
+@pytest.mark.heavy
 def test_a_tpu_computes_in_float32_with_a_note_and_refuses_float64(pretend, caplog):
     pretend("tpu")
     with pytest.raises(jb.InputError, match=r'no float64.*"float32".*JAX_PLATFORMS=cpu'):
@@ -71,6 +72,7 @@ def test_nested_r_hat_passes_short_chains_only_once_they_have_forgotten_their_st
     assert mixing(late[None])[0] > 1.2 < mixing(early[None])[0]
 
 
+@pytest.mark.heavy
 def test_many_chains_share_starts_stay_short_and_are_judged_as_superchains(tmp_path):
     fit = jb.fit(Toy(0.6), table(), chains=64)
     assert fit.converged

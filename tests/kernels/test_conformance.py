@@ -14,6 +14,8 @@ import jaxbeta as jb
 from jaxbeta_kernels.numpyro import SamplerKernel
 from tests.toy import SPREAD, Toy, table
 
+pytestmark = pytest.mark.heavy
+
 MODELS = {
     "toy": (Toy(0.5), None),
     "modes": (jb.BetaAutoregression(max_order=2), "modes"),

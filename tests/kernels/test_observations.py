@@ -12,6 +12,8 @@ from scipy.special import expit, logit
 
 from jaxbeta_kernels.observations import BetaBinomial, Given, OrderedBeta
 
+pytestmark = pytest.mark.heavy
+
 CUTPOINTS = {"lower_cutpoint": -1.5, "upper_cutpoint": 1.0}
 
 

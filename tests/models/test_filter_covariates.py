@@ -137,6 +137,7 @@ def test_a_future_covariate_too_far_out_is_named(model, value):
         fit.forecast(2, covariates={"x": [0, value]})
 
 
+@pytest.mark.heavy
 def test_a_models_float32_gradient_lowers_at_the_highest_precision():
     rates = panel([0.2 * covariate()], x=covariate())
 

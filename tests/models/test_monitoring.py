@@ -26,7 +26,7 @@ INTERVENTIONS = [
 MONITOR = jb.Monitor(shift=3, threshold=0.05, discount=[0.2, 0.5], learning=5)
 MODEL = jb.DynamicBeta(TREND, precision=GRID, interventions=INTERVENTIONS, monitor=MONITOR, learning=4)
 
-pytestmark = pytest.mark.filterwarnings("ignore:The posterior of the precision reaches")
+pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("ignore:The posterior of the precision reaches")]
 
 
 @pytest.fixture(scope="module")

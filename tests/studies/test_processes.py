@@ -15,6 +15,8 @@ import pytest
 import tests.studies.conjugate  # noqa: F401  (registers its kind)
 from jaxbeta.cli import main
 
+pytestmark = pytest.mark.heavy
+
 ROOT = Path(__file__).parents[2]
 CONFIG = """
 model.kind = "normal_mean"

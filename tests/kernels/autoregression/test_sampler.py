@@ -13,7 +13,7 @@ import jaxbeta as jb
 from jaxbeta_kernels.autoregression.posterior import State
 from jaxbeta_kernels.autoregression.sampler import ReversibleJump
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.heavy, pytest.mark.usefixtures("x64")]
 
 DEPTH, LENGTH, WEIGHTS = 3, 15, np.array([0.2, 0.3, 0.5])
 PRIORS = {

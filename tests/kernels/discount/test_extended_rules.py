@@ -11,7 +11,7 @@ from jaxbeta_kernels.discount import Conjugate, ConjugateCounts, NormalPrior
 from jaxbeta_kernels.discount.families import Family
 from jaxbeta_kernels.discount.system import Moments
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.heavy, pytest.mark.usefixtures("x64")]
 slow = pytest.mark.slow
 
 REFERENCES = {

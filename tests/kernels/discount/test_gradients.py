@@ -11,6 +11,8 @@ from scipy.special import expit, logit
 from jaxbeta_kernels.discount import BetaPrior, Conjugate, ConjugateCounts, NormalPrior, System, run, scores, smooth
 from jaxbeta_kernels.discount.families import Dispersed, Family
 
+pytestmark = pytest.mark.heavy
+
 LENGTH, STEP, TRIALS = 40, 1e-5, 30.0
 NAMES = ("discount", "initial mean", "initial sd", "size", "noise", "values", "loading")
 

@@ -12,7 +12,7 @@ from jaxbeta_kernels.hierarchical import laplace_marginal
 from jaxbeta_kernels.latent.blocks import WishartBlock
 from jaxbeta_kernels.latent.whitening import Approximation, Whitening
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.heavy, pytest.mark.usefixtures("x64")]
 TIMES, SERIES, PERIOD = 14, 3, 6
 SCALES = np.array([0.1, 0.02, 0.05, 0.08])
 

@@ -33,7 +33,7 @@ from jaxbeta_kernels.latent.whitening import Whitening
 from jaxbeta_kernels.metropolis import normal_like
 from jaxbeta_kernels.observations import Given
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.heavy, pytest.mark.usefixtures("x64")]
 TIMES, ROUNDS = 7, 6
 H, W = jb.HalfNormal, jb.Wishart
 

@@ -14,7 +14,7 @@ from jaxbeta_kernels.hierarchical import StateBlock, laplace_marginal
 from jaxbeta_kernels.observations import Given
 from tests.own import NegativeBinomial
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.heavy, pytest.mark.usefixtures("x64")]
 TIMES, SERIES, PRECISION, TRIALS, NOISE_SD = 7, 2, 40, 30, np.array([0.1, 0.2])
 RNG = np.random.default_rng(0)
 X, OFFSET = RNG.normal(size=TIMES), RNG.normal(0, 0.3, (TIMES, SERIES))

@@ -6,7 +6,7 @@ from scipy.special import expit
 import jaxbeta as jb
 from jaxbeta_kernels.latent.sampler import Tuned
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.heavy, pytest.mark.usefixtures("x64")]
 
 LOGITS = np.r_[np.random.default_rng(0).normal(0, 0.1, 11).cumsum(), 2.0][:, None]
 

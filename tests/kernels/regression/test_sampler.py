@@ -14,7 +14,7 @@ from jaxbeta_kernels.regression.information import expected_information
 from jaxbeta_kernels.regression.posterior import Problem, State, expand
 from jaxbeta_kernels.regression.sampler import NoUTurn
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.heavy, pytest.mark.usefixtures("x64")]
 
 LENGTH, MEAN, SD = 12, np.array([0.3, 0.0, 3.0, 0.0]), 0.5
 ROWS = np.column_stack([np.ones(LENGTH), np.linspace(-1, 1, LENGTH)])

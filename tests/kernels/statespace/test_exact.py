@@ -62,6 +62,7 @@ def test_draws_have_exactly_the_dense_joint_distribution(dense, random_system, d
         assert_allclose(state_factor @ state_factor.mT, exact.covariance, atol=tolerance)
 
 
+@pytest.mark.heavy
 def test_a_key_gives_the_same_draw_in_parallel(random_system):
     for seed in range(10):
         arguments = jax.random.key(seed), *random_system(seed)

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 from jaxbeta_kernels.statespace import Sparse, System, Varying, draw_states, kalman_filter, log_likelihood, smooth
 
+pytestmark = pytest.mark.heavy
+
 
 def trend(sd=1e-3**0.5, noise=0.01):
     """A level that moves and a slope that does not: W = diag(1e-3, 0)."""

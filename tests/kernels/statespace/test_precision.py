@@ -10,6 +10,8 @@ from jaxbeta_kernels import statespace
 from jaxbeta_kernels.hierarchical import StateBlock, laplace_marginal
 from jaxbeta_kernels.statespace import start
 
+pytestmark = pytest.mark.heavy
+
 Y = np.full((5, 2), 0.3, "float32")
 
 

@@ -98,6 +98,7 @@ def test_diagnostics_see_chains_that_drift(fit):
     assert table.loc["precision[series_1]", "ks_p_value"] < 1e-6
 
 
+@pytest.mark.heavy
 def test_a_gap_takes_out_the_terms_that_need_it_and_is_noted(fit, y):
     gappy = np.column_stack([y, y, np.full(300, np.nan)])
     gappy[[100, 298], 0] = np.nan
@@ -112,6 +113,7 @@ def test_a_gap_takes_out_the_terms_that_need_it_and_is_noted(fit, y):
         found.forecast(1)
 
 
+@pytest.mark.heavy
 def test_a_forecast_runs_through_missing_last_values(y):
     values = np.where(np.arange(300) == 298, np.nan, y)
     values[299] = 0.9
@@ -122,6 +124,7 @@ def test_a_forecast_runs_through_missing_last_values(y):
     assert found.forecast(1)["mean"].item() == pytest.approx(expected.mean(), abs=1e-3)
 
 
+@pytest.mark.heavy
 def test_series_on_a_face_of_the_simplex_and_near_a_bound_converge():
     rng = np.random.default_rng(3)
     walk = 0.06 + 4e-4 * np.convolve(rng.normal(size=303), [1, 0.8, 0.5, 0.3], "valid").cumsum()
@@ -135,6 +138,7 @@ def test_series_on_a_face_of_the_simplex_and_near_a_bound_converge():
     assert np.all((draws > 0) & (draws < 1))
 
 
+@pytest.mark.heavy
 def test_detrending_fits_the_rest_and_puts_the_line_back(y, tmp_path):
     share = np.arange(1, 301) / 300
     values, model = y - 0.3 * share, dataclasses.replace(MODEL, detrend=True)
@@ -165,6 +169,7 @@ def test_simulated_series_have_the_moments_of_their_parameters():
     assert truth["coefficients"].dims == ("series", "lag")
 
 
+@pytest.mark.heavy
 def test_values_that_round_to_a_bound_are_fitted_from_their_logits():
     model = dataclasses.replace(MODEL, precision=jb.Gamma(2, 20))
     data, truth = jb.simulate(model, length=300, series=3)

@@ -7,6 +7,8 @@ from scipy import optimize, special
 
 import jaxbeta as jb
 
+pytestmark = pytest.mark.heavy
+
 
 def test_it_finds_the_top_of_scipys_likelihood_with_any_base():
     rng = np.random.default_rng(0)

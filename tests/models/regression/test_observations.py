@@ -81,6 +81,7 @@ def counted():
     return jb.fit(MODEL, counts(), draws=400)
 
 
+@pytest.mark.heavy
 def test_raw_zeros_and_ones_are_kept_and_the_fit_says_so(ordered):
     assert ordered.model.observation.cutpoints == "both"
     assert f"{(Y == 0).sum()} of exactly 0 and {(Y == 1).sum()} of exactly 1" in " ".join(ordered.notes)
@@ -114,6 +115,7 @@ def test_ordered_beta_agrees_with_glmmtmb():
     np.testing.assert_allclose([*found["estimate"], *found["std_error"], found["log_likelihood"].iloc[0]], peer, 1e-4)
 
 
+@pytest.mark.heavy
 def test_forecasts_have_mass_at_zero_and_the_fitted_mean_counts_it(ordered):
     draws = {name: ordered.posterior[name].to_numpy().reshape(1600, -1) for name in ordered.posterior.data_vars}
     eta = draws["mean_coefficients"] @ [np.ones(LENGTH + 2), [*X, *FUTURE["x"]]]
@@ -134,6 +136,7 @@ def test_counts_agree_with_scipy(counted):
     assert_lies_around(counted, top)
 
 
+@pytest.mark.heavy
 def test_future_trials_add_the_sampling_noise(counted, caplog, tmp_path):
     few = counted.forecast(2, covariates=FUTURE, trials=4)
     assert not caplog.text
