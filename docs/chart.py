@@ -23,7 +23,8 @@ def number(cell: str) -> float:
 def chart() -> Figure:
     """Each panel's forecast error beside the wait for it."""
     waits = column("Cold")
-    errors = {name: number(cell) for name, cell in column("Ensemble").items() if name in waits}
+    *panels, _mean = column("Ensemble").items()
+    errors = {name: number(cell) for name, cell in panels}
     names = sorted(errors, key=errors.__getitem__, reverse=True)
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
