@@ -24,7 +24,7 @@ def read(content: bytes, reading: Reading) -> Sheet:
         names = [tab.name for tab in tabs if tab.visible == python_calamine.SheetVisibleEnum.Visible]
         if reading.sheet is not None:
             names = [find("sheet", reading.sheet, [tab.name for tab in tabs])]
-        sheets = {name: _sheet(book.get_sheet_by_name(name)) for name in names}
+        sheets = {name: _sheet(book.get_sheet_by_name(name, load_merged_cells=False)) for name in names}
     except python_calamine.CalamineError as error:
         raise InputError(f"The workbook is damaged or locked ({error}). Save it again, or export CSV.") from error
     if not sheets:
