@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         own_process()
     try:
         with _plain_warnings():
-            app(arguments, exit_on_error=False, print_error=False)
+            app(sys.argv[1:] if arguments is None else arguments, exit_on_error=False, print_error=False)
             sys.stdout.flush()
     except UnknownCommandError as error:  # Its own message would import every command.
         print(f"Error: {unknown('command', (error.unused_tokens or [''])[0], COMMANDS)}", file=sys.stderr)
