@@ -22,7 +22,7 @@ class Given(Toy):
 
 
 def dated(values):
-    return pd.DataFrame(values, pd.date_range("2010-01", periods=len(values), freq="MS")).add_prefix("s")
+    return pd.DataFrame(values, pd.date_range("2010-01", periods=len(values), freq="MS", unit="s")).add_prefix("s")
 
 
 def said(residuals):

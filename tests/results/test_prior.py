@@ -22,7 +22,7 @@ class Wild(Toy):
 def test_paths_have_the_law_of_the_prior_on_the_scale_and_dates_of_the_data():
     prior = jb.prior_predictive(Toy(), table(), draws=100, parameters={"level": -2.0})
     assert dict(prior.draws.sizes) == {"draw": 100, "time": 24, "series": 2}
-    assert prior.draws.indexes["time"].equals(table().index)
+    assert list(prior.draws.indexes["time"]) == list(table().index)
     law = stats.beta(*np.exp(LOG_PRECISION) * expit([-2, 2]), scale=100)
     assert stats.kstest(prior.draws.to_numpy().ravel(), law.cdf).pvalue > 0.01
     np.testing.assert_allclose(cells(prior.summary(level=0.5), "upper"), prior.draws.quantile(0.75, "draw"))

@@ -132,7 +132,7 @@ def test_draws_that_repeat_themselves_are_compressed_and_others_are_not(tmp_path
     assert noise.nbytes < (tmp_path / "draws.nc").stat().st_size < 1.1 * noise.nbytes
     with xr.open_dataset(tmp_path / "draws.nc", group="posterior", engine="h5netcdf") as stored:
         xr.testing.assert_identical(stored, posterior)
-        assert [stored[name].encoding["zlib"] for name in posterior] == [False, True]
+        assert [stored[name].encoding.get("zlib", False) for name in posterior] == [False, True]
 
 
 def test_trials_and_values_on_the_bounds_survive(fit, tmp_path):

@@ -172,7 +172,7 @@ def test_the_commands_take_trials(tmp_path, monkeypatch, capsys):
 
 def test_a_backtest_allows_for_a_zero_that_comes_later(caplog):
     rates = jb.read(table([*RATES, 0.4, 0.3, 0, 1]), covariates="x", boundary="keep")
-    result = jb.backtest(MODEL, rates, horizon=4, origins=2, step=4, draws=400)
+    result = jb.backtest(MODEL, rates, horizon=4, origins=2, step=4, draws=800)
     assert "first reached after" in caplog.text
     assert np.isfinite(result.forecasts[["crps", "log_score", "pit"]]).all(axis=None)
     assert len(result.forecasts) == 3 * 8
