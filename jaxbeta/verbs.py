@@ -193,7 +193,7 @@ def simulator(
     if like is None:
         template = dataclasses.replace(_grid(length, series, start, frequency), support=model.support)
     elif (length, series, start, frequency) == (None, None, None, "MS"):
-        template = rates_for(model, like)
+        template = dataclasses.replace(rates_for(model, like), rounding=np.zeros(1))  # Draws are exact.
     else:
         raise InputError("like sets the times and the series. Leave out length, series, start and frequency.")
     if trials is not None:

@@ -26,6 +26,8 @@ def _with_options_of_read(flags: type) -> type:
             kind = list[str]
         elif name == "bounds":
             kind = tuple[float, float]
+        elif name == "rounding":
+            kind = float
         flags.__annotations__[name] = Annotated[kind | None, Parameter(allow_leading_hyphen=name == "missing")]
         setattr(flags, name, None)
     flags.__doc__ = inspect.getdoc(read)

@@ -47,6 +47,7 @@ class Reading:
     trials: Any = None
     fiscal_start: str | None = None
     timezone: str | None = None
+    rounding: float | None = None
 
     notes: list[str] = dataclasses.field(default_factory=list, init=False)
     percent_format: bool = dataclasses.field(default=False, init=False)
@@ -54,6 +55,7 @@ class Reading:
     def __post_init__(self) -> None:
         self.columns, self.covariates, self.missing = map(_texts, (self.columns, self.covariates, self.missing))
         self.bounds = None if self.bounds is None else _bounds(self.bounds)
+        self.rounding = None if self.rounding is None else _step(self.rounding)
         if not isinstance(self.where or {}, Mapping):
             raise InputError(f'where must map a column to the labels to keep, as {{"sex": "F"}}, not {self.where!r}.')
         self.where = {str(column): _texts(labels) for column, labels in (self.where or {}).items()}
@@ -134,6 +136,12 @@ def _texts(given: Any) -> tuple[str, ...]:
         return ()
     many = isinstance(given, Iterable) and not isinstance(given, str)
     return tuple(dict.fromkeys(map(str, given if many else [given])))
+
+
+def _step(given: Any) -> float:
+    if isinstance(given, bool) or not isinstance(given, numbers.Real) or not 0 <= float(given) < math.inf:
+        raise InputError(f"rounding must be a step such as 0.1, or 0 for exact values, not {given!r}.")
+    return float(given)
 
 
 def _bounds(given: Any) -> tuple[float, float]:

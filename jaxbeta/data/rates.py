@@ -31,6 +31,7 @@ class Rates:
         notes: Each guess that the reader made, in one line.
         exact_logits: The logits of simulated values, some of which may round to 0 or 1.
         trials: The number of trials behind each value, NaN where unknown; None for bare rates.
+        rounding: The step to which each series was rounded, on the scale of `values`; 0 if it is exact or counted.
     """
 
     values: Float[np.ndarray, "time series"]
@@ -44,6 +45,12 @@ class Rates:
     notes: tuple[str, ...] = ()
     exact_logits: Float[np.ndarray, "time series"] | None = None
     trials: Float[np.ndarray, "time series"] | None = None
+    rounding: Float[np.ndarray, " series"] = dataclasses.field(default_factory=lambda: np.zeros(1))
+
+    def __post_init__(self) -> None:
+        steps = np.asarray(self.rounding, float)
+        shared = np.unique(steps)  # One step serves any number of series.
+        object.__setattr__(self, "rounding", np.full(len(self.names), shared if len(shared) == 1 else steps))
 
     @classmethod
     def empty(
@@ -190,7 +197,7 @@ class Rates:
 
 def with_logits(grid: Rates, logits: Float[np.ndarray, "time series"]) -> Rates:
     """`grid` with the values of these logits, which stay exact where a value rounds to a bound."""
-    return dataclasses.replace(grid, values=expit(logits), exact_logits=logits)
+    return dataclasses.replace(grid, values=expit(logits), exact_logits=logits, rounding=np.zeros(1))
 
 
 def masked(rates: Rates, hidden: Bool[np.ndarray, "time series"]) -> Rates:

@@ -35,6 +35,7 @@ def read(
     trials: Any = None,
     fiscal_start: str | None = None,
     timezone: str | None = None,
+    rounding: float | None = None,
 ) -> "Rates":
     """Read rates from a CSV, TSV, workbook or Parquet file, a DataFrame, a Series, an array or other `Rates`.
 
@@ -66,6 +67,8 @@ def read(
             Values with % signs, with bounds, or that are mostly fractions are rates with these sample sizes.
         fiscal_start: The month in which the table's first fiscal, water or school year begins, such as 2016-04.
         timezone: The zone whose days are meant by times in UTC, such as Europe/Berlin. UTC keeps their dates.
+        rounding: The step to which the values were rounded, on the data's scale, such as 0.1. By default it is found
+            from each series' digits. 0 means exact.
     """
     options = {name: given for name, given in locals().items() if name != "data"}
     from jaxbeta.data import steps  # Not above, so that --help need not import pandas.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxbeta.data import timeline
+from jaxbeta.data import rounding, timeline
 from jaxbeta.data.options import Reading
 from jaxbeta.data.parsing import across, counts, scale, selection, sources, spacing, times
 from jaxbeta.data.parsing.panel import Panel, gather
@@ -42,6 +42,7 @@ def _read(data: Any, reading: Reading) -> Rates:
     are_counts = trials is not None and counts.are_counts(panel, values, trials, reading)
     if trials is not None:
         values = counts.checked(panel, values, trials, reading, counts=are_counts)
+    written = values
     if reading.support == "real":
         values = (values - bounds[0]) / (bounds[1] - bounds[0])
     elif not are_counts:
@@ -53,7 +54,23 @@ def _read(data: Any, reading: Reading) -> Rates:
     index = panel.index if frequency is None else timeline.regular(panel.index[0], len(panel.index), frequency)
     support: Support = "real" if reading.support == "real" else "unit"
     names, notes = tuple(panel.names), tuple(reading.notes)
-    return Rates(values, index, names, frequency, bounds, covariates, support, reading.boundary, notes, trials=trials)
+    rates = Rates(values, index, names, frequency, bounds, covariates, support, reading.boundary, notes, trials=trials)
+    if reading.rounding is not None:
+        return _rounded_to(reading.rounding, rates, counted=are_counts)
+    steps = np.zeros(1) if are_counts else rounding.steps(written, bounds)
+    return dataclasses.replace(rates, rounding=rounding.as_proportions(steps, bounds))
+
+
+def _rounded_to(step: float, rates: Rates, *, counted: bool = False) -> Rates:
+    """`rates` with the step that the user gave."""
+    low, high = rates.bounds
+    if step and counted:
+        raise InputError("Counts out of trials are exact. Leave out rounding, or give bounds if the values are rates.")
+    if rates.support == "unit" and step >= high - low:
+        raise InputError(
+            f"rounding is {step:g}, but the values run from {low:g} to {high:g}. Give a step such as 0.01."
+        )
+    return dataclasses.replace(rates, rounding=rounding.as_proportions(np.array([step]), rates.bounds))
 
 
 def _times_to_keep(panel: Panel, has_covariates: bool, reading: Reading) -> tuple[slice, str | None]:
@@ -89,7 +106,7 @@ def _narrow(rates: Rates, reading: Reading) -> Rates:
     moved = rates.boundary == "keep" and rates.trials is None and reading.boundary in ("missing", "nudge")
     reread = rescaled or moved or reading.trials is not None
     if not (reread or reading.columns) and reading.start is None and reading.end is None:
-        return rates
+        return rates if reading.rounding is None else _rounded_to(reading.rounding, rates)
     chosen = selection.named(reading.columns or rates.names, rates.names)
     rows, frame = selection.window(rates.index, reading), rates.to_frame()
     covariates = pd.DataFrame(index=rates.index) if rates.covariates is None else rates.covariates.copy()
@@ -107,6 +124,9 @@ def _narrow(rates: Rates, reading: Reading) -> Rates:
             trials=rates.trials if reading.trials is None else reading.trials,
         )
         narrowed = _read(frame, again)
+        if reading.trials is None:
+            steps = rates.rounding[chosen] * (rates.bounds[1] - rates.bounds[0])
+            narrowed = dataclasses.replace(narrowed, rounding=rounding.as_proportions(steps, narrowed.bounds))
     else:
         narrowed = dataclasses.replace(
             rates,
@@ -115,5 +135,8 @@ def _narrow(rates: Rates, reading: Reading) -> Rates:
             names=tuple(rates.names[at] for at in chosen),
             exact_logits=None if rates.exact_logits is None else rates.exact_logits[rows, chosen],
             trials=None if rates.trials is None else rates.trials[rows, chosen],
+            rounding=rates.rounding[chosen],
         )
+    if reading.rounding is not None:
+        narrowed = _rounded_to(reading.rounding, narrowed)
     return dataclasses.replace(narrowed, covariates=None if covariates.empty else covariates.iloc[rows.start :])

@@ -36,7 +36,7 @@ def alone(rates: Rates, series: int) -> Rates:
     """The values and trials of one series."""
     arrays: dict[str, Any] = {name: getattr(rates, name) for name in ("values", "exact_logits", "trials")}
     own = {name: array[:, [series]] for name, array in arrays.items() if array is not None}
-    return dataclasses.replace(rates, names=(rates.names[series],), **own)
+    return dataclasses.replace(rates, names=(rates.names[series],), rounding=rates.rounding[[series]], **own)
 
 
 def require_terms(rates: Rates, depth: int, remedy: str) -> None:

@@ -41,7 +41,7 @@ def write(path: str | Path, model: Model, rates: Rates, settings: Settings, grou
         "format_version": FORMAT_VERSION,
         "seed": settings.seed,
         "model": json.dumps(model_to_table(model)),
-        "data": json.dumps(described | {"index_name": rates.index.name}, default=lambda value: value.item()),
+        "data": json.dumps(described | {"index_name": rates.index.name}, default=lambda value: value.tolist()),
         "settings": json.dumps(dataclasses.asdict(settings) | {"checkpoint": None, "progress": None}),
         "versions": json.dumps(versions),
     }
