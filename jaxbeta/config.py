@@ -36,6 +36,7 @@ class Config:
     simulate: dict[str, Any]
     backtest: dict[str, Any]
     study: dict[str, Any]
+    path: Path | None = None
 
     def rates(self, path: Path | None = None, **flags: Any) -> Rates:
         """The data, read for the model. A `path` and reading `flags` override the `[data]` table."""
@@ -55,7 +56,7 @@ class Config:
     def inputs(self, path: Path | None = None, **flags: Any) -> list[Path]:
         """The files that a command reads. A `path` and reading `flags` override the `[data]` table."""
         trials = (trials_source((self.data | flags).get("trials")), self.forecast.get("trials"))
-        files = (path or self.data.get("path"), *map(self.forecast.get, ("covariates", "total")), *trials)
+        files = (self.path, path or self.data.get("path"), *map(self.forecast.get, ("covariates", "total")), *trials)
         return [file for file in files if isinstance(file, Path)]
 
 
@@ -68,7 +69,8 @@ def load_config(path: str | Path | None) -> Config:
             content = file.read(_LARGEST_BYTES + 1)
         if len(content) > _LARGEST_BYTES:
             raise InputError("It is far too large for a config.")
-        return _config(tomllib.loads(content.decode("utf-8-sig")), Path(path).parent)
+        config = _config(tomllib.loads(content.decode("utf-8-sig")), Path(path).parent)
+        return dataclasses.replace(config, path=Path(path))
     except OSError as error:
         raise InputError(f"Cannot read the config {path}: {error.strerror}.") from error
     except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:

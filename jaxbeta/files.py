@@ -1,4 +1,4 @@
-"""Writing files: whole or not at all, never over an input, and safe to open in a spreadsheet."""
+"""Writing files: whole or not at all, and safe to open in a spreadsheet."""
 
 import contextlib
 import os
@@ -10,7 +10,7 @@ import tempfile
 import time
 import uuid
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -27,18 +27,27 @@ _STALE_SECONDS = 6 * 3600
 
 
 @contextlib.contextmanager
-def atomic(path: str | Path) -> Iterator[Path]:
-    """A scratch path to write to, which replaces `path` once the block ends without an error and it is on the disk."""
+def atomic(path: str | Path, *, follow_link: bool = True) -> Iterator[Path]:
+    """A scratch path to write to, which replaces `path` once the block ends without an error and it is on the disk.
+
+    Args:
+        path: The file.
+        follow_link: Whether a link or a pipe at `path` is written through, as one that the user named should be.
+            Under a name of jaxbeta's own choosing it is replaced.
+    """
     path = Path(path)
-    target = Path(os.path.realpath(path))
+    if _PARTIAL.fullmatch(path.name):  # The scratch path of an outer block, which does the rest.
+        yield path
+        return
+    target = Path(os.path.realpath(path)) if follow_link else path
     scratch = target.parent / f".{_machine()}-{os.getpid()}-{uuid.uuid4().hex}.partial{path.suffix}"
     try:
-        if path.is_fifo() or path.is_char_device():  # Such as /dev/stdout, which must be written to and not replaced.
+        if follow_link and is_stream(path):
             yield path
             return
         target.parent.mkdir(parents=True, exist_ok=True)
         _clear_stale(target.parent)
-        mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
+        mode = stat.S_IMODE(target.stat().st_mode) if target.exists() and not target.is_symlink() else None
         scratch.touch(0o666 if mode is None else 0o600)  # A private file is private while it is written, too.
         yield scratch
         with scratch.open("r+b") as file:
@@ -53,6 +62,11 @@ def atomic(path: str | Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
+
+
+def is_stream(path: Path) -> bool:
+    """Whether `path` is a pipe or a device, such as /dev/stdout, which is written to and not replaced."""
+    return path.is_fifo() or path.is_char_device()
 
 
 def _machine() -> str:
@@ -93,15 +107,8 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def require_folder(path: Path, names: Iterable[str] = (), inputs: Iterable[Path] = ()) -> None:
-    """Make the folder and try writing in it, so that a long run cannot fail at its end for that.
-
-    Refuse it if one of the files to come, with these `names`, would replace one of the `inputs`.
-    """
-    outputs = {os.path.realpath(path / name) for name in names}
-    for source in inputs:
-        if os.path.realpath(source) in outputs:
-            raise InputError(f"The results would overwrite {source}. Choose another folder with --out.")
+def require_folder(path: Path) -> None:
+    """Make the folder and try writing in it, so that a long run cannot fail at its end for that."""
     try:
         path.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()

@@ -218,6 +218,11 @@ def _trials(given: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.where(trials > 0, trials, np.nan)
 
 
-def load(path: str | Path) -> Fit:
-    """The fit that `Fit.save` or `jaxbeta fit` wrote."""
-    return Fit(*storage.read(path))
+def load(path: str | Path, *, memory: float | None = None) -> Fit:
+    """The fit that `Fit.save` or `jaxbeta fit` wrote.
+
+    Args:
+        path: Its file. One that refers to other files is refused.
+        memory: The gigabytes that its arrays may take. By default the limit follows from the size of the file.
+    """
+    return Fit(*storage.read(path, memory))

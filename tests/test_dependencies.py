@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 EXTRAS = PROJECT["optional-dependencies"]
 RUNTIME = PROJECT["dependencies"] + EXTRAS["cluster"]
-USED_THROUGH_OTHERS = {"flatbuffers", "h5py"}
+USED_THROUGH_OTHERS = {"flatbuffers"}
 
 
 def names(requirements):

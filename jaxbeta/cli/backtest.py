@@ -4,7 +4,13 @@ from pathlib import Path
 
 from jaxbeta.cli.flags import ReadFlags, given, keywords
 
-_FILES = ("forecasts.csv", "scores.csv", "pit.csv", "comparison.csv")
+_FILES = {
+    "forecasts.csv": b"model,origin,horizon,",
+    "scores.csv": b"model,horizon,",
+    "pit.csv": b"model,horizon,",
+    "comparison.csv": b"model,converged,",
+}
+"""Each file, and how it begins."""
 
 
 def backtest(
@@ -51,18 +57,29 @@ def backtest(
     import jaxbeta
     from jaxbeta.config import load_config
     from jaxbeta.errors import note
-    from jaxbeta.files import require_folder, write_csv
+    from jaxbeta.folders import OutputFolder
 
     tables = load_config(config)
     options = {name: value for name, value in tables.fit.items() if name != "checkpoint"} | tables.backtest
     options |= given(horizon=horizon, origins=origins, step=step, level=level, seed=seed, chains=chains, draws=draws)
     options |= given(warmup=warmup, sampler=sampler, dtype=dtype, max_draws=max_draws, progress=progress)
     rates = tables.rates(data, **keywords(reading))
-    require_folder(out, _FILES, tables.inputs(data, **keywords(reading)))
+    folder = OutputFolder(out, "backtest", tables.inputs(data, **keywords(reading)))
+    folder.recognise(_earlier_backtest)
+    folder.require(_FILES)
 
-    result = jaxbeta.backtest(tables.model, rates, **options)
-    summaries = (table.reset_index() for table in (result.scores(), result.pit(), jaxbeta.compare([result])))
-    for name, table in zip(_FILES, (result.forecasts, *summaries), strict=True):
-        write_csv(table, out / name)
+    with folder.locked():
+        result = jaxbeta.backtest(tables.model, rates, **options)
+        summaries = [table.reset_index() for table in (result.scores(), result.pit(), jaxbeta.compare([result]))]
+        for name, table in zip(_FILES, (result.forecasts, *summaries), strict=True):
+            folder.write_csv(table, name, first=table is result.forecasts)
     print(result)
     note(f"The results are in {out}.")
+
+
+def _earlier_backtest(out: Path) -> list[str]:
+    """The files of a backtest that has no manifest, if all four are there."""
+    from jaxbeta.folders import beginning_as
+
+    found = beginning_as(out, _FILES)
+    return found if len(found) == len(_FILES) else []

@@ -68,11 +68,11 @@ def fit(
     request = outputs.forecast_request(tables.model, rates, tables.forecast | given(horizon=horizon))
     if "trials" in request and request["horizon"]:  # Refuse them now, not after the fit.
         extended_for(tables.model, rates, request["horizon"], None, request["trials"])
-    stale = outputs.prepare(out, tables.model, tables.inputs(data, **keywords(reading)))
-    with checkpoint.held():
-        fitted = verbs.fit(tables.model, rates, **settings)
-        pending = outputs.begin(fitted, request)
-        fitted.save(out / "fit.nc")
-    for path in stale:
-        path.unlink(missing_ok=True)
-    outputs.write(fitted, request, out, pending)
+    folder = outputs.prepare(out, tables.model, request, tables.inputs(data, **keywords(reading)))
+    with folder.locked():
+        with checkpoint.held():
+            fitted = verbs.fit(tables.model, rates, **settings)
+            pending = outputs.begin(fitted, request)
+            with folder.writing("fit.nc", first=True) as scratch:
+                fitted.save(scratch)
+        outputs.write(fitted, request, folder, pending)

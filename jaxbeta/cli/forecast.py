@@ -23,6 +23,7 @@ def forecast(
     quantiles: str | None = None,
     above: float | None = None,
     below: float | None = None,
+    memory: float | None = None,
 ) -> None:
     """Forecast from a saved fit, as CSV on standard output.
 
@@ -40,6 +41,7 @@ def forecast(
         quantiles: Probabilities such as 0.1,0.5,0.9, each of which adds a column.
         above: Print instead the probability of a value above this one, on the data's scale.
         below: The same for a value below this one. With --above, for one between the two.
+        memory: The gigabytes that the fit may take. By default the limit follows from the size of its file.
     """
     from jaxbeta.files import write_csv
     from jaxbeta.results.fit import warned
@@ -50,7 +52,7 @@ def forecast(
     thresholds = given(above=above, below=below)
     if thresholds and columns:
         raise InputError(f"--{next(iter(thresholds))} prints probabilities alone. Leave out --{next(iter(columns))}.")
-    loaded = load(fit)
+    loaded = load(fit, memory=memory)
     table = (loaded.probability if thresholds else loaded.forecast)(horizon, **options | columns | thresholds)
     warned(loaded)
     write_csv(table)

@@ -14,24 +14,21 @@ from jaxbeta.data.future import future_covariates
 from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.predictive import horizon_for
 from jaxbeta.errors import InputError, count, note
-from jaxbeta.files import atomic, require_folder, write_csv
+from jaxbeta.folders import PNG, OutputFolder, beginning_as
 from jaxbeta.inference.model import Model
 from jaxbeta.inference.sampling.lanes import cores
-from jaxbeta.results import storage
 from jaxbeta.results.fit import Fit
 from jaxbeta.results.frames import check_interval, probabilities_of
 from jaxbeta.results.totals import weights_for
+from jaxbeta.verbs import load
 
-_FILES = (
-    "summary.csv",
-    "fitted.csv",
-    "forecast.csv",
-    "one_step.csv",
-    "forecast.png",
-    "report.html",
-    "total.csv",
-    "seasonally_adjusted.csv",
-)
+_BAND = b"time,series,mean,median,lower,upper"
+_BEGINNINGS = {
+    "summary.csv": b"parameter,mean,sd,lower,upper",
+    "one_step.csv": b"time,series,observed,mean,",
+    "forecast.png": PNG,
+    **dict.fromkeys(["fitted.csv", "forecast.csv", "total.csv", "seasonally_adjusted.csv"], _BAND),
+}
 
 
 def forecast_request(model: Model, rates: Rates, options: dict[str, Any]) -> dict[str, Any]:
@@ -61,14 +58,30 @@ def forecast_request(model: Model, rates: Rates, options: dict[str, Any]) -> dic
     return options | {"horizon": horizon}
 
 
-def prepare(out: Path, model: Model, inputs: Sequence[Path]) -> list[Path]:
-    """Check the folder before the fit. Return the files that must go after it, lest they be taken for its own."""
-    tables = set(model.table_names)
-    with contextlib.suppress(InputError):
-        tables.update(storage.read_model(out / "fit.nc").table_names)
-    names = [*_FILES, *(f"{name}.csv" for name in tables)]
-    require_folder(out, ["fit.nc", *names], inputs)
-    return [out / name for name in names]
+def prepare(out: Path, model: Model, request: dict[str, Any], inputs: Sequence[Path]) -> OutputFolder:
+    """The folder, if every file that this fit may write can go there."""
+    tables = ["summary", "fitted", "seasonally_adjusted", *model.table_names]
+    if model.sequential:
+        tables.append("one_step")
+    if request["horizon"]:
+        tables += ["forecast", "total"] if "total" in request else ["forecast"]
+    folder = OutputFolder(out, "fit", inputs)
+    folder.recognise(_earlier_fit)
+    folder.require(["fit.nc", *(f"{name}.csv" for name in tables), "forecast.png", "report.html"])
+    return folder
+
+
+def _earlier_fit(out: Path) -> list[str]:
+    """The files of a fit that has no manifest. Only the command writes a report, so a lone `fit.nc` is the user's."""
+    marks = beginning_as(out, {"fit.nc": b"", "report.html": b"<!DOCTYPE html>"})
+    if len(marks) < 2 or b"<footer>Written by jaxbeta" not in (out / "report.html").read_bytes():
+        return []
+    try:
+        tables = load(out / "fit.nc").tables()
+    except InputError:
+        return []
+    headers = {f"{name}.csv": f"{_flat(table).columns[0]},".encode() for name, table in tables.items()}
+    return [*marks, *beginning_as(out, _BEGINNINGS | headers)]
 
 
 class Pending(NamedTuple):
@@ -88,7 +101,7 @@ def begin(fit: Fit, request: dict[str, Any]) -> Pending:
     return Pending(forecast, others)
 
 
-def write(fit: Fit, request: dict[str, Any], out: Path, pending: Pending) -> None:
+def write(fit: Fit, request: dict[str, Any], folder: OutputFolder, pending: Pending) -> None:
     """Write the tables, the plot and the report."""
     from jaxbeta.reports.report import write_report  # Matplotlib is slow to import, and need not delay the sampling.
 
@@ -101,15 +114,20 @@ def write(fit: Fit, request: dict[str, Any], out: Path, pending: Pending) -> Non
     if "total" in request and request["horizon"]:
         tables["total"] = fit.forecast(**{key: value for key, value in request.items() if key != "mode"})
     for name, table in tables.items():
-        unlabelled = isinstance(table.index, pd.RangeIndex) and not table.index.name
-        write_csv(table.reset_index(drop=unlabelled), out / f"{name}.csv")
+        folder.write_csv(_flat(table), f"{name}.csv")
     if (forecast := pending.forecast.result()) is not None:
-        write_csv(forecast, out / "forecast.csv")
-    with atomic(out / "forecast.png") as scratch:
+        folder.write_csv(forecast, "forecast.csv")
+    with folder.writing("forecast.png") as scratch:
         fit.plot(horizon=0, forecast=forecast, **level).savefig(scratch)
     wait(pending.others)
-    write_report(fit, forecast, out / "report.html", **level)
-    note(f"{fit.headline}\n{fit._convergence}\nThe results are in {out}; open {out / 'report.html'}.")
+    with folder.writing("report.html") as scratch:
+        write_report(fit, forecast, scratch, **level)
+    note(f"{fit.headline}\n{fit._convergence}\nThe results are in {folder.path}; open {folder.path / 'report.html'}.")
+
+
+def _flat(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with its index as columns, unless that only counts the rows."""
+    return table.reset_index(drop=isinstance(table.index, pd.RangeIndex) and not table.index.name)
 
 
 def _among(request: dict[str, Any], *keys: str) -> dict[str, Any]:

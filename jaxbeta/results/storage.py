@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import math
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxbeta.allowance import Allowance
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.identity import release
@@ -20,6 +22,7 @@ from jaxbeta.inference.sampling.outcome import ends, grid
 from jaxbeta.inference.settings import Settings
 from jaxbeta.results import netcdf
 from jaxbeta.results.tables import model_from_table, model_to_table
+from jaxbeta.results.vetting import require_self_contained
 
 FORMAT_VERSION = 2
 """Format 1 is a part of format 2, and needs no conversion: no trials, no value on a bound, and unnamed chain states."""
@@ -55,31 +58,22 @@ def write(path: str | Path, model: Model, rates: Rates, settings: Settings, grou
     netcdf.write(path, root, groups, rounded)
 
 
-def read(path: str | Path) -> tuple[Model, Rates, Settings, Groups]:
-    """The parts of a saved fit, in memory."""
-    with _opened(path) as root:
+def read(path: str | Path, memory: float | None = None) -> tuple[Model, Rates, Settings, Groups]:
+    """The parts of a saved fit, in memory. They may take `memory` gigabytes; by default what suits the file's size."""
+    with _opened(path, memory) as (root, allowance):
         with xr.open_datatree(path, engine="h5netcdf", decode_times=_DATES) as tree:
             groups = {name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()}
         rates = _rates(json.loads(root["data"]), groups.pop("observed_data"), groups.pop("constant_data", None))
         if "log_likelihood" in groups:
-            groups["log_likelihood"] = _unpacked(groups["log_likelihood"], rates)
+            groups["log_likelihood"] = _unpacked(groups["log_likelihood"], rates, allowance)
         settings = Settings(**json.loads(root["settings"]))
-        return _model(root, path), rates, settings, {"posterior": groups["posterior"], **groups}
-
-
-def read_model(path: str | Path) -> Model:
-    """The model of a saved fit alone."""
-    with _opened(path) as root:
-        return _model(root, path)
-
-
-def _model(root: dict[Any, Any], path: str | Path) -> Model:
-    return model_from_table(json.loads(root["model"]), f"model of {path}")
+        model = model_from_table(json.loads(root["model"]), f"model of {path}")
+        return model, rates, settings, {"posterior": groups["posterior"], **groups}
 
 
 @contextlib.contextmanager
-def _opened(path: str | Path) -> Iterator[dict[Any, Any]]:
-    """The root attributes of a fit's file. Whatever goes wrong in the block is put down to damage."""
+def _opened(path: str | Path, memory: float | None) -> Iterator[tuple[dict[Any, Any], Allowance]]:
+    """The root attributes of a fit's file, and the memory left for it. Any error in the block is put down to damage."""
     try:
         with Path(path).open("rb") as file:
             signature = file.read(len(_SIGNATURE))
@@ -88,7 +82,9 @@ def _opened(path: str | Path) -> Iterator[dict[Any, Any]]:
     foreign = InputError(f"{path} is not a fit saved by jaxbeta. Give a file from `fit.save` or `jaxbeta fit`.")
     if signature != _SIGNATURE:
         raise foreign
+    allowance = Allowance(Path(path), memory, "If you trust it, raise memory.")
     try:
+        require_self_contained(Path(path), allowance)
         with xr.open_dataset(path, engine="h5netcdf", phony_dims="sort", decode_cf=False) as top:
             root = dict(top.attrs)
         if root.get("inference_library") != "jaxbeta" or "format_version" not in root:
@@ -98,7 +94,7 @@ def _opened(path: str | Path) -> Iterator[dict[Any, Any]]:
                 f"{path} has format {root['format_version']}, from jaxbeta {root.get('inference_library_version')}; "
                 f"this version reads formats up to {FORMAT_VERSION}. Upgrade jaxbeta."
             )
-        yield root
+        yield root, allowance
     except InputError:
         raise
     except (OSError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
@@ -165,10 +161,11 @@ def _packed(group: xr.Dataset) -> xr.Dataset:
     return xr.Dataset({"y": (("chain", "draw", "observation"), values[:, :, scored])}, coords)
 
 
-def _unpacked(group: xr.Dataset, rates: Rates) -> xr.Dataset:
+def _unpacked(group: xr.Dataset, rates: Rates, allowance: Allowance) -> xr.Dataset:
     if "observation" not in group.dims:
         return group
     packed = group["y"].to_numpy()
+    allowance.spend(math.prod(packed.shape[:2]) * rates.values.size * packed.itemsize - packed.nbytes)
     values = np.full((*packed.shape[:2], *rates.values.shape), np.nan, packed.dtype)
     values.reshape(*packed.shape[:2], -1)[:, :, group["observation"].to_numpy()] = packed
     coords: dict[str, pd.Index] = {"chain": group.indexes["chain"], "draw": group.indexes["draw"], **grid(rates)}

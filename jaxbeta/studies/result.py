@@ -12,7 +12,6 @@ from jaxbeta.results import display
 from jaxbeta.studies import storage, summary
 
 STATUSES = ("converged", "unconverged", "failed")
-PLOTS = ("errors", "coverage", "ranks")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +59,7 @@ class Study:
         """A Matplotlib figure of the "errors", the "coverage" or the "ranks", for all or some of the study."""
         from jaxbeta.studies.plots import KINDS
 
-        require_known("kind of plot", [kind], PLOTS)
+        require_known("kind of plot", [kind], storage.PLOTS)
         rows = summary.pointwise(self.results)
         for column, given in ("scenario", scenarios), ("parameter", parameters):
             if given is not None:

@@ -8,16 +8,24 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from jaxbeta.allowance import Allowance
 from jaxbeta.errors import InputError
-from jaxbeta.files import atomic, require_folder
+from jaxbeta.files import atomic
+from jaxbeta.folders import PNG, OutputFolder, beginning_as, require_no_link
 from jaxbeta.identity import release
 from jaxbeta.studies.design import Batch, fingerprint, restated
 
 FORMAT_VERSION = 1
-RESULTS, MANIFEST = "results.parquet", "study.json"
+RESULTS, DESIGN, SUMMARY = "results.parquet", "study.json", "summary.csv"
+PLOTS = ("errors", "coverage", "ranks")
 
+_OUTPUTS = {RESULTS: b"PAR1", SUMMARY: b"scenario,parameter,"} | {f"{kind}.png": PNG for kind in PLOTS}
+"""The files that a finished study writes, and how each begins."""
+
+_NUMBER_BYTES = 8
 _FIRST_RELEASE = "0.1.0"  # Its batches do not name it.
 _NUMBERS = ("truth", "mean", "sd", "lower", "upper", "rank", "ess_bulk", "ess_tail", "r_hat", "mcse")
 SCHEMA = pa.schema(
@@ -32,28 +40,39 @@ class Folder:
 
     def __init__(self, path: Path, description: dict[str, Any]) -> None:
         self.path, self.description = path, description
-        self._manifest, self._fingerprints = path / MANIFEST, _fingerprints(description)
+        self._design_file, self._fingerprints = path / DESIGN, _fingerprints(description)
+        self.outputs = OutputFolder(path, "study")
         self.releases: dict[str, str] = {}
         """The release that ran each batch that has been read, by the batch's name."""
 
     def claim(self) -> None:
-        """Record the design here, or refuse a folder that holds another."""
-        require_folder(self.path)
-        if self._manifest.exists():
-            self._require_same(_read_manifest(self._manifest))
-            return
+        """Record the design here, or refuse a folder that holds another, or files that the results would replace."""
+        for path in self._design_file, self.path / RESULTS, self.path / "batches", *self._batch_files():
+            require_no_link(path)
+        if self._design_file.exists():
+            self._require_same(_read_design(self._design_file))
+        else:
+            self._require_no_other_results()
+        self.outputs.recognise(lambda path: beginning_as(path, _OUTPUTS) if (path / RESULTS).exists() else [])
+        self.outputs.require(_OUTPUTS)
+        if not self._design_file.exists():
+            self._record_design()
+
+    def _require_no_other_results(self) -> None:
         if (self.path / RESULTS).exists():
             self._require_same(read_results(self.path)[1])
         for path in self._batch_files():
             self._read(path)
-        with atomic(self._manifest) as scratch:
+
+    def _record_design(self) -> None:
+        with atomic(self._design_file, follow_link=False) as scratch:
             scratch.write_text(json.dumps({"format_version": FORMAT_VERSION, "design": self.description}, indent=1))
 
     def release(self) -> None:
         """Forget the design if nothing came of it, so that a corrected config is not refused."""
         if not self._batch_files() and not (self.path / RESULTS).exists():
             with contextlib.suppress(OSError):
-                self._manifest.unlink()
+                self._design_file.unlink()
 
     def _require_same(self, held: Any) -> None:
         now = restated(held)
@@ -76,9 +95,10 @@ class Folder:
 
     def _read(self, path: Path) -> pa.Table | None:
         try:
-            with pq.ParquetFile(path, page_checksum_verification=True) as file:
-                table = file.read(use_threads=False)
-        except (OSError, ValueError):
+            table = _read_table(path)
+        except InputError:
+            raise
+        except (OSError, ValueError, LookupError, TypeError, NotImplementedError):
             return None
         metadata = table.schema.metadata or {}
         if metadata.get(b"fingerprint", b"").decode() not in self._fingerprints:
@@ -105,7 +125,8 @@ class Folder:
     def write_results(self, results: pd.DataFrame) -> None:
         """Write `results.parquet`, which carries the design and so stands alone."""
         table = pa.Table.from_pandas(results, SCHEMA, preserve_index=False)
-        _write(self.path / RESULTS, table, design=json.dumps(self.design))
+        with self.outputs.writing(RESULTS) as scratch:
+            _write(scratch, table, design=json.dumps(self.design))
 
 
 def _fingerprints(description: dict[str, Any]) -> list[str]:
@@ -113,7 +134,7 @@ def _fingerprints(description: dict[str, Any]) -> list[str]:
     return [fingerprint(description | {"jaxbeta": origin}) for origin in (None, _FIRST_RELEASE)]
 
 
-def _read_manifest(path: Path) -> dict[str, Any]:
+def _read_design(path: Path) -> dict[str, Any]:
     try:
         held = json.loads(path.read_bytes())
         design, version = dict(held["design"]), held["format_version"]
@@ -125,8 +146,8 @@ def _read_manifest(path: Path) -> dict[str, Any]:
 
 def read(path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The results and the design of a study, or of the batches that an unfinished one has so far."""
-    if (path / MANIFEST).is_file() and not (path / RESULTS).exists():
-        folder = Folder(path, _read_manifest(path / MANIFEST))
+    if (path / DESIGN).is_file() and not (path / RESULTS).exists():
+        folder = Folder(path, _read_design(path / DESIGN))
         if tables := folder.finished():
             return joined(tables), folder.design
     return read_results(path)
@@ -151,19 +172,35 @@ def read_results(path: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
     if not path.is_file():
         raise InputError(f"There is no {path}. It is written once every batch is done: run the study again.")
     try:
-        with pq.ParquetFile(path, page_checksum_verification=True) as file:
-            _require_version(path, int(file.schema_arrow.metadata[b"format_version"]))
-            design = json.loads(file.schema_arrow.metadata[b"design"])
-            return file.read().select(SCHEMA.names).to_pandas(), design
+        metadata = pq.read_schema(path).metadata
+        _require_version(path, int(metadata[b"format_version"]))
+        return _read_table(path).to_pandas(), json.loads(metadata[b"design"])
     except InputError:
         raise
-    except (OSError, ValueError, LookupError, TypeError) as error:
+    except (OSError, ValueError, LookupError, TypeError, NotImplementedError) as error:
         raise InputError(f"{path} is damaged, or is not a study's results. Delete it and rerun the study.") from error
+
+
+def _read_table(path: Path) -> pa.Table:
+    """The columns of the results, unless they would take far more memory than a study's file of this size can.
+
+    Parquet stores a repeated value once. So texts are read as codes first, and spelt out only if there is room.
+    """
+    allowance = Allowance(path, None, "No study wrote it: delete it, and run the study again.")
+    texts = [field.name for field in SCHEMA if field.type == pa.string()]
+    with pq.ParquetFile(path, read_dictionary=texts, page_checksum_verification=True) as file:
+        for group in map(file.metadata.row_group, range(file.num_row_groups)):
+            for column in map(group.column, range(group.num_columns)):
+                allowance.spend(max(column.total_uncompressed_size, _NUMBER_BYTES * column.num_values))
+        table = file.read(SCHEMA.names, use_threads=False)
+    for chunk in (chunk for name in texts for chunk in table[name].chunks):
+        allowance.spend(pc.sum(pc.binary_length(chunk.dictionary).take(chunk.indices), min_count=0).as_py())
+    return table.cast(SCHEMA).replace_schema_metadata(table.schema.metadata)
 
 
 def _write(path: Path, table: pa.Table, **metadata: str) -> None:
     labelled = table.replace_schema_metadata({"format_version": str(FORMAT_VERSION), **metadata})
-    with atomic(path) as scratch:
+    with atomic(path, follow_link=False) as scratch:
         pq.write_table(labelled, scratch, write_page_checksum=True)
 
 

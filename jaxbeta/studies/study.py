@@ -11,14 +11,13 @@ from typing import Any
 import pyarrow as pa
 
 from jaxbeta.errors import ConvergenceWarning, InputError, between, count, listed, note
-from jaxbeta.files import atomic, write_csv
 from jaxbeta.identity import release
 from jaxbeta.inference.model import Model
 from jaxbeta.inference.sampling.progress import watched
 from jaxbeta.studies import cluster, storage
 from jaxbeta.studies.design import Batch, Design
 from jaxbeta.studies.replicates import rehearse, run
-from jaxbeta.studies.result import PLOTS, Study
+from jaxbeta.studies.result import Study
 from jaxbeta.studies.scenarios import expand
 
 _MOST_REPLICATES, _MOST_BATCHES = 10**7, 10**6
@@ -105,11 +104,12 @@ def _in_folder(design: Design, mine: list[Batch], folder: storage.Folder, schedu
     found = [table for batch in design.batches if (table := folder.read(batch)) is not None]
     result = Study(storage.joined(found), folder.design)
     if len(found) == len(design.batches):
-        folder.write_results(result.results)
-        write_csv(result.summary().reset_index(), folder.path / "summary.csv")
-        for kind in PLOTS:
-            with atomic(folder.path / f"{kind}.png") as scratch:
-                result.plot(kind).savefig(scratch)
+        with folder.outputs.locked(wait=True):  # Two shards may finish together.
+            folder.write_results(result.results)
+            folder.outputs.write_csv(result.summary().reset_index(), storage.SUMMARY)
+            for kind in storage.PLOTS:
+                with folder.outputs.writing(f"{kind}.png") as scratch:
+                    result.plot(kind).savefig(scratch)
     return result
 
 

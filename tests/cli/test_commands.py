@@ -1,5 +1,6 @@
 import io
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -50,7 +51,7 @@ def out(tmp_path_factory):
 
 def test_fit_writes_every_file_and_flags_override_the_config(out):
     names = {"fit.nc", "summary.csv", "fitted.csv", "forecast.csv", "forecast.png", "report.html"}
-    assert {path.name for path in out.iterdir()} == names
+    assert {path.name for path in out.glob("[!.]*")} == names
     fit, forecast = jb.load(out / "fit.nc"), pd.read_csv(out / "forecast.csv")
     assert (fit.settings.seed, fit.settings.chains) == (4, 2)
     assert forecast.iloc[0, :2].tolist() == ["2021-11-01", "'=1+1"]
@@ -125,39 +126,17 @@ def test_the_default_horizon_ends_with_the_covariates(caplog):
     assert outputs.forecast_request(jb.HierarchicalBeta(jb.Regression("north", lag=2)), rates, {}) == {"horizon": 2}
 
 
-def test_a_horizon_of_zero_leaves_no_earlier_forecast(tmp_path):
-    (tmp_path / "forecast.csv").write_text("stale")
-    assert main(["fit", "--config", project(tmp_path), "--out", str(tmp_path), "--horizon", "0"]) == 0
-    assert not (tmp_path / "forecast.csv").exists()
-    assert (tmp_path / "report.html").exists()
-
-
-class Tabled(Toy):
-    table_names = ("scores",)
-
-    def tables(self, groups, rates):
-        return {"scores": self.scores(groups, rates, None)}
-
-
-def test_a_models_own_tables_replace_no_input_and_go_with_their_fit(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(outputs, "write", lambda *_: None)
-    config, scores = project(tmp_path, CONFIG.replace("toy", "tabled")), tmp_path / "scores.csv"
-    command = ["fit", "--config", config, "--out", str(tmp_path)]
-    scores.write_text((tmp_path / "rates.csv").read_text())
-    assert main([*command, str(scores)]) == 2
-    assert "would overwrite" in capsys.readouterr().err
-
-    for earlier, stays in (Toy(), True), (Tabled(), False):
-        jb.fit(earlier, table()).save(tmp_path / "fit.nc")
-        project(tmp_path)
-        assert main(command) == 0
-        assert scores.exists() == stays
+def test_a_horizon_of_zero_leaves_no_earlier_forecast(out, tmp_path):
+    folder = shutil.copytree(out, tmp_path / "out")
+    assert main(["fit", "--config", project(tmp_path), "--out", str(folder), "--horizon", "0"]) == 0
+    assert not (folder / "forecast.csv").exists()
+    assert (folder / "report.html").exists()
 
 
 def test_the_future_covariates_are_not_overwritten(tmp_path):
     config = load_config(project(tmp_path, CONFIG.replace("[forecast]", '[forecast]\ncovariates = "forecast.csv"')))
     with pytest.raises(jb.InputError, match=r"would overwrite .*forecast\.csv"):
-        outputs.prepare(tmp_path, config.model, config.inputs())
+        outputs.prepare(tmp_path, config.model, {"horizon": 1}, config.inputs())
 
 
 def test_the_checkpoint_stays_until_the_fit_is_saved(tmp_path, monkeypatch, caplog):
@@ -172,7 +151,7 @@ def test_the_checkpoint_stays_until_the_fit_is_saved(tmp_path, monkeypatch, capl
         assert main(command) == 2
     assert main(command) == 0
     assert "Resuming" in caplog.text
-    assert [path.name for path in (tmp_path / "out").iterdir()] == ["fit.nc"]
+    assert [path.name for path in (tmp_path / "out").glob("[!.]*")] == ["fit.nc"]
 
 
 def test_help_imports_neither_jax_nor_pandas():

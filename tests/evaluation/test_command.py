@@ -30,7 +30,7 @@ def command(tmp_path):
 def test_flags_override_the_config_and_the_tables_are_written(command, tmp_path, capsys):
     assert main([*command, "--horizon", "3"]) == 0
     assert "2 origins, 2021-03-01 to 2021-09-01, up to 3 steps" in capsys.readouterr().out
-    tables = {path.stem: pd.read_csv(path) for path in (tmp_path / "out").iterdir()}
+    tables = {path.stem: pd.read_csv(path) for path in (tmp_path / "out").glob("[!.]*")}
     assert len(tables["forecasts"].query("model == 'Toy'")) == 12
     assert tables["scores"]["horizon"].tolist() == tables["pit"]["horizon"].tolist() == [1, 2, 3] * 3
     assert tables["comparison"]["crps"][0] == pytest.approx(tables["scores"]["crps"][:3].mean())

@@ -30,7 +30,7 @@ def folder(finished, tmp_path):
 def test_the_folder_holds_the_results_the_summary_and_the_plots(finished):
     folder, study = finished
     names = {"study.json", "batches", "results.parquet", "summary.csv", "errors.png", "coverage.png", "ranks.png"}
-    assert {path.name for path in folder.iterdir()} == names
+    assert {path.name for path in folder.glob("[!.]*")} == names
     pd.testing.assert_frame_equal(pd.read_parquet(folder / "results.parquet"), study.results)
     pd.testing.assert_frame_equal(pd.read_csv(folder / "summary.csv", index_col=[0, 1]), study.summary())
     loaded = jb.Study.load(folder)

@@ -33,7 +33,7 @@ def write(path: Path, run: Run, origin: Header) -> None:
                 f"{part}/{number}/{name}": values[:, : job.stored] for name, values in getattr(job, part).items()
             }
     # After a failed write, the `savez` of NumPy 2.0 leaves its archive open.
-    with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+    with atomic(path, follow_link=False) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.save(file, array, allow_pickle=False)
@@ -56,6 +56,8 @@ def read(path: Path) -> Run:
                     run.leaves[name] = arrays[entry]
                 case ["records" | "statistics" as part, number, name]:
                     getattr(jobs[int(number)], part)[name] = arrays[entry]
+        if any(values.shape[1] != job.stored for job in jobs for values in job.records.values()):
+            raise ValueError("its header counts other draws than it holds")
         return run
 
 
@@ -63,9 +65,11 @@ def read(path: Path) -> Run:
 def _opened(path: Path) -> Iterator[tuple[Header, Any]]:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            if sum(entry.file_size for entry in arrays.zip.infolist()) > path.stat().st_size:
+                raise ValueError("its arrays are larger than the file, and jaxbeta compresses none")
             header = json.loads(arrays["header"].item())
             if (version := header["format_version"]) > FORMAT_VERSION:
                 raise ValueError(f"it has format {version}, and this jaxbeta reads formats up to {FORMAT_VERSION}")
             yield _FORMAT_1 | header, arrays
-    except (OSError, EOFError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
+    except (OSError, EOFError, LookupError, MemoryError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"Cannot resume from {path}: {error}. Delete it to start afresh.") from error

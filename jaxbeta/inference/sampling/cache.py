@@ -64,7 +64,7 @@ def read_trace(path: Path) -> bytes | None:
 def write_trace(path: Path, content: bytes) -> None:
     """Keep a trace, unless the disk refuses it or the source changed while modules were loading for it."""
     if identity.is_certain():
-        with contextlib.suppress(InputError), atomic(path) as scratch:
+        with contextlib.suppress(InputError), atomic(path, follow_link=False) as scratch:
             scratch.write_bytes(hashlib.sha256(content).digest() + content)
 
 
