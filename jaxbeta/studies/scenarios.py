@@ -1,5 +1,6 @@
 """From a study's model, named scenarios and grid to the list of scenarios that it runs."""
 
+import contextlib
 import inspect
 import itertools
 import math
@@ -15,6 +16,10 @@ from jaxbeta.inference.model import Model
 from jaxbeta.inference.settings import Settings
 from jaxbeta.results.inputs import rates_for, require_model
 from jaxbeta.results.tables import model_from_table, model_to_table
+from jaxbeta.studies.pairing import Sources
+
+FITTED = "fitted"
+"""The `source` with which each scenario's data come from the very model that it fits."""
 
 _TABLES = ("model", "source", "simulate", "fit")
 _MOST_SCENARIOS = 10_000
@@ -44,13 +49,16 @@ def expand(base: Mapping[str, Any], scenarios: Any, grid: Any, seed: int) -> tup
     if max(len(named), 1) * math.prod(map(len, axes)) > _MOST_SCENARIOS:
         raise InputError(f"A study can have {_MOST_SCENARIOS:,} scenarios at most. Make the grid smaller.")
     common = [(("model",), base["model"]), *_changes({k: v for k, v in base.items() if k != "model" and v is not None})]
+    sources = Sources(_table("simulate", base.get("simulate")))
+    _inherited(base["model"], sources)
     found = {}
     for choices in itertools.product((named or {"": []}).items(), *(axis.items() for axis in axes)):
         name = ", ".join(label for label, _ in choices if label) or "base"
         if name in found:
             raise InputError(f"Two scenarios are named {name!r}. Rename one.")
         try:
-            found[name] = _scenario(name, [*common, *(change for _, own in choices for change in own)], seed)
+            changes = [*common, *(change for _, own in choices for change in own)]
+            found[name] = _scenario(name, changes, seed, sources)
         except InputError as error:
             raise InputError(f"In scenario {name!r}: {error}" if named or axes else str(error)) from error
     return tuple(found.values())
@@ -107,15 +115,16 @@ def _changed(held: Any, path: tuple[str, ...], value: Any) -> Any:
     return {**table, path[0]: _changed(table.get(path[0]), path[1:], value)}
 
 
-def _scenario(name: str, changes: Sequence[Change], seed: int) -> Scenario:
+def _scenario(name: str, changes: Sequence[Change], seed: int, sources: Sources) -> Scenario:
     tables: dict[str, Any] = {}
     for path, value in changes:
         require_known("table", path[:1], _TABLES)
-        if path[0] == "source":
-            tables.setdefault("source", tables["model"])
+        if path[0] == "source" and len(path) > 1 and _is_fitted(tables.get("source", FITTED)):
+            tables["source"] = tables["model"] if "source" in tables else _inherited(tables["model"], sources)
         tables = _changed(tables, path, value)
     model = _model(tables["model"], "model")
-    source = _model(tables["source"], "source") if "source" in tables else model
+    source = tables["source"] if "source" in tables else sources.of(model)
+    source = model if _is_fitted(source) else _model(source, "source")
 
     simulate = {"seed": seed, **_table("simulate", tables.get("simulate"))}
     require_known("key in simulate", simulate, list(inspect.signature(verbs.simulate).parameters)[1:])
@@ -127,6 +136,18 @@ def _scenario(name: str, changes: Sequence[Change], seed: int) -> Scenario:
     fit = {"seed": seed, **_table("fit", tables.get("fit")), "checkpoint": None, "progress": False}
     Settings.of(fit)
     return Scenario(name, model, source, simulate, fit)
+
+
+def _is_fitted(source: Any) -> bool:
+    return isinstance(source, str) and source == FITTED
+
+
+def _inherited(given: Any, sources: Sources) -> Any:
+    """The default source of a model or its table. A table that later changes must complete stands for itself."""
+    with contextlib.suppress(InputError):
+        model = _model(given, "model")
+        return given if sources.of(model) == model else sources.of(model)
+    return given
 
 
 def _model(given: Any, place: str) -> Model:

@@ -77,9 +77,11 @@ class Folder:
     def _require_same(self, held: Any) -> None:
         now = restated(held)
         if fingerprint(self.description) not in (fingerprint(held), fingerprint(now)):
+            difference = _difference(now, self.description, "")
+            hint = " If each scenario drew its data from its own priors, set source to 'fitted'."
             raise InputError(
-                f"{self.path} holds a different study: {_difference(now, self.description, '')}. Choose another "
-                "folder, or restore the config."
+                f"{self.path} holds a different study: {difference}. Choose another folder, or restore the config."
+                + (hint if "].source" in difference else "")
             )
         self._fingerprints = _fingerprints(held) + self._fingerprints  # New batches go by the design as it is held.
 

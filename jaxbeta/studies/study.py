@@ -28,7 +28,7 @@ def study(
     *,
     simulate: Mapping[str, Any] | None = None,
     fit: Mapping[str, Any] | None = None,
-    source: Model | Mapping[str, Any] | None = None,
+    source: Model | Mapping[str, Any] | str | None = None,
     scenarios: Mapping[str, Mapping[str, Any]] | None = None,
     grid: Mapping[str, Any] | None = None,
     replicates: int = 100,
@@ -47,7 +47,8 @@ def study(
         model: Any model, or its table as in a config.
         simulate: The keywords of `jaxbeta.simulate`. Parameters that they do not fix come from the prior.
         fit: The keywords of `jaxbeta.fit`.
-        source: The model that makes the data; by default the one that is fitted.
+        source: The model that makes the data. By default it is the one that is fitted, with the priors of `model`, so
+            that scenarios which differ only in their priors meet the same data. With "fitted" each has its own priors.
         scenarios: Changes to the four arguments above, by name: `{"short": {"simulate.length": 50}}`.
         grid: Values to try in every combination, in each of `scenarios`: `{"simulate.length": [50, 200]}`.
         replicates: The data sets of each scenario.

@@ -26,6 +26,9 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
     """A row for each scenario and parameter."""
     groups = pointwise(results).groupby(_KEYS, sort=False)
     means, errors = groups.mean(), groups.sem()
+    # Replicates that all cover have no spread. They get the error that one miss would give, and three such errors
+    # are then the 95% limit of the rule of three.
+    errors["coverage"] = np.maximum(errors["coverage"], 1 / groups["coverage"].count())
     rmse = np.sqrt(means["squared"])
 
     def with_error(name: str) -> dict[str, pd.Series]:

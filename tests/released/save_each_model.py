@@ -1,4 +1,4 @@
-"""Save a small fit of each model, and two checkpoints: `python save_each_model.py FOLDER`, under release 0.2.0."""
+"""Save a small fit of each model, two checkpoints and half a study: `python save_each_model.py FOLDER`, under 0.2.0."""
 
 import os
 import signal
@@ -16,6 +16,13 @@ RUN = {"chains": 2, "draws": 10, "warmup": 30, "progress": False}
 STOPPED = ("default", "dirichlet")
 STOPPED_AFTER = 4
 TIMES, TRIALS = 26, 200
+STUDY = {
+    "simulate": {"length": 30},
+    "fit": {"chains": 2, "draws": 50, "warmup": 50},
+    "grid": {"model.precision": [jb.Gamma(50, 1), jb.Gamma(50, 0.5)]},
+    "replicates": 2,
+    "progress": False,
+}
 
 
 class Case(NamedTuple):
@@ -93,3 +100,4 @@ if __name__ == "__main__":
         save_fit(name, case, target)
         if name in STOPPED:
             save_checkpoint(name, case, target)
+    jb.study(jb.BetaAutoregression(order=1), out=target / "study", shard=(1, 2), **STUDY)

@@ -135,6 +135,17 @@ def test_a_checkpoint_of_format_2_gives_its_draws_to_the_same_call(tmp_path):
     assert "checkpoint's" in fit.notes[-1]
 
 
+def test_a_study_of_two_priors_opens_and_finishes_only_with_the_sources_that_it_had(tmp_path):
+    folder = shutil.copytree(SECOND / "study", tmp_path / "study")
+    begun = jb.Study.load(folder)
+    assert begun.counts()["pending"].tolist() == [2, 0]
+    with pytest.raises(jb.InputError, match="set source to 'fitted'"):
+        jb.study(STOPPED, out=folder, **each.STUDY)
+    finished = jb.study(STOPPED, out=folder, source="fitted", **each.STUDY)
+    assert finished.complete
+    pd.testing.assert_frame_equal(finished.results.tail(len(begun.results)).reset_index(drop=True), begun.results)
+
+
 def test_the_unfinished_study_opens_with_its_batch_and_finishes(tmp_path, caplog):
     folder = shutil.copytree(SAVED / "study", tmp_path / "study")
     (path,) = (folder / "batches").iterdir()

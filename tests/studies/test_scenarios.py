@@ -18,7 +18,9 @@ def test_each_named_scenario_meets_each_point_of_the_grid():
     found = expand(BASE, named, grid, 0)
     assert len(found) == 8
     assert found[3].name == "one, length=20, coefficients=stick_breaking"
-    assert found[3].model == found[3].source == jb.BetaAutoregression(1, coefficients=jb.StickBreaking())
+    assert found[3].model == jb.BetaAutoregression(1, coefficients=jb.StickBreaking())
+    assert {scenario.source for scenario in found[:4]} == {jb.BetaAutoregression(1, coefficients=jb.Repulsive())}
+    assert {scenario.source for scenario in found[4:]} == {BAR}
     assert found[3].simulate == {"seed": 0, "length": 20, "parameters": {"precision": 20}}
     assert found[4].model == jb.BetaAutoregression(2, coefficients=jb.Repulsive())
     assert BASE["simulate"] == {"length": 50, "parameters": {"precision": 20}}
@@ -39,6 +41,48 @@ def test_nested_tables_merge_and_dotted_keys_and_kinds_replace():
 def test_a_source_stays_while_the_fitted_model_changes():
     first, second = expand(BASE | {"source": {"order": 3}}, None, {"model.order": [1, 4]}, 0)
     assert (first.model.order, second.model.order, first.source.order, second.source.order) == (1, 4, 3, 3)
+
+
+def level(precision=200, **priors):
+    priors = {"initial_mean": -1, "initial_sd": 0.1, "evolution": jb.Fixed(0.05)} | priors
+    return jb.DynamicBeta(jb.Trend(1, **priors), precision=precision)
+
+
+def test_two_priors_meet_the_same_truths_unless_each_is_to_have_its_own():
+    options = {"simulate": {"length": 20}, "replicates": 2, "grid": {"model.mean.trend.initial_sd": [0.1, 2.0]}}
+    for source, truths in (None, 1), ("fitted", 2):
+        results = jb.study(level(), source=source, **options).results
+        groups = results[results["parameter"].str.startswith("mu[")].groupby(["replicate", "parameter"])
+        assert set(groups["truth"].nunique()) == {truths}
+        assert set(groups["mean"].nunique()) == {2}
+
+
+TREND, NOISE = jb.Trend(1), jb.Noise(jb.HalfNormal(0.3), df=4)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "paired"),
+    [
+        (level(), level(initial_mean=2, evolution=jb.Discount(0.9)), True),
+        (BAR, jb.BetaAutoregression(2, precision=jb.Gamma(2, 0.1)), True),
+        (jb.BetaAutoregression(max_order=2), jb.BetaAutoregression(max_order=2, order_prior=[0.9, 0.1]), True),
+        (jb.BetaARMA(1, 1), jb.BetaARMA(1, 1, lag_sd=0.1, precision=jb.Static(initial_sd=1)), True),
+        (jb.HierarchicalBeta(TREND), jb.HierarchicalBeta(TREND + NOISE, jb.Static(initial_sd=1)), True),
+        (jb.BetaRegression(jb.Fourier(12, 1)), jb.BetaRegression(jb.Fourier(12, 1, initial_sd=0.2)), True),
+        (level(), level(precision=50), False),
+        (BAR, jb.BetaAutoregression(3), False),
+        (jb.HierarchicalBeta(TREND), jb.HierarchicalBeta(jb.Trend(1, damping=0.5)), False),
+        (jb.HierarchicalBeta(TREND), jb.HierarchicalBeta(TREND + jb.Seasonal(4)), False),
+    ],
+)
+def test_a_scenario_has_its_own_source_only_if_more_than_a_prior_differs(first, second, paired):
+    (scenario,) = expand({"model": first}, {"other": {"model": second}}, None, 0)
+    assert scenario.source == (first if paired else second)
+
+
+def test_changes_to_the_source_leave_two_priors_paired():
+    grid = {"model.coefficients": [jb.Repulsive(), jb.StickBreaking()], "source.order": [3]}
+    assert {scenario.source for scenario in expand(BASE, None, grid, 0)} == {jb.BetaAutoregression(3)}
 
 
 def test_labels_that_would_be_alike_are_numbered():

@@ -69,6 +69,15 @@ def test_monte_carlo_errors_are_the_spread_between_studies():
         assert table[f"{name}_mcse"].mean() == pytest.approx(table[name].std(), rel=4 / np.sqrt(2 * 400))
 
 
+@pytest.mark.parametrize("truth", [0.0, 9.0])
+def test_a_coverage_of_all_or_none_has_an_error(truth):
+    columns = {"truth": truth, "mean": 0.0, "sd": 1.0, "lower": -2.0, "upper": 2.0, "rank": np.nan, "ess_bulk": 1.0}
+    keys = {"scenario": "a", "parameter": "x", "status": ["converged"] * 50}
+    error = summary.summarise(pd.DataFrame(keys | columns))["coverage_mcse"].item()
+    exact = scipy.stats.binomtest(0, 50, alternative="less").proportion_ci(0.95).high
+    assert 3 * error == pytest.approx(exact, rel=0.05)
+
+
 def test_failed_replicates_are_counted_and_leave_the_others_alone(study):
     model = NormalMean(simulates_below=1.0, resolves_below=0.5, finite_below=0.0)
     with pytest.warns(jb.ConvergenceWarning, match=r"Of 24 replicates, \d+ failed"):
