@@ -12,7 +12,6 @@ from jax.nn import sigmoid
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta_kernels.arrays import horner
-from jaxbeta_kernels.compiler import log1p, once
 from jaxbeta_kernels.special import stirling, stirling_curvature
 
 NEAR = 0.25
@@ -23,7 +22,7 @@ ATANH_SERIES = tuple(2 / n for n in range(3, 15, 2))
 def log_shares(logit: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """log p and log(1 − p)."""
     negative = logit < 0
-    larger = -log1p(jnp.exp(jnp.where(negative, logit, -logit)))
+    larger = -jnp.log1p(jnp.exp(jnp.where(negative, logit, -logit)))
     return jnp.where(negative, logit + larger, larger), jnp.where(negative, larger, larger - logit)
 
 
@@ -40,7 +39,7 @@ def _divergence(logit_y: Array, gap: Array, logit_mean: Array) -> Array:
     x = p * (d + excess)
     s = x / (2 + x)
     near = p * excess + s * (s * s * horner(ATANH_SERIES, s * s) - x)
-    return once(jnp.where(jnp.abs(gap) < NEAR, near, far))
+    return jnp.where(jnp.abs(gap) < NEAR, near, far)
 
 
 def _divergence_by_gap(tangent: Array, _: Array, logit_y: Array, gap: Array, logit_mean: Array) -> Array:

@@ -5,15 +5,13 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxbeta_kernels.compiler import once
-
 Scalar = Float[Array, ""]
 
 
 def normal_like(key: PRNGKeyArray, template: PyTree) -> PyTree:
     """Standard normal arrays in the shapes of those in `template`."""
     flat, unravel = ravel_pytree(template)
-    return unravel(once(jax.random.normal(key, flat.shape, flat.dtype)))
+    return unravel(jax.random.normal(key, flat.shape, flat.dtype))
 
 
 def log_uniform(normals: Float[Array, "2 *shape"]) -> Float[Array, "*shape"]:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbeta_kernels.arrays import horner
-from jaxbeta_kernels.compiler import once
 
 # B₂ₙ / (2n (2n − 1)). From _SWITCH on, seven terms reach float64's rounding error.
 _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -61,7 +60,7 @@ def stirling_curvature(log_x: Float[Array, "..."]) -> Float[Array, "..."]:
     return change - slope
 
 
-stirling.defjvps(lambda tangent, _, log_x: tangent * once(stirling_slope(log_x)))
+stirling.defjvps(lambda tangent, _, log_x: tangent * stirling_slope(log_x))
 
 
 def digamma(x: Float[Array, "..."]) -> Float[Array, "..."]:

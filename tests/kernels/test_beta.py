@@ -6,7 +6,7 @@ import pytest
 from scipy import special as scipy_special
 from scipy import stats
 
-from jaxbeta_kernels import beta, compiler, special
+from jaxbeta_kernels import beta, special
 
 mpmath.mp.dps = 80
 
@@ -71,17 +71,6 @@ def test_draws_follow_scipys_distribution_and_stay_finite(dtype):
             stats.kstest(scipy_special.expit(column), stats.beta(mean * precision, (1 - mean) * precision).cdf).pvalue
             > 1e-3
         )
-
-
-@pytest.mark.usefixtures("x64")
-def test_the_vectorised_logarithms_match_numpy_to_rounding_error():
-    x = np.concatenate([np.geomspace(1e-300, 1e300, 2001), np.linspace(0.5, 2, 2001), [0, -1, np.inf, np.nan]])
-    with np.errstate(all="ignore"):
-        np.testing.assert_allclose(jax.jit(compiler.log)(x), np.log(x), rtol=1e-15)
-    unit = np.concatenate([np.geomspace(1e-300, 1, 2001), np.linspace(0, 1, 2001)])
-    np.testing.assert_allclose(jax.jit(compiler.log1p)(unit), np.log1p(unit), rtol=1e-15)
-    np.testing.assert_allclose(jax.jit(compiler.log1p)(unit.astype("float32")), np.log1p(unit), rtol=5e-7, atol=1e-37)
-    assert jax.grad(jax.grad(compiler.log))(2.0) == -0.25
 
 
 @pytest.mark.usefixtures("x64")

@@ -1,14 +1,11 @@
 """The beta distribution as an observation, with approximations in closed form."""
 
-from collections.abc import Callable
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxbeta_kernels import beta
-from jaxbeta_kernels.compiler import log
 from jaxbeta_kernels.observations.base import Given, Observation, Sites
 
 
@@ -17,12 +14,8 @@ def first_shape(log_count: Sites) -> tuple[Sites, Sites]:
 
     The likelihood peaks where ψ(a) = log x, which is close to 1 / a = log(1 + 1 / x) for every x.
     """
-    logarithm: Callable[[Sites], Sites]
-    if log_count.shape[-1:] == (1,):  # With no long axis to vectorise, the library's functions compile sooner.
-        inverse, logarithm = jax.nn.softplus(-log_count), jnp.log
-    else:
-        inverse, logarithm = -beta.log_shares(log_count)[0], log
-    return inverse, jnp.where(inverse < 0.2, inverse * (0.5 + inverse / 24), -logarithm(inverse) - log_count)
+    inverse = -beta.log_shares(log_count)[0]
+    return inverse, jnp.where(inverse < 0.2, inverse * (0.5 + inverse / 24), -jnp.log(inverse) - log_count)
 
 
 class Beta(Observation):

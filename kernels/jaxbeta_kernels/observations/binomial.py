@@ -14,7 +14,6 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxbeta_kernels.arrays import horner
 from jaxbeta_kernels.beta import ATANH_SERIES, EXP_SERIES, NEAR, log_shares, sample_logit
-from jaxbeta_kernels.compiler import log, log1p, once
 from jaxbeta_kernels.observations.base import ONE_SIDED, Given, Sites
 from jaxbeta_kernels.observations.beta import Beta
 from jaxbeta_kernels.special import stirling
@@ -50,24 +49,24 @@ def _deviance(x: Sites, excess: Sites, log_ratio: Sites) -> Sites:
     """d − x log(1 + d / x) for d = `excess`, given that logarithm; by a series where the two terms would cancel."""
     near = (jnp.abs(excess) < NEAR * x) & (x > 1)
     s = jnp.where(near, excess, 0) / jnp.where(near, 2 * x + excess, 1)
-    return once(jnp.where(near, s * (excess - x * s * s * horner(ATANH_SERIES, s * s)), excess - x * log_ratio))
+    return jnp.where(near, s * (excess - x * s * s * horner(ATANH_SERIES, s * s)), excess - x * log_ratio)
 
 
 def _log_sum(first: Sites, second: Sites) -> Sites:
     larger, smaller = jnp.where(first < second, second, first), jnp.where(first < second, first, second)
-    return larger + log1p(jnp.exp(smaller - larger))
+    return larger + jnp.log1p(jnp.exp(smaller - larger))
 
 
 def _pooled(value: Sites, given: Given, gap: Sites) -> tuple[list[_Side], Sites, Sites]:
     """Both sides, log ζ, and the log of the prior's weight in p, ζ / (ζ + n)."""
     trials, log_precision = _trials(given.trials), jnp.minimum(given.log_precision, _BINOMIAL)
-    log_weight, log_rest = log_shares(log_precision - log(trials))
+    log_weight, log_rest = log_shares(log_precision - jnp.log(trials))
     means, shares = log_shares(given.predictor), log_shares(jnp.clip(value, -_BOUND, _BOUND))
     (mu, nu), (y, z) = map(jnp.exp, means), map(jnp.exp, shares)
     near = (jnp.abs(gap) < NEAR) & jnp.isfinite(value)
     d = jnp.where(near, gap, 0)
     mu_less_y = jnp.where(near, nu * y * (d + d * d * horner(EXP_SERIES, d)), mu * z - nu * y)
-    excess, precision = once(trials * jnp.exp(log_weight) * mu_less_y), jnp.exp(log_precision)
+    excess, precision = trials * jnp.exp(log_weight) * mu_less_y, jnp.exp(log_precision)
     sides = [
         _Side(mean, share, _log_sum(log_weight + mean, log_rest + share), precision * m, trials * s, sign * excess)
         for mean, share, m, s, sign in zip(means, shares, (mu, nu), (y, z), (1, -1), strict=True)
@@ -84,7 +83,7 @@ def _trials(trials: Sites | None) -> Sites:
 @jax.jit
 def _log_likelihood(value: Sites, given: Given, gap: Sites) -> Sites:
     sides, log_precision, log_weight = _pooled(value, given, gap)
-    log_total = _log_sum(log_precision, log(_trials(given.trials)))
+    log_total = _log_sum(log_precision, jnp.log(_trials(given.trials)))
     found = 0.5 * log_weight + stirling(log_precision) - stirling(log_total)
     for side in sides:
         remainder = stirling(log_total + side.log_pooled) - stirling(log_precision + side.log_mean)
@@ -121,7 +120,7 @@ class BetaBinomial(Beta):
     """
 
     def log_density(self, value: Sites, given: Given) -> Sites:
-        bound, log_trials = jnp.isinf(value), log(_trials(given.trials))
+        bound, log_trials = jnp.isinf(value), jnp.log(_trials(given.trials))
         inside = jnp.where(bound, 0, value)
         log_y, log_z = log_shares(inside)
         remainder = stirling(log_trials) - stirling(log_trials + log_y) - stirling(log_trials + log_z)
@@ -141,7 +140,7 @@ class BetaBinomial(Beta):
 
     def link(self, value: Sites, trials: Sites | None) -> Sites:
         """The logit, with half a count added to each side at a bound."""
-        return jnp.where(jnp.isinf(value), jnp.sign(value) * log(2 * _trials(trials) + 1), value)
+        return jnp.where(jnp.isinf(value), jnp.sign(value) * jnp.log(2 * _trials(trials) + 1), value)
 
     def scoring(self, value: Sites, given: Given, gap: Sites) -> tuple[Sites, Sites]:
         """The slope and the observed information, with ψ and ψ′ approximated as in `beta.scoring`."""
