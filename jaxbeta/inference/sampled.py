@@ -33,7 +33,6 @@ from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import note
 from jaxbeta.inference.diagnostics.convergence import Verdict, non_finite
-from jaxbeta.inference.diagnostics.mixing import mixing
 from jaxbeta.inference.diagnostics.summary import BAND, band, summarised, table
 from jaxbeta.inference.model import Groups
 from jaxbeta.inference.sampling import outcome
@@ -225,7 +224,7 @@ class SampledModel(ChainModel):
             ]
         labels, draws = summarised(judged)
         targets = (posterior.attrs.get(name, getattr(Settings, name)) for name in ("target_r_hat", "target_ess"))
-        return Verdict(labels, *mixing(draws, posterior.attrs.get("superchains"))).faults(*targets)
+        return Verdict.of(labels, draws, posterior.attrs.get("superchains")).faults(*targets)
 
 
 def dic_of(deviance: float, effective: float) -> pd.Series:

@@ -132,3 +132,11 @@ def test_later_values_are_counts_only_if_the_earlier_ones_were(data, options, ro
     assert with_later(rates, row, model, 30).trials[-1].tolist() == [30, 30]
     with pytest.raises(jb.InputError, match="trials="):
         with_later(rates, row, model, None)
+
+
+def test_the_chains_of_a_superchain_go_on_from_one_point():
+    earlier = jb.fit(Updating(0.5), DATA[:-2], chains=64, draws=100)
+    with pytest.warns(jb.ConvergenceWarning, match="R-hat"):
+        frozen = dataclasses.replace(earlier, model=Updating(1.0)).update(DATA[-2:])
+    starts = frozen.posterior["level"][:, 0, 0].to_numpy().reshape(8, 8)
+    np.testing.assert_allclose(starts, np.tile(earlier.posterior["level"][:8, -1, 0], (8, 1)))

@@ -1,16 +1,24 @@
 """Whether a posterior's draws can be trusted, and whether a growing run may stop."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Bool
 
-from jaxbeta.inference.diagnostics.mixing import mixing
-from jaxbeta.inference.diagnostics.summary import summarised
+from jaxbeta.inference.diagnostics.mixing import diagnose
+from jaxbeta.inference.diagnostics.ranks import PerRow, Rows
+from jaxbeta.inference.diagnostics.summary import at_three_times, summarised
 
 _MOST_DIVERGENT = 0.01
 _BLOCK = 64  # Rows at a time.
+_CHECKS_TO_DOUBLE = 8  # A run is about twice as long after so many checks.
+
+_BIAS_SHARE = 0.2
+"""The tolerance τ of nested R-hat, as a share of the squared error that the target ESS allows."""
+
+_LEAST_ESS_A_CHAIN = 4
+"""A frozen chain counts as one effective draw, so many of them would meet any target. Nor could they show a drift."""
 
 
 def non_finite(posterior: xr.Dataset) -> list[str]:
@@ -41,46 +49,73 @@ def divergences(statistics: xr.Dataset, remedy: str, trajectories: int = 1) -> l
 
 
 class Verdict(NamedTuple):
-    """How well each row has mixed."""
+    """How well each row has mixed.
+
+    Attributes:
+        labels: The names of the rows.
+        r_hat, ess, nonstationary: As in `Mixing`.
+        least_ess: What so many short chains need to show that they move, whatever the target.
+    """
 
     labels: list[str]
-    r_hat: Float[np.ndarray, " row"]
-    ess: Float[np.ndarray, " row"]
+    r_hat: PerRow
+    ess: PerRow
+    nonstationary: PerRow | float = np.nan
+    least_ess: float = 0
+
+    @classmethod
+    def of(cls, labels: list[str], draws: Rows, superchains: int | None) -> Self:
+        """The verdict on these rows. With `superchains`, no one chain need have mixed."""
+        return cls(labels, *diagnose(draws, superchains), _LEAST_ESS_A_CHAIN * draws.shape[1] if superchains else 0)
+
+    def failures(self, target_r_hat: float, target_ess: float) -> Bool[np.ndarray, "3 row"]:
+        """The rows whose R-hat is too high, whose ESS is too low, and which have not forgotten their starts."""
+        high, low = self.r_hat > target_r_hat, self.ess < max(target_ess, self.least_ess)
+        return np.stack([high, low, ~high & (self.nonstationary > _BIAS_SHARE / target_ess)])
 
     def faults(self, target_r_hat: float, target_ess: float) -> list[str]:
         """What falls short of the targets, with the remedy."""
         if np.isnan(self.ess).all():
             return ["The draws are too few, or too alike, to show convergence. Raise draws, or leave it unset."]
+        high, low, biased = self.failures(target_r_hat, target_ess)
         found, rows = [], f"of {len(self.labels)} parameters"
-        if high := (self.r_hat > target_r_hat).sum():
+        if high.any():
             worst = np.nanargmax(self.r_hat)
             found.append(
-                f"R-hat is above {target_r_hat:g} for {high} {rows}, at worst {self.r_hat[worst]:.3f} for "
+                f"R-hat is above {target_r_hat:g} for {high.sum()} {rows}, at worst {self.r_hat[worst]:.3f} for "
                 f"{self.labels[worst]}: the chains disagree. Sample for longer (raise draws or max_draws) with a "
                 "longer warmup; if that fails, simplify the model or tighten its priors."
             )
-        if low := (self.ess < target_ess).sum():
-            worst = np.nanargmin(self.ess)
+        if biased.any():
+            worst = np.argmax(np.where(biased, self.nonstationary, 0))
             found.append(
-                f"The effective sample size is below {target_ess:g} for {low} {rows}, at worst {self.ess[worst]:.0f} "
-                f"for {self.labels[worst]}. Sample about {np.ceil(target_ess / self.ess[worst]):.0f} times as long "
-                "(raise draws or max_draws)."
+                f"The chains still drift, or depend on where they began, for {biased.sum()} {rows}, at worst "
+                f"{self.labels[worst]}. Raise warmup, or sample for longer (raise draws or max_draws)."
+            )
+        if low.any():
+            worst, needed = np.nanargmin(self.ess), max(target_ess, self.least_ess)
+            reason = f" ({_LEAST_ESS_A_CHAIN} for each chain)" if needed > target_ess else ""
+            found.append(
+                f"The effective sample size is below {needed:g}{reason} for {low.sum()} {rows}, at worst "
+                f"{self.ess[worst]:.0f} for {self.labels[worst]}. Sample about {np.ceil(needed / self.ess[worst]):.0f} "
+                "times as long (raise draws or max_draws)."
             )
         return found
 
 
 class Worst(NamedTuple):
-    """The row with the least effective sample size, and the largest R-hat of any."""
+    """The row with the least effective sample size, the largest R-hat of any, and the verdict's `least_ess`."""
 
     label: str
     ess: float
     r_hat: float
+    least_ess: float = 0
 
 
 class Judge:
     """Decides whether a growing run may stop. The rows that failed last time go first: they mostly fail again.
 
-    A `thorough` judge looks at every row in its first check and in every fourth, so that its `worst` is a fair guide.
+    A `thorough` judge looks at every row in its first check and in every eighth, so that its `worst` is a fair guide.
     """
 
     def __init__(
@@ -94,19 +129,24 @@ class Judge:
     def settled(self, posterior: xr.Dataset) -> bool:
         """Whether every row meets the targets, or a draw is not finite, which more draws cannot mend."""
         labels, draws = summarised(posterior)
-        if not len(draws) or non_finite(posterior):
+        # All times are many more numbers than the rows, so they are searched only to confirm what three times show.
+        if not len(draws) or (non_finite(at_three_times(posterior)) and non_finite(posterior)):
             return True
         suspected = len(self.suspects.intersection(labels))
         order = np.argsort([label not in self.suspects for label in labels], kind="stable")
-        cuts = [] if self.thorough and self.checks % 4 == 0 else list(range(suspected, len(order), _BLOCK))
+        whole = self.thorough and self.checks % _CHECKS_TO_DOUBLE == 0
+        cuts = [] if whole else list(range(suspected, len(order), _BLOCK))
         moved, self.checks = False, self.checks + 1
         for block in filter(len, np.split(order, cuts)):
-            r_hat, ess = mixing(draws[block], self.superchains)
-            moved |= np.isfinite(ess).any()
-            if (failed := (r_hat > self.targets[0]) | (ess < self.targets[1])).any():
-                slowest = np.flatnonzero(failed)[np.argsort(ess[failed])][:_BLOCK]
-                self.suspects = {labels[row] for row in block[slowest]}
-                if np.isfinite(ess[slowest[0]]):
-                    self.worst = Worst(labels[block[slowest[0]]], ess[slowest[0]], np.fmax.reduce(r_hat))
+            verdict = Verdict.of([labels[row] for row in block], draws[block], self.superchains)
+            moved |= np.isfinite(verdict.ess).any()
+            if (failed := verdict.failures(*self.targets).any(axis=0)).any():
+                self._remember(verdict, np.flatnonzero(failed))
                 return False
         return moved
+
+    def _remember(self, verdict: Verdict, failed: np.ndarray) -> None:
+        slowest = failed[np.argsort(verdict.ess[failed])][:_BLOCK]
+        self.suspects = {verdict.labels[row] for row in slowest}
+        if np.isfinite(ess := verdict.ess[slowest[0]]):
+            self.worst = Worst(verdict.labels[slowest[0]], ess, np.fmax.reduce(verdict.r_hat), verdict.least_ess)

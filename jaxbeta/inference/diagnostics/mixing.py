@@ -4,42 +4,63 @@ They are written in NumPy over many rows at once: a growing run is checked at ma
 each. A row that is constant or not finite, or has fewer than four draws a chain, gets NaN.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy
-from jaxtyping import Float
-from scipy.special import ndtri
 
-Rows = Float[np.ndarray, "row chain draw"]
-PerRow = Float[np.ndarray, " row"]
+from jaxbeta.inference.diagnostics.nested import Moments, nested
+from jaxbeta.inference.diagnostics.ranks import PerRow, Rows, normal_scores
 
-_BLOCK = 2**18  # Numbers at a time, so that the work stays in the cache and needs little memory.
+_BLOCK = 2**16  # Numbers at a time, so that the work stays in the cache and needs little memory.
+
+
+class Mixing(NamedTuple):
+    """How well each row has mixed.
+
+    Attributes:
+        r_hat: The larger of its bulk and folded forms. It is nested R-hat if there are superchains.
+        ess: The bulk effective sample size.
+        nonstationary: With superchains, the share of the variance that is surely left from the starts; otherwise NaN.
+    """
+
+    r_hat: PerRow
+    ess: PerRow
+    nonstationary: PerRow
 
 
 def mixing(rows: Rows, superchains: int | None = None) -> tuple[PerRow, PerRow]:
-    """R-hat, the larger of its bulk and folded forms, and the bulk ESS.
+    """R-hat and the bulk ESS."""
+    return diagnose(rows, superchains)[:2]
 
-    With `superchains` it is nested R-hat (Margossian and others 2024), for many short chains of which chain k started
-    where chain k % `superchains` did.
-    """
-    r_hat, ess = np.full((2, len(rows)), np.nan)
+
+def diagnose(rows: Rows, superchains: int | None = None) -> Mixing:
+    """All that a verdict needs. With `superchains`, chain k began where chain k % `superchains` did."""
+    r_hat, ess, nonstationary = np.full((3, len(rows)), np.nan)
     for block in _blocks(rows):
-        halves = _split(rows[block])
-        bulk = _normal_scores(halves)
-        folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
-        both = (_nested_r_hat(scores, superchains) if superchains else _r_hat(scores) for scores in (bulk, folded))
-        r_hat[block], ess[block] = np.fmax(*both), _ess(bulk)
-    return r_hat, ess
+        bulk, folded = normal_scores(_split(rows[block]))
+        ess[block] = _ess(bulk)
+        for halves in map(_moments, (bulk, folded)):
+            if superchains:
+                found, left = nested(halves, superchains, ess[block])
+                nonstationary[block] = np.fmax(nonstationary[block], left)
+            else:
+                found = _r_hat(halves)
+            r_hat[block] = np.fmax(r_hat[block], found)
+    return Mixing(r_hat, ess, nonstationary)
 
 
 def accuracy(rows: Rows) -> tuple[PerRow, PerRow]:
     """The tail ESS, which is that of the 5% or the 95% quantile, and the Monte Carlo standard error of the mean."""
     tail, error = np.full((2, len(rows)), np.nan)
     for block in _blocks(rows):
-        values = rows[block].astype(float)
+        values = rows[block].astype(float, copy=False)
         halves = _split(values)
-        limits = np.quantile(values, [0.05, 0.95], axis=(1, 2), keepdims=True)
+        # No draw lies between an interpolated quantile and the draw below it.
+        ordered = np.sort(values.reshape(len(values), -1), axis=1)
+        limits = [ordered[:, int(share * (ordered.shape[1] - 1)), None, None] for share in (0.05, 0.95)]
         tail[block] = np.fmin(*(_ess((halves <= limit).astype(float)) for limit in limits))
-        error[block] = values.std(axis=(1, 2), ddof=1) / np.sqrt(_ess(halves))
+        error[block] = ordered.std(axis=1, ddof=1) / np.sqrt(_ess(halves))
     return tail, error
 
 
@@ -58,36 +79,16 @@ def _split(rows: Rows) -> Rows:
     return np.concatenate([rows[..., :half], rows[..., -half:]], axis=1, dtype=float)
 
 
-def _normal_scores(rows: Rows) -> Rows:
-    """The normal quantile of each draw's rank in its row. Ties share their mean rank."""
-    flat = rows.reshape(len(rows), -1)
-    size = flat.shape[1]
-    order = flat.argsort(axis=1) + size * np.arange(len(flat))[:, None]
-    ordered = flat.ravel()[order]
-    fresh = np.ones(flat.shape, bool)
-    fresh[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    starts = np.flatnonzero(fresh)
-    lengths = np.diff(starts, append=flat.size)
-    by_doubled_rank = ndtri((np.arange(2 * size - 1) / 2 + 0.625) / (size + 0.25))
-    scores = np.empty(flat.size)
-    scores[order.ravel()] = np.repeat(by_doubled_rank[2 * (starts % size) + lengths - 1], lengths)
-    return scores.reshape(rows.shape)
+def _moments(halves: Rows) -> Moments:
+    means, length = halves.mean(axis=2), halves.shape[2]
+    deviations = halves - means[..., None]
+    return Moments(means, np.einsum("rcd,rcd->rc", deviations, deviations) / (length - 1), halves[..., 0], length)
 
 
-def _r_hat(rows: Rows) -> PerRow:
-    within, between = rows.var(axis=2, ddof=1).mean(axis=1), rows.mean(axis=2).var(axis=1, ddof=1)
+def _r_hat(halves: Moments) -> PerRow:
+    within, between = halves.variances.mean(axis=1), halves.means.var(axis=1, ddof=1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.sqrt(1 - 1 / rows.shape[2] + between / within)
-
-
-def _nested_r_hat(halves: Rows, superchains: int) -> PerRow:
-    """It asks whether the superchains have forgotten their starts, and not whether each chain has mixed."""
-    rows = np.concatenate(np.split(halves, 2, axis=1), axis=2)
-    rows = rows.reshape(len(rows), -1, superchains, rows.shape[2])
-    means = rows.mean(axis=3)
-    within = (rows.var(axis=3, ddof=1).mean(axis=1) + means.var(axis=1, ddof=1)).mean(axis=1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.sqrt(1 + means.mean(axis=1).var(axis=1, ddof=1) / within)
+        return np.sqrt(1 - 1 / halves.length + between / within)
 
 
 def _ess(rows: Rows) -> PerRow:

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from jaxbeta.inference.diagnostics.mixing import Rows, accuracy, mixing
+from jaxbeta.inference.diagnostics.mixing import accuracy, mixing
+from jaxbeta.inference.diagnostics.ranks import Rows
 
 BAND = ("mean", "median", "lower", "upper")
 
@@ -20,19 +21,23 @@ class Summarised(NamedTuple):
     draws: Rows
 
 
+def at_three_times(posterior: xr.Dataset) -> xr.Dataset:
+    """The posterior at the first, middle and last time."""
+    length = posterior.sizes.get("time", 0)
+    return posterior.isel(time=sorted({0, length // 2, length - 1}), missing_dims="ignore")
+
+
 def summarised(posterior: xr.Dataset) -> Summarised:
     """Every element of every variable, at the first, middle and last time. What is NaN in every draw is padding."""
-    length = posterior.sizes.get("time", 0)
-    times = sorted({0, length // 2, length - 1})
-    indexes = {dim: posterior.get_index(dim) for dim in posterior.sizes if dim not in ("chain", "draw")}
-    ticks = {dim: list((index[times] if dim == "time" else index).astype(str)) for dim, index in indexes.items()}
+    posterior = at_three_times(posterior)
+    ticks = {dim: list(posterior.get_index(dim).astype(str)) for dim in posterior.sizes if dim not in ("chain", "draw")}
     shape = posterior.sizes.get("chain", 0), posterior.sizes.get("draw", 0)
     labels, blocks = [], [np.empty((0, *shape))]
     for name in posterior.data_vars:
         variable = posterior.variables[name]
         if not {"chain", "draw"} <= set(variable.dims):
             continue
-        variable = variable.isel(time=times, missing_dims="ignore").transpose(..., "chain", "draw")
+        variable = variable.transpose(..., "chain", "draw")
         places = itertools.product(*(ticks[dim] for dim in variable.dims[:-2]))
         labels += [f"{name}[{', '.join(place)}]" if place else str(name) for place in places]
         blocks.append(variable.to_numpy().reshape(-1, *shape))

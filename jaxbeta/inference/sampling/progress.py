@@ -35,13 +35,14 @@ class Outlook:
         """Take in a failed check after `sampled` sweeps, and say once if the `cap` will be too few."""
         if (worst := judge.worst) is None:
             return
-        needed = sampled * judge.targets[1] / worst.ess
+        target = max(judge.targets[1], worst.least_ess)
+        needed = sampled * target / worst.ess
         self.status, self.needed = f"R-hat {worst.r_hat:.3f}, ESS {worst.ess:.0f}", min(needed, cap)
         if needed > _HOPELESS * cap and not self.warned:
             self.warned = True
             note(
                 f"This run is unlikely to converge within its {cap:,} sweeps: after {sampled:,}, {worst.label} has an "
-                f"effective sample size of {worst.ess:.0f}, and {judge.targets[1]:g} would take {needed:,.0f} or more. "
+                f"effective sample size of {worst.ess:.0f}, and {target:g} would take {needed:,.0f} or more. "
                 "Stop it, and tighten that parameter's prior or simplify its part of the model; or raise max_draws."
             )
 

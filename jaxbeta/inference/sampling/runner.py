@@ -77,10 +77,10 @@ def sample(task: Task, settings: Settings) -> tuple[Run, Plan]:
             lanes.reseed(words(run.restarts))
         if not any(job.sweeps for job in run.jobs):
             lanes.start(run.leaves)
-            if settings.superchains:
-                run.share_starts(settings.chains, settings.superchains)
             if task.shorter:
                 takeover.from_shorter(run, lanes, task.shorter, task)
+            if settings.superchains:  # Last, since nested R-hat is blind unless a superchain begins at one point.
+                run.share_starts(settings.chains, settings.superchains)
         if checkpoint:
             stack.enter_context(checkpoint.guard())
         _Driver(task, settings, storage, lanes, run, checkpoint, report).finish()
