@@ -1,8 +1,8 @@
 """One loop over time for each device. Nothing else in the project knows a device's ways or XLA's options."""
 
-from jaxbeta_kernels.loops.backends import using
+from jaxbeta_kernels.loops.backends import serving, using
 from jaxbeta_kernels.loops.batched import lane_loop
 from jaxbeta_kernels.loops.options import compiler_options
 from jaxbeta_kernels.loops.scan import lane_map, lane_scan
 
-__all__ = ["compiler_options", "lane_loop", "lane_map", "lane_scan", "using"]
+__all__ = ["compiler_options", "lane_loop", "lane_map", "lane_scan", "serving", "using"]

@@ -21,9 +21,12 @@ _LOG_TERMS = {4: 5, 8: 10}
 
 
 class Writer:
-    """Writes the instructions of one function, on vectors of `width` numbers of one dtype."""
+    """Writes the instructions of one function, on vectors of `width` numbers of one dtype.
 
-    def __init__(self, dtype: np.dtype, width: int) -> None:
+    With `approximate`, reciprocals and roots may be a unit off in the last place, as a GPU's quick ones are.
+    """
+
+    def __init__(self, dtype: np.dtype, width: int, approximate: bool = False) -> None:
         self.limits = np.finfo(dtype)
         self.number = {4: "float", 8: "double"}[dtype.itemsize]
         self.real = f"<{width} x {self.number}>"
@@ -31,6 +34,7 @@ class Writer:
         self.whole = f"<{width} x i{self.limits.bits}>"
         self.lines: list[str] = []
         self._width = width
+        self._flags = "afn " if approximate else ""
         self._truths: set[str] = set()
 
     def declarations(self) -> list[str]:
@@ -70,12 +74,12 @@ class Writer:
             case "lt" | "le" | "eq":
                 return self._as_truth(f"fcmp {_COMPARISONS[operation]} {self.real} {x}, {others[0]}")
             case "reciprocal":
-                return self.emit(f"fdiv {self.real} {self.text(1.0)}, {x}")
+                return self.emit(f"fdiv {self._flags}{self.real} {self.text(1.0)}, {x}")
             case "neg":
                 return self.emit(f"fneg contract {self.real} {x}")
             case "where":
                 return self.emit(f"select {self.truth} {x}, {self.real} {others[0]}, {self.real} {others[1]}")
-        return self.emit(f"call {self.real} {self._intrinsic(operation)}({self.real} {x})")
+        return self.emit(f"call {self._flags}{self.real} {self._intrinsic(operation)}({self.real} {x})")
 
     def _intrinsic(self, operation: str) -> str:
         return f"@llvm.{_INTRINSICS[operation]}.v{self._width}f{self.limits.bits}"

@@ -77,6 +77,8 @@ def _shapes(arrays: Sequence[Any], skipped: int = 0) -> list[jax.ShapeDtypeStruc
 
 def _bind(loop: Loop, operands: Arrays) -> Arrays:
     """The loop's results. The operands that they do not depend on are left out, and so get no derivative."""
+    if any(jax.typeof(operand).manual_axis_type.varying for operand in operands):
+        raise ValueError("lane_scan does not track which arrays vary between devices. Give shard_map check_vma=False.")
     jaxpr = loop.step.jaxpr
     live = {variable for variable in jaxpr.outvars if not isinstance(variable, Literal)}
     needed = []
