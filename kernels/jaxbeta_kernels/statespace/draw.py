@@ -1,15 +1,16 @@
 """A joint draw of the states given the observations."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta_kernels.arrays import at, matmul
-from jaxbeta_kernels.statespace import start
-from jaxbeta_kernels.statespace.passes import Passes
+from jaxbeta_kernels.arrays import matmul
+from jaxbeta_kernels.metropolis import normal_like
+from jaxbeta_kernels.statespace import augmented, kalman, start
+from jaxbeta_kernels.statespace.kalman import Perturbation, Start, Step
 from jaxbeta_kernels.statespace.system import Steps, System, unfold
 
 
@@ -21,48 +22,46 @@ class StateDraw(NamedTuple):
     shocks: Float[Array, "time shock"]
 
 
-@functools.partial(jax.jit, static_argnames="parallel")
-def draw_states(
-    key: PRNGKeyArray, system: System, observations: Float[Array, "time series"], *, parallel: bool = False
-) -> StateDraw:
+class Normals(NamedTuple):
+    """A draw of ε, w and e from their prior."""
+
+    initial: Float[Array, " initial"]
+    shocks: Float[Array, "time shock"]
+    noise: Float[Array, "time series"]
+
+
+@jax.jit
+def draw_states(key: PRNGKeyArray, system: System, observations: Float[Array, "time series"]) -> StateDraw:
     """A draw from the distribution that forward filtering, backward sampling draws from. NaN means missing.
 
-    No covariance is factorised, so any may be singular. A key gives the same draw with and without `parallel`.
+    No covariance is factorised, so any may be singular.
     """
     steps = unfold(system, observations)
-    (times, series), size, width = steps.values.shape, steps.initial_factor.shape[-1], steps.shock_factor.shape[-1]
-    normals = jax.random.normal(key, (size + times * (width + series),), steps.values.dtype)
-    shocks, noise = jnp.split(normals[size:].reshape(times, -1), [width], 1)
-    return condition(steps, normals[:size], shocks, noise, parallel)
+    return condition(steps, normal_like(key, blank(steps)))[0]
 
 
-def condition(
-    steps: Steps,
-    initial: Float[Array, " initial"],
-    shocks: Float[Array, "time shock"],
-    noise: Float[Array, "time series"],
-    parallel: bool,
-) -> StateDraw:
-    """Turn a draw of ε, w and e from the prior into one from the posterior: Durbin and Koopman's simulation smoother.
+def blank(steps: Steps) -> Normals:
+    """Normals that are all zero."""
+    values = steps.rows.values
+    shapes = steps.start.factor.shape[1], (len(values), steps.describe(steps.rows).shock_factor.shape[-1]), values.shape
+    return Normals(*(jnp.zeros(shape, values.dtype) for shape in shapes))
 
-    The prior draw enters the filter as known pushes, so its path, which may stray far from the data, is never formed.
+
+def condition(steps: Steps, normals: Normals) -> tuple[StateDraw, Float[Array, "time series"]]:
+    """The draw given the data that is linear in these normals, and its u: its noise is √v e + v u.
+
+    In float32, ε is drawn first, from its regression, and then the other states given θ₀.
     """
-    mean, factor = steps.initial_mean, steps.initial_factor
-    passes = Passes.of(steps, known_start=steps.separate_start, parallel=parallel)
-    push = jax.vmap(lambda time, shock: matmul(at(steps.shock_factor, time), shock))
-    pull = jax.vmap(lambda time, score: matmul(score, at(steps.shock_factor, time)))
-    pushes = push(steps.times, shocks)
-    values = steps.values - jnp.where(steps.observed, jnp.sqrt(steps.noise_variance) * noise, 0)
-
+    prior, initial = steps.start, normals.initial
     if steps.separate_start:
-        prior = jnp.eye(len(initial) + 1, dtype=mean.dtype).at[:-1, -1].set(-initial)
-        initial = start.mean(start.absorb(passes.forward_by_start(values, pushes)[1], prior))
-    scores, surprises = passes.backward(passes.forward(mean + matmul(factor, initial), values, pushes)[1])
-    if not steps.separate_start:
-        initial += matmul(matmul(scores[0], steps.transition[0]), factor)
-    shocks += pull(steps.times, scores)
+        initial = start.draw(start.absorb(augmented.forward(steps).standardised), initial)
+        prior = Start(prior.mean + matmul(prior.factor, initial), jnp.zeros_like(prior.factor))
 
-    # Filtering the path's own signal makes no error but rounding's, which the gains damp and G alone would amplify.
-    first, signal = mean + matmul(factor, initial), values - steps.noise_variance * surprises
-    states, _ = passes.forward(first, signal, push(steps.times, shocks))
-    return StateDraw(jnp.concatenate([first[None], states]), initial, shocks)
+    def describe(row: tuple[Step, Array, Array]) -> tuple[Step, Perturbation]:
+        return steps.describe(row[0]), Perturbation(*row[1:], view=np.eye(len(prior.mean), dtype=prior.mean.dtype))
+
+    rows = steps.rows, normals.shocks, jnp.sqrt(steps.rows.variance) * normals.noise
+    drawn = kalman.draw(describe, prior, initial, rows, with_shocks=True)
+    assert drawn.shocks is not None
+    first = steps.start.mean + matmul(steps.start.factor, drawn.initial)
+    return StateDraw(jnp.concatenate([first[None], drawn.viewed]), drawn.initial, drawn.shocks), drawn.pulls

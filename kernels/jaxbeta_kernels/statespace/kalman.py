@@ -21,6 +21,9 @@ from jaxbeta_kernels.statespace.transition import Sparse, apply
 Vector = Float[Array, " state"]
 Square = Float[Array, "state state"]
 
+MOST_UNROLLED = 16
+"""The most series that a step is written out for. More of them have a loop of their own, which compiles sooner."""
+
 
 class Step(NamedTuple):
     """A system at one time, with its data. `observed` is 1 or 0, and a missing value must still be finite."""
@@ -52,30 +55,53 @@ def unpacked(triangle: Float[Array, " entry"]) -> Square:
     return triangle[longer * (longer + 1) // 2 + np.minimum(rows, columns)]
 
 
+def symmetric(covariance: Square) -> Square:
+    """With its lower triangle mirrored. No value damps an asymmetry, so rounding's would grow with the powers of G."""
+    return jnp.where(np.tri(len(covariance), dtype=bool), covariance, covariance.T)
+
+
+def by_series(
+    take: Callable[[PyTree, tuple], tuple[PyTree, PyTree]], carry: PyTree, rows: tuple, reverse: bool = False
+) -> tuple[PyTree, PyTree]:
+    """A scan over the values of one time."""
+    if len(rows[0]) > MOST_UNROLLED:
+        return lane_scan(take, carry, rows, reverse)
+    order = slice(None, None, -1 if reverse else 1)
+    found = []
+    for row in list(zip(*map(jnp.unstack, rows), strict=True))[order]:
+        carry, result = take(carry, row)
+        found.append(result)
+    return carry, jax.tree.map(lambda *results: jnp.stack(results), *found[order])
+
+
 def predicted(step: Step, covariance: Square) -> Square:
     """G P G′ + L L′."""
     moved = apply(step.transition, apply(step.transition, covariance), axis=1)
-    return unpacked(packed(moved + matmul(step.shock_factor, step.shock_factor.T)))
+    return symmetric(moved + matmul(step.shock_factor, step.shock_factor.T))
 
 
 def conditioned(step: Step, covariance: Square) -> tuple[Square, Gains]:
     """The covariance given the step's values: P − k k′ / f for each, where k = P F′ and f = F k + v."""
-    found = []
-    for row, variance, observed in zip(*map(jnp.unstack, (step.loading, step.variance, step.observed)), strict=True):
+
+    def take(covariance: Square, series: tuple[Array, ...]) -> tuple[Square, Gains]:
+        row, variance, observed = series
         cross = matmul(covariance, row)
         precision = observed / (matmul(row, cross) + variance)
-        found.append(Gains(precision * cross, precision))
-        covariance = unpacked(packed(covariance - jnp.outer(found[-1].gain, cross)))
-    return covariance, jax.tree.map(lambda *rows: jnp.stack(rows), *found)
+        gain = precision * cross
+        return symmetric(covariance - jnp.outer(gain, cross)), Gains(gain, precision)
+
+    return by_series(take, covariance, (step.loading, step.variance, step.observed))
 
 
 def updated(step: Step, gains: Gains, mean: Vector, values: Array) -> tuple[Vector, Float[Array, " series"]]:
     """The mean given some values, and the error in the prediction of each from all before it."""
-    errors = []
-    for row, gain, value in zip(*map(jnp.unstack, (step.loading, gains.gain, values)), strict=True):
-        errors.append(value - matmul(row, mean))
-        mean = mean + gain * errors[-1]
-    return mean, jnp.stack(errors)
+
+    def take(mean: Vector, series: tuple[Array, ...]) -> tuple[Vector, Array]:
+        row, gain, value = series
+        error = value - matmul(row, mean)
+        return mean + gain * error, error
+
+    return by_series(take, mean, (step.loading, gains.gain, values))
 
 
 def log_density(step: Step, gains: Gains, errors: Float[Array, " series"]) -> Float[Array, ""]:
@@ -92,12 +118,13 @@ def smoothed(step: Step, gain: Array, scaled_errors: Array, score: Vector) -> tu
         scaled_errors: Each error of prediction times its precision.
         score: Of the filtered state.
     """
-    pulls = []
-    rows = list(zip(*map(jnp.unstack, (step.loading, gain, scaled_errors)), strict=True))
-    for row, own_gain, error in reversed(rows):
-        pulls.append(error - matmul(own_gain, score))
-        score = score + row * pulls[-1]
-    return score, jnp.stack(pulls[::-1])
+
+    def take(score: Vector, series: tuple[Array, ...]) -> tuple[Vector, Array]:
+        row, own_gain, error = series
+        pull = error - matmul(own_gain, score)
+        return score + row * pull, pull
+
+    return by_series(take, score, (step.loading, gain, scaled_errors), reverse=True)
 
 
 class Start(NamedTuple):

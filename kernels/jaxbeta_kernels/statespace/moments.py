@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.arrays import at, matmul, sandwich
-from jaxbeta_kernels.statespace import start
-from jaxbeta_kernels.statespace.gains import Square
+from jaxbeta_kernels.arrays import matmul
+from jaxbeta_kernels.loops import lane_scan
+from jaxbeta_kernels.statespace import augmented, kalman, start
+from jaxbeta_kernels.statespace.augmented import Means
+from jaxbeta_kernels.statespace.kalman import Gains, Square, Step
 from jaxbeta_kernels.statespace.likelihood import log_constants
-from jaxbeta_kernels.statespace.passes import Passes
-from jaxbeta_kernels.statespace.recursion import over_series
 from jaxbeta_kernels.statespace.system import System, unfold
+from jaxbeta_kernels.statespace.transition import apply
 
 
 class Filtered(NamedTuple):
@@ -34,7 +35,7 @@ class Smoothed(NamedTuple):
     covariance: Float[Array, "time+1 state state"]
 
 
-def _marginal(root: start.Root, mean: Float[Array, "state initial+1"], covariance: Square) -> tuple[Array, Square]:
+def _marginal(root: start.Root, mean: Means, covariance: Square) -> tuple[Array, Square]:
     """Integrate ε out of a mean that is affine in it."""
     spread = start.spread(root, mean[:, :-1])
     covariance += matmul(spread, spread.T)
@@ -42,45 +43,55 @@ def _marginal(root: start.Root, mean: Float[Array, "state initial+1"], covarianc
     return mean[:, -1] - matmul(spread, root[:-1, -1]), (covariance + covariance.T) / 2
 
 
-@functools.partial(jax.jit, static_argnames="parallel")
-def kalman_filter(system: System, observations: Float[Array, "time series"], *, parallel: bool = False) -> Filtered:
+@jax.jit
+def kalman_filter(system: System, observations: Float[Array, "time series"]) -> Filtered:
     """The Kalman filter. NaN means missing, so rows of NaN at the end give forecasts of the state."""
     steps = unfold(system, observations)
-    passes = Passes.of(steps, known_start=True, parallel=parallel)
-    means, errors = passes.forward_by_start(steps.values)
-    prior = jnp.eye(errors.shape[-1], dtype=errors.dtype)
-    if parallel:
-        roots = jnp.zeros((len(errors), *prior.shape), prior.dtype).at[0].set(prior)
-        roots = jax.lax.associative_scan(jax.vmap(start.absorb), jax.vmap(start.absorb)(errors, roots))
-    else:
-        _, roots = jax.lax.scan(lambda root, now: (start.absorb(now, root),) * 2, prior, errors)
-    log_likelihood = log_constants(passes.gains, steps).sum(1).cumsum() - jax.vmap(start.deviance)(roots) / 2
-    return Filtered(*jax.vmap(_marginal)(roots, means, passes.gains.covariance), log_likelihood)
+    found = augmented.forward(steps, with_moments=True)
+    prior = jnp.eye(found.errors.shape[-1], dtype=found.errors.dtype)
+    _, roots = jax.lax.scan(lambda root, errors: (start.absorb(errors, root),) * 2, prior, found.standardised)
+    constants = log_constants(steps, found.gains.precision).sum(1).cumsum()
+    log_likelihood = constants - jax.vmap(start.deviance)(roots) / 2
+    return Filtered(*jax.vmap(_marginal)(roots, found.means, found.covariances), log_likelihood)
+
+
+def _informed(step: Step, gains: Gains, information: Square) -> Square:
+    """N before the step's values, from N after them: (I − k F)′ N (I − k F) + F′F / f for each, the last first."""
+
+    def take(information: Square, series: tuple[Array, ...]) -> tuple[Square, None]:
+        row, gain, precision = series
+        half = information - jnp.outer(row, matmul(gain, information))
+        return kalman.symmetric(half + jnp.outer(precision * row - matmul(half, gain), row)), None
+
+    return kalman.by_series(take, information, (step.loading, *gains), reverse=True)[0]
 
 
 @jax.jit
 def smooth(system: System, observations: Float[Array, "time series"]) -> Smoothed:
-    """The fixed-interval smoother, by Durbin and Koopman's r and N, which inverts no covariance."""
+    """The fixed-interval smoother, which inverts no covariance.
+
+    A filtered mean a and covariance P become a + P r and P − P N P, where the score r is the slope of the later values'
+    log likelihood in a, and the information N is its curvature (Durbin and Koopman 2012, section 4.4).
+    """
     steps = unfold(system, observations)
-    passes = Passes.of(steps, known_start=True, parallel=False)
-    means, errors = passes.forward_by_start(steps.values)
+    found = augmented.forward(steps, with_moments=True)
 
-    def observe(information: Square, observation: tuple[Array, ...]) -> tuple[Square, None]:
-        loading, gain, scale = observation
-        kept = jnp.eye(len(gain), dtype=gain.dtype) - jnp.outer(loading, gain)
-        return sandwich(kept, information) + jnp.outer(loading, loading) * scale**2, None
+    def retreat(carry: tuple[Means, Array], given: tuple[Step, Gains, Array]) -> tuple[tuple[Means, Array], tuple]:
+        (scores, triangle), (row, gains, errors) = carry, given
+        step = steps.describe(row)
+        smoothed = jax.vmap(functools.partial(kalman.smoothed, step, gains.gain), 1, 1)
+        scores, _ = smoothed(gains.precision[:, None] * errors, scores)
+        information = _informed(step, gains, kalman.unpacked(triangle))
+        back = step.transition.T
+        return (apply(back, scores), kalman.packed(apply(back, apply(back, information), axis=1))), carry
 
-    def step(carry: tuple[Array, Square], now: tuple) -> tuple[tuple[Array, Square], tuple[Array, Square]]:
-        time, mean, covariance, scores, gain, scale = now
-        smoothed = mean + matmul(covariance, carry[0]), covariance - sandwich(covariance, carry[1])
-        information, _ = over_series(observe, carry[1], (at(steps.loading, time), gain, scale), reverse=True)
-        back = at(steps.transition, time).T
-        return (matmul(back, scores), sandwich(back, information)), smoothed
+    first = augmented.first_means(steps)
+    last = jnp.zeros_like(first), jnp.zeros_like(steps.start.triangle)
+    _, (scores, triangles) = lane_scan(retreat, last, (steps.rows, found.gains, found.errors), reverse=True)
 
-    gain, scale, covariances = passes.gains
-    inputs = steps.times, means, covariances, jax.vmap(passes.backward, -1, -1)(errors)[0], gain, scale
-    zero = jnp.zeros_like(covariances[0])
-    _, given_start = jax.lax.scan(step, (jnp.zeros_like(means[0]), zero), inputs, reverse=True)
-    first = jnp.column_stack([steps.initial_factor, steps.initial_mean]), zero
-    given_start = jax.tree.map(lambda head, rest: jnp.concatenate([head[None], rest]), first, given_start)
-    return Smoothed(*jax.vmap(_marginal, (None, 0, 0))(start.absorb(errors), *given_start))
+    filtered = found.covariances
+    assert filtered is not None
+    means = jnp.concatenate([first[None], found.means + matmul(filtered, scores)])
+    covariances = filtered - matmul(matmul(filtered, jax.vmap(kalman.unpacked)(triangles)), filtered)
+    covariances = jnp.pad(covariances, ((1, 0), (0, 0), (0, 0)))
+    return Smoothed(*jax.vmap(_marginal, (None, 0, 0))(start.absorb(found.standardised), means, covariances))

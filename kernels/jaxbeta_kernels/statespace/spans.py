@@ -16,7 +16,8 @@ from jaxtyping import Array, Float
 from jaxbeta_kernels.compiler import fence, once
 from jaxbeta_kernels.statespace.affine import Matrices, in_blocks, padded, product
 from jaxbeta_kernels.statespace.evolution import Evolution, moved
-from jaxbeta_kernels.statespace.recursion import MOST_UNROLLED
+
+MOST_UNROLLED = 4
 
 Spans = Float[Array, "2*state 2*state *lane block"]
 Step = tuple[Matrices, Array | None, Array | None]

@@ -45,11 +45,27 @@ def deviance(root: Root) -> Float[Array, ""]:
     return diagonal[-1] ** 2 - 1 + 2 * jnp.log(jnp.abs(diagonal[:-1])).sum()
 
 
-def mean(root: Root) -> Float[Array, " initial"]:
-    """The posterior mean of ε."""
-    return -solve_triangular(root[:-1, :-1], root[:-1, -1])
-
-
 def spread(root: Root, coefficients: Float[Array, "state initial"]) -> Float[Array, "state initial"]:
     """A factor of the posterior covariance of `coefficients` ε."""
     return solve_triangular(root[:-1, :-1], coefficients.T, trans="T").T
+
+
+def draw(root: Root, normals: Float[Array, " initial"]) -> Float[Array, " initial"]:
+    """A draw of ε from its posterior. It is smooth in the errors, whichever signs QR gave to the rows of the root."""
+    upper = root[:-1, :-1]
+    return solve_triangular(upper, jnp.sign(jnp.diagonal(upper)) * normals - root[:-1, -1])
+
+
+def signed_mean(errors: Float[Array, "... initial+1"], precisions: Float[Array, "..."]) -> Float[Array, " initial"]:
+    """The ε at which ‖ε‖² + Σ precision × error² is stationary, where some precisions may be negative.
+
+    The normal equations are solved in the basis that would make them the identity if all were positive. Any basis gives
+    the same answer, so no derivative passes through it.
+    """
+    root = absorb(jax.lax.stop_gradient(errors * jnp.sqrt(jnp.abs(precisions))[..., None]))[:-1, :-1]
+    basis = solve_triangular(root, jnp.eye(len(root), dtype=root.dtype))
+    errors = errors.reshape(precisions.size, -1)
+    design = matmul(errors[:, :-1], basis)
+    weighted = design.T * precisions.ravel()
+    information = matmul(basis.T, basis) + matmul(weighted, design)
+    return -matmul(basis, jnp.linalg.solve(information, matmul(weighted, errors[:, -1])))

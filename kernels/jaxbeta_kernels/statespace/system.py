@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
-from jaxbeta_kernels.statespace.transition import Pattern, Sparse
+from jaxbeta_kernels.statespace.kalman import Start, Step
+from jaxbeta_kernels.statespace.transition import Sparse
 
 
 class Varying(NamedTuple):
@@ -32,27 +32,21 @@ class System(NamedTuple):
     noise_variance: Float[Any, " series"] | Varying
 
 
-class Steps(eqx.Module):
-    """A system with its data, free of NaN. A constant part has a time axis of length 1; `at` reads either kind."""
+class Steps(NamedTuple):
+    """A system with its data, free of NaN. Each part of a step is in `constant` or `rows`, and None in the other."""
 
-    initial_mean: Float[Array, " state"]
-    initial_factor: Float[Array, "state initial"]
-    transition: Float[Array, "#time state state"]
-    shock_factor: Float[Array, "#time state shock"]
-    loading: Float[Array, "#time series state"]
-    noise_variance: Float[Array, "time series"]
-    values: Float[Array, "time series"]
-    observed: Bool[Array, "time series"]
-    pattern: Pattern | None = eqx.field(static=True)
+    start: Start
+    constant: Step
+    rows: Step
 
-    @property
-    def times(self) -> Array:
-        return jnp.arange(len(self.values), dtype="int32")
+    def describe(self, row: Step) -> Step:
+        """The whole step, from one of the `rows`."""
+        return Step(*(same if own is None else own for same, own in zip(self.constant, row, strict=True)))
 
     @property
     def separate_start(self) -> bool:
         """Whether θ₀ must be kept out of the covariances: float32 cannot hold a vague prior beside precise data."""
-        return self.values.dtype.itemsize < 8
+        return self.start.mean.dtype.itemsize < 8
 
 
 def _array(part: Any) -> Any:
@@ -81,13 +75,16 @@ def unfold(system: System, observations: Float[Any, "time series"]) -> Steps:
     """Check the shapes and mask what is missing. Everything takes the dtype of the observations."""
     _check(system, np.shape(observations))
     observations = jnp.asarray(observations, jnp.result_type(observations, float))
-    mean, factor, *parts = jax.tree.map(lambda leaf: jnp.asarray(leaf, observations.dtype), system)
-    transition, shock_factor, loading, noise = (p.values if isinstance(p, Varying) else _array(p)[None] for p in parts)
+    system = jax.tree.map(lambda leaf: jnp.asarray(leaf, observations.dtype), system)
     observed = ~jnp.isnan(observations)
+
     # The loading is not masked by `observed`, so that a batch of data sets still shares it. A NaN in it that matters
     # moves to the noise variance, and so to the results.
-    unknown = jnp.isnan(loading)
-    noise = jnp.where(observed, jnp.where(unknown.any(-1), jnp.nan, noise), 1)
-    data = jnp.where(unknown, 0, loading), noise, jnp.where(observed, observations, 0), observed
-    pattern = system.transition.pattern if isinstance(system.transition, Sparse) else None
-    return Steps(mean, factor, transition, shock_factor, *data, pattern=pattern)
+    variance = jnp.where(jnp.isnan(_array(system.loading)).any(-1), jnp.nan, _array(system.noise_variance))
+    loading = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), 0, x), system.loading)
+
+    parts: list[Any] = [system.transition, system.shock_factor, loading, Varying(jnp.where(observed, variance, 1))]
+    parts += [Varying(observed.astype(observations.dtype)), Varying(jnp.where(observed, observations, 0))]
+    constant: list[Any] = [None if isinstance(part, Varying) else part for part in parts]
+    rows: list[Any] = [part.values if isinstance(part, Varying) else None for part in parts]
+    return Steps(Start(system.initial_mean, system.initial_factor), Step(*constant), Step(*rows))

@@ -25,8 +25,11 @@ def _dense(system, y):
     design, error = (loading @ maps[1:])[seen], (y - np.einsum("tis,ts->ti", loading, means[1:]))[seen]
     covariance = np.linalg.inv(np.eye(maps.shape[-1]) + design.T @ (design / noise[seen][:, None]))
     mean = covariance @ design.T @ (error / noise[seen])
+    data_covariance = design @ design.T + np.diag(noise[seen])
     return SimpleNamespace(
-        log_likelihood=multivariate_normal.logpdf(error, cov=design @ design.T + np.diag(noise[seen])),
+        error=error,
+        data_covariance=data_covariance,
+        log_likelihood=multivariate_normal.logpdf(error, cov=data_covariance),
         mean=means + maps @ mean,
         covariance=maps @ covariance @ maps.mT,
         standardised_mean=mean,

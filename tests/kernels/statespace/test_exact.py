@@ -6,21 +6,20 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from jaxbeta_kernels.statespace import Sparse, draw_states, kalman_filter, log_likelihood, smooth
-from jaxbeta_kernels.statespace.draw import condition
+from jaxbeta_kernels.statespace import Sparse, Varying, draw_states, kalman_filter, log_likelihood, smooth
+from jaxbeta_kernels.statespace.draw import Normals, condition
+from jaxbeta_kernels.statespace.kalman import MOST_UNROLLED
+from jaxbeta_kernels.statespace.likelihood import pulls
 from jaxbeta_kernels.statespace.system import unfold
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-@pytest.mark.parametrize("parallel", [False, True])
-def test_likelihood_and_filter_equal_the_dense_gaussian(dense, random_system, parallel):
+def test_likelihood_and_filter_equal_the_dense_gaussian(dense, random_system):
     for seed in range(10):
         system, y = random_system(seed)
-        assert_allclose(
-            log_likelihood(system, y, parallel=parallel), dense(system, y).log_likelihood, atol=1e-9, rtol=0
-        )
-        filtered = kalman_filter(system, y, parallel=parallel)
+        assert_allclose(log_likelihood(system, y), dense(system, y).log_likelihood, atol=1e-9, rtol=0)
+        filtered = kalman_filter(system, y)
         for t in range(1, len(y)):
             exact = dense(system, np.where(np.arange(len(y))[:, None] <= t, y, np.nan))
             assert_allclose(filtered.mean[t], exact.mean[t + 1], atol=1e-9)
@@ -28,7 +27,7 @@ def test_likelihood_and_filter_equal_the_dense_gaussian(dense, random_system, pa
             assert_allclose(filtered.log_likelihood[t], exact.log_likelihood, atol=1e-9)
 
 
-@pytest.mark.parametrize("series", [2, 6])
+@pytest.mark.parametrize("series", [2, MOST_UNROLLED + 1])
 def test_smoother_equals_the_dense_gaussian(dense, random_system, series):
     for seed in range(10):
         system, y = random_system(seed, series=series)
@@ -37,7 +36,7 @@ def test_smoother_equals_the_dense_gaussian(dense, random_system, series):
         assert_allclose(smoothed.covariance, exact.covariance, atol=1e-9)
 
 
-@pytest.mark.parametrize(("dtype", "series", "tolerance"), [("float64", 2, 1e-9), ("float32", 6, 1e-3)])
+@pytest.mark.parametrize(("dtype", "series", "tolerance"), [("float64", 2, 1e-9), ("float32", MOST_UNROLLED + 1, 1e-3)])
 def test_draws_have_exactly_the_dense_joint_distribution(dense, random_system, dtype, series, tolerance):
     """A draw is affine in its normals, so its mean and covariance follow with no Monte Carlo error."""
 
@@ -45,7 +44,7 @@ def test_draws_have_exactly_the_dense_joint_distribution(dense, random_system, d
     def moments(system, y):
         def draw(normals):
             noise = normals[7:].reshape(y.shape)
-            result = condition(unfold(system, y), normals[:2], normals[2:7, None], noise, False)
+            result, _ = condition(unfold(system, y), Normals(normals[:2], normals[2:7, None], noise))
             return jax.numpy.append(result.initial, result.shocks), result.states
 
         zero = np.zeros(7 + y.size, dtype)
@@ -62,12 +61,25 @@ def test_draws_have_exactly_the_dense_joint_distribution(dense, random_system, d
         assert_allclose(state_factor @ state_factor.mT, exact.covariance, atol=tolerance)
 
 
-@pytest.mark.heavy
-def test_a_key_gives_the_same_draw_in_parallel(random_system):
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-9), ("float32", 1e-3)])
+def test_the_pulls_solve_the_dense_system_with_some_negative_variances(dense, random_system, dtype, tolerance):
     for seed in range(10):
-        arguments = jax.random.key(seed), *random_system(seed)
-        for ours, theirs in zip(draw_states(*arguments, parallel=True), draw_states(*arguments), strict=True):
-            assert_allclose(ours, theirs, atol=1e-9)
+        system, y = random_system(seed)
+        exact, seen = dense(system, y), ~np.isnan(y)
+        change = np.where(np.arange(y.size).reshape(y.shape) % 3 == 0, -30.0, 0)
+        found = pulls(system._replace(noise_variance=Varying(system.noise_variance.values + change)), y.astype(dtype))
+        expected = np.linalg.solve(exact.data_covariance + np.diag(change[seen]), exact.error)
+        assert_allclose(found[seen], expected, atol=tolerance)
+        assert not found[~seen].any()
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_system_may_have_no_shocks_and_a_known_start(dense, random_system, dtype):
+    system, y = random_system(0)
+    system = system._replace(initial_factor=np.zeros((3, 0)), shock_factor=np.zeros((3, 0)))
+    exact, y = dense(system, y), y.astype(dtype)
+    assert_allclose(log_likelihood(system, y), exact.log_likelihood, rtol=1e-4)
+    assert_allclose(draw_states(jax.random.key(0), system, y).states, exact.mean, atol=1e-3)
 
 
 def test_a_sparse_seasonal_model_equals_statsmodels(seasonal_system):

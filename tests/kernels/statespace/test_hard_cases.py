@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxbeta_kernels.loops import cpu
 from jaxbeta_kernels.statespace import Sparse, System, Varying, draw_states, kalman_filter, log_likelihood, smooth
 
 pytestmark = pytest.mark.heavy
@@ -91,12 +92,11 @@ def test_a_missing_loading_matters_only_where_there_is_an_observation(random_sys
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("parallel", [False, True])
 @pytest.mark.usefixtures("x64")
-def test_float32_holds_a_vague_prior_over_5000_precise_steps(seasonal_system, parallel):
+def test_float32_holds_a_vague_prior_over_5000_precise_steps(seasonal_system):
     system = seasonal_system(initial_sd=1e3, shock_sd=(0.03, 1e-4, 0.01), noise=1e-4)
     y = np.random.default_rng(0).normal(0, 0.03, (5000, 1)).cumsum(0) + np.sin(np.arange(5000) * np.pi / 6)[:, None]
-    single, double = (jax.device_get(kalman_filter(system, y.astype(t), parallel=parallel)) for t in "fd")
+    single, double = (jax.device_get(kalman_filter(system, y.astype(t))) for t in "fd")
     sd = np.sqrt(np.diagonal(double.covariance, axis1=1, axis2=2))
     assert single.covariance.dtype == np.float32
     assert (single.covariance == single.covariance.mT).all()
@@ -105,10 +105,27 @@ def test_float32_holds_a_vague_prior_over_5000_precise_steps(seasonal_system, pa
     assert np.abs((single.mean - double.mean) / sd).max() < 0.01
     assert_allclose(single.log_likelihood[-1], double.log_likelihood[-1], rtol=len(y) * 2**-24)  # A rounding a step.
 
-    states = np.asarray(draw_states(jax.random.key(0), system, y.astype("f"), parallel=parallel).states)
+    states = np.asarray(draw_states(jax.random.key(0), system, y.astype("f")).states)
     residuals = (y - states[1:] @ system.loading.T) / 0.01
     assert np.abs(residuals).max() < 5
     assert 0.9 < residuals.std() < 1.05
+
+
+def test_the_program_does_not_grow_with_the_number_of_series(random_system):
+    def lines(series):
+        return jax.jit(jax.grad(log_likelihood)).lower(*random_system(0, series=series)).as_text().count("\n")
+
+    assert lines(200) == lines(20)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_seasonal_model_and_its_gradient_run_as_compiled_loops(seasonal_system):
+    system = seasonal_system()
+    program = jax.jit(jax.grad(log_likelihood)).lower(
+        system._replace(transition=Sparse(system.transition)), np.ones((9, 1))
+    )
+    assert program.as_text().count(f"custom_call @{cpu.PREFIX}") == 2
+    assert "stablehlo.while" not in program.as_text()
 
 
 def test_every_function_lowers_for_accelerators_without_float64(seasonal_system):
@@ -116,8 +133,8 @@ def test_every_function_lowers_for_accelerators_without_float64(seasonal_system)
     system = system._replace(transition=Sparse(system.transition))
 
     def everything(key, y):
-        functions = log_likelihood, kalman_filter, functools.partial(draw_states, key)
-        return smooth(system, y), [f(system, y, parallel=parallel) for f in functions for parallel in (False, True)]
+        functions = log_likelihood, kalman_filter, smooth, functools.partial(draw_states, key)
+        return [function(system, y) for function in functions]
 
     arguments = jax.random.split(jax.random.key(0)), np.zeros((2, 4, 1), "float32")
     text = jax.export.export(jax.jit(jax.vmap(everything)), platforms=["cuda", "tpu"])(*arguments).mlir_module()

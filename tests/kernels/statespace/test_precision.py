@@ -31,10 +31,10 @@ def assert_highest(function, argument):
         lambda system: statespace.log_likelihood(system, Y),
         lambda system: jax.grad(statespace.log_likelihood)(system, Y),
         lambda system: statespace.smooth(system, Y),
-        lambda system: statespace.kalman_filter(system, Y, parallel=True),
+        lambda system: statespace.kalman_filter(system, Y),
         lambda system: statespace.draw_states(jax.random.key(0), system, Y),
     ],
-    ids=["log_likelihood", "second derivative", "smooth", "parallel filter", "draw_states"],
+    ids=["log_likelihood", "second derivative", "smooth", "filter", "draw_states"],
 )
 def test_the_kalman_functions_and_their_gradients_multiply_at_full_precision(function, random_system):
     assert_highest(function, jax.tree.map(np.float32, random_system(0)[0]))
