@@ -42,6 +42,20 @@ def lane_scan(
     Returns:
         The last carry, and the step's rows stacked by time.
     """
+    loop, operands, structure = _traced(step, init, xs, reverse)
+    return jax.tree.unflatten(structure, _loop.bind(*operands, loop=loop))
+
+
+def lane_map(function: Callable[[PyTree], PyTree], xs: PyTree) -> PyTree:
+    """`vmap(function)(xs)`, compiled as one loop where `lane_scan` can do that."""
+    loop, operands, structure = _traced(lambda _, x: ((), function(x)), (), xs, reverse=False)
+    if not scalar.can_compile(loop.step):
+        return jax.vmap(function)(xs)
+    return jax.tree.unflatten(structure, _loop.bind(*operands, loop=loop))[1]
+
+
+def _traced(step: Callable[..., Any], init: PyTree, xs: PyTree, reverse: bool) -> tuple[Loop, Arrays, Any]:
+    """The loop, its operands, and the structure of its results."""
     first, carry_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, init))
     rows, row_tree = jax.tree.flatten(jax.tree.map(jnp.asarray, xs))
     if len({len(row) for row in rows}) != 1:
@@ -60,23 +74,16 @@ def lane_scan(
     )
     fixed = [value for value, constant in zip(traced.consts, is_constant, strict=True) if not constant]
     closed = ClosedJaxpr(opened, list(itertools.compress(traced.consts, is_constant)))
-    found = _bind(Loop(closed, len(fixed), len(first), len(rows[0]), reverse), [*fixed, *first, *rows])
-    return jax.tree.unflatten(jax.tree.structure((carry, y)), found)
-
-
-def lane_map(function: Callable[[PyTree], PyTree], xs: PyTree) -> PyTree:
-    """`vmap(function)(xs)`, compiled as one loop where `lane_scan` can do that."""
-    if not scalar.can_compile(jax.make_jaxpr(function)(jax.tree.map(lambda x: x[0], xs))):
-        return jax.vmap(function)(xs)
-    return lane_scan(lambda _, x: ((), function(x)), (), xs)[1]
+    loop = Loop(closed, len(fixed), len(first), len(rows[0]), reverse)
+    return *_pruned(loop, [*fixed, *first, *rows]), jax.tree.structure((carry, y))
 
 
 def _shapes(arrays: Sequence[Any], skipped: int = 0) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(array.shape[skipped:], array.dtype) for array in arrays]
 
 
-def _bind(loop: Loop, operands: Arrays) -> Arrays:
-    """The loop's results. The operands that they do not depend on are left out, and so get no derivative."""
+def _pruned(loop: Loop, operands: Arrays) -> tuple[Loop, Arrays]:
+    """Without the operands that the results do not depend on, which then need no derivative."""
     if any(jax.typeof(operand).manual_axis_type.varying for operand in operands):
         raise ValueError("lane_scan does not track which arrays vary between devices. Give shard_map check_vma=False.")
     jaxpr = loop.step.jaxpr
@@ -94,14 +101,15 @@ def _bind(loop: Loop, operands: Arrays) -> Arrays:
         debug_info=jaxpr.debug_info._replace(arg_names=None),
     )
     loop = loop._replace(step=ClosedJaxpr(pruned, loop.step.consts), fixed=sum(fixed))
-    return _loop.bind(*itertools.compress(operands, kept), loop=loop)
+    return loop, list(itertools.compress(operands, kept))
 
 
 def _run(like: Loop, step: FlatStep, reverse: bool, *groups: list[tuple[Any, Any]]) -> tuple[Arrays, Arrays]:
     """Another loop over the same times and lanes. Its fixed arrays, carries and xs each come with the step's type."""
     types = [_shapes([aval for _, aval in group]) for group in groups]
     loop = like._replace(step=jax.make_jaxpr(step)(*types), fixed=len(groups[0]), carries=len(groups[1]))
-    found = _bind(loop._replace(reverse=reverse), [array for group in groups for array, _ in group])
+    loop, operands = _pruned(loop._replace(reverse=reverse), [array for group in groups for array, _ in group])
+    found = _loop.bind(*operands, loop=loop)
     return found[: loop.carries], found[loop.carries :]
 
 
