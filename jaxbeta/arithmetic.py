@@ -12,9 +12,10 @@ from jaxbeta import devices
 def arithmetic(dtype: str) -> Iterator[None]:
     """Compute in `dtype` with full-precision matrix products, in this thread and for this block alone.
 
-    A TPU has no float64, so its host does such work, as for a simulation or the forecast of a fit from elsewhere.
+    The host's CPU does the work unless a device has been chosen: a forecast or a simulation would never repay an
+    accelerator's compilation. It also does float64 for a TPU, which has none.
     """
-    on_host = dtype == "float64" and devices.platform() == "tpu"
-    place = jax.default_device(jax.local_devices(backend="cpu")[0]) if on_host else contextlib.nullcontext()
+    on_host = devices.is_open() or (dtype == "float64" and devices.platform() == "tpu")
+    place = devices.on_host() if on_host else contextlib.nullcontext()
     with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"), place:
         yield

@@ -17,6 +17,7 @@ from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, count, note
 from jaxbeta.inference.diagnostics.misfit import odd_period
 from jaxbeta.inference.model import Model
+from jaxbeta.inference.placement import placed
 from jaxbeta.inference.sampling import checkpoint as checkpoints
 from jaxbeta.inference.settings import CHAINS, DTYPE, Settings, alike
 from jaxbeta.keywords import own_options, require_own
@@ -95,9 +96,9 @@ def fit_many(jobs: Iterable[tuple[Model, Any]], *, streams: Sequence[int] | None
 def _fit_all(jobs: Sequence[tuple[Model, Any]], settings: Settings) -> list[Fit]:
     fits: dict[int, Fit] = {}
     data = [rates_for(model, given) for model, given in jobs]
-    settings = settings.for_device(sum(rates.values.size for rates in data))
-    with arithmetic(settings.dtype), checkpoints.held():
+    with arithmetic(settings.dtype):
         models = [model.resolve(rates) for (model, _), rates in zip(jobs, data, strict=True)]
+    with placed(list(zip(models, data, strict=True)), settings) as settings, checkpoints.held():
         shapes = [rates.values.shape for rates in data]
         for numbers in alike(zip(map(jax.tree.structure, models), shapes, strict=True)):
             began = time.perf_counter()

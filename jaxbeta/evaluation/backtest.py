@@ -66,14 +66,14 @@ def backtest(
         note(f"A bound is first reached after {_name(rates, chosen[0])}. Every origin allows for mass there.")
 
     tables, faults, failed = [], [], 0
-    with arithmetic(checked.dtype):
-        for origin, fit in _fits(model, rates, chosen, settings):
+    for origin, fit in _fits(model, rates, chosen, settings):
+        with arithmetic(checked.dtype):
             past = rates.head(origin)
             key = streams.stream(checked.seed, streams.FORECAST, origin)
             predictive = fit.model.predict(key, fit.groups, past, _extended(rates, origin, horizon))
             tables.append(scored(type(model).__name__, predictive, rates, origin, horizon, level, checked.seed))
-            faults += [f"At {_name(rates, origin)}: {fault}" for fault in fit.faults]
-            failed += not fit.converged
+        faults += [f"At {_name(rates, origin)}: {fault}" for fault in fit.faults]
+        failed += not fit.converged
     for name in baselines.NAMES:
         for origin in chosen:
             trials = None if rates.trials is None else rates.trials[origin : origin + horizon]
@@ -100,7 +100,8 @@ def _fits(model: Model, rates: Rates, origins: list[int], settings: dict[str, An
     for origin in origins:
         past = rates.head(origin)
         try:
-            jobs.append((model.resolve(past), past if model.sequential else longest.hide_from(origin)))
+            with arithmetic(Settings.of(settings).dtype):
+                jobs.append((model.resolve(past), past if model.sequential else longest.hide_from(origin)))
         except InputError as error:
             raise InputError(f"At {_name(rates, origin)}: {error}") from error
     size = max(1, _BATCH_CELLS // longest.values.size)

@@ -97,6 +97,10 @@ class Model(Spec):
     def infer(cls, jobs: Sequence[tuple[Self, Rates]], settings: Settings) -> list[Groups]:
         """Fit each model to its data. The jobs have one structure and one shape, and share a compilation."""
 
+    def fills_lanes(self, rates: Rates, settings: Settings) -> bool:
+        """Whether a fit's time goes into compiled loops over many lanes. Only then does it run on a GPU by default."""
+        return False
+
     @abc.abstractmethod
     def predict(self, key: PRNGKeyArray, groups: Groups, rates: Rates, extended: Rates) -> Predictive:
         """The distribution of the times that `extended` has beyond `rates`, the fitted data.

@@ -15,8 +15,9 @@ from jaxbeta.errors import InputError, between, count, listed, note, require_kno
 _DTYPES = ("float64", "float32")
 _MOST_SWEEPS = 2**30 - 1  # Sweeps are counted in 32 bits.
 _SUPERCHAINS, _FEWEST_NESTED = 8, 64
-# By default on an accelerator. A GB of memory holds the draws of so many.
-_MOST_CHAINS, _CHAINS_TIMES_VALUES = 256, 2**17
+_MOST_CHAINS = 256  # By default, on an accelerator.
+# The bytes that a chain needs for each value: on the host for its draws, and on a device for its gradient.
+_HOST_BYTES, _DEVICE_BYTES = 15_000, 8_000
 
 
 class _DefaultCount(int):
@@ -91,7 +92,8 @@ class Settings:
         """With the defaults of the device in use, for data with so many values. A batch fills a device by its jobs."""
         platform, chains, dtype = devices.platform(), int(self.chains), str(self.dtype)
         if platform != "cpu" and isinstance(self.chains, _DefaultCount) and self.streams is None:
-            chains = max(chains, min(2 ** (_CHAINS_TIMES_VALUES // max(values, 1)).bit_length() // 2, _MOST_CHAINS))
+            room = min(1e9 * self.memory / _HOST_BYTES, devices.memory() / _DEVICE_BYTES) / max(values, 1)
+            chains = max(chains, 2 ** int(min(room, _MOST_CHAINS)).bit_length() // 2)
         if platform == "tpu" and dtype == "float64":
             if not isinstance(self.dtype, _DefaultName):
                 raise InputError(

@@ -22,6 +22,7 @@ from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import ConvergenceWarning, InputError, count, note
 from jaxbeta.inference.diagnostics.misfit import autocorrelation, odd_period
 from jaxbeta.inference.model import Groups, Model
+from jaxbeta.inference.placement import placed
 from jaxbeta.inference.sampled import SampledModel
 from jaxbeta.inference.settings import Settings
 from jaxbeta.keywords import own_options
@@ -253,6 +254,7 @@ class Fit:
         began = time.perf_counter()
         with self._arithmetic():
             model = self.model.continued(appended)
+        with placed([(model, appended)], self.settings):
             groups = model.update(self.groups, self.data, appended, self.settings)
         groups["posterior"].attrs.setdefault("sampling_seconds", time.perf_counter() - began)
         return warned(dataclasses.replace(self, model=model, data=appended, groups=groups))
@@ -260,7 +262,7 @@ class Fit:
     def resume(self, draws: int) -> Self:
         """The fit with `draws` more in each chain. They are those that a longer run would have made."""
         model = self._sampled("more draws")
-        with self._arithmetic():
+        with placed([(model, self.data)], self.settings):
             groups = model.resume(self.groups, self.data, self.settings, count("draws", draws, 1))
         posterior = groups["posterior"]
         settings = dataclasses.replace(self.settings, draws=posterior.sizes["draw"], thin=posterior.attrs["thin"])

@@ -25,7 +25,8 @@ from tests.toy import Toy, table
 
 @pytest.fixture
 def pretend(monkeypatch):
-    """Gives the CPU another platform's name, since there is no accelerator to test on."""
+    """Gives the CPU another platform's name, as if the user had chosen that, since there is no accelerator here."""
+    monkeypatch.setattr(devices, "is_open", lambda: False)
     return lambda name: monkeypatch.setattr(devices, "platform", lambda: name)
 
 
