@@ -1,3 +1,4 @@
+from .components.auto import Auto as Auto
 from .components.events import Pulse as Pulse
 from .components.events import Step as Step
 from .components.evolution import Discount as Discount

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxbeta.components import auto
 from jaxbeta.components.base import Block, Component
 from jaxbeta.components.evolution import Discount, Fixed, Pooled
 from jaxbeta.components.panel import BySeries, Independent, Noise, Offsets, Static
@@ -31,15 +32,14 @@ def inner(part: Component) -> Any:
 
 def is_level(part: Component) -> bool:
     """Whether it has a first state that lasts, and so needs no intercept beside it."""
-    part = inner(part)
-    return isinstance(part, Static | Offsets) or (isinstance(part, Trend) and (part.order > 1 or part.damping == 1))
+    return isinstance(part, Offsets) or auto.is_level(inner(part))
 
 
 def require_usable(components: Component, place: str) -> None:
     """Refuse the components and priors that have no meaning here."""
     for part in components.parts:
         name, prior = type(part).__name__, getattr(inner(part), "evolution", getattr(part, "prior", None))
-        if not isinstance(inner(part), StateComponent | Static | Noise):
+        if not isinstance(inner(part), StateComponent | Static | Noise | auto.Auto):
             raise InputError(f"The {place} of DynamicDirichlet cannot use {name}. Remove it.")
         if place == "dispersion" and isinstance(part, Offsets | BySeries | Independent):
             raise InputError(f"The parts of a DynamicDirichlet share one precision. Remove {name} from the dispersion.")

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import log_softmax
 
+from jaxbeta.components.auto import wants_default, with_default
 from jaxbeta.components.base import Component, Sum
 from jaxbeta.components.evolution import Fixed, HalfNormal
 from jaxbeta.components.panel import Noise, Static
@@ -67,10 +68,14 @@ def _default_mean(sizes: Sizes, rates: Rates) -> Component:
     return Sum(tuple(parts))
 
 
-def _completed(components: Component, scale: Scale, rates: Rates, place: str, noise: float) -> Component:
+def _completed(
+    components: Component, scale: Scale, rates: Rates, place: str, noise: float, placed: bool = False
+) -> Component:
     """With every prior filled in, and with an intercept unless some component is a level."""
     parts = [p.with_defaults(prior=HalfNormal(noise)) if isinstance(p, Noise) else p for p in components.parts]
-    return complete(Sum((*[Static()] * (not any(map(is_level, parts))), *parts)), scale, rates, place, None)
+    return complete(
+        Sum((*[Static()] * (not any(map(is_level, parts))), *parts)), scale, rates, place, None, placed=placed
+    )
 
 
 def resolved(mean: Component | None, dispersion: Component | None, rates: Rates) -> tuple[Component, Component]:
@@ -81,7 +86,8 @@ def resolved(mean: Component | None, dispersion: Component | None, rates: Rates)
     # The Dirichlet's own noise in a log share is about 1 / √(ζμ), which is centred at 0.3 of the roughness.
     dispersions = 2 * np.log(0.3 * sizes.roughness) + log_softmax(sizes.centre)
     of_dispersion = Scale(min(float(dispersions.mean()), -1.0), float(np.hypot(2, dispersions.std())), 1.0, 0.1)
+    whole = with_default(mean, lambda: _default_mean(sizes, rates))
     return (
-        _completed(mean or _default_mean(sizes, rates), of_mean, rates, "mean", of_mean.step),
-        _completed(dispersion or Static(), of_dispersion, rates, "dispersion", 0.3),
+        _completed(whole, of_mean, rates, "mean", of_mean.step, placed=wants_default(mean)),
+        _completed(with_default(dispersion, Static), of_dispersion, rates, "dispersion", 0.3),
     )

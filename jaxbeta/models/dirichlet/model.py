@@ -18,7 +18,7 @@ from jaxbeta.components.base import Component, Sum
 from jaxbeta.components.panel import Static
 from jaxbeta.components.states import Regression
 from jaxbeta.data.rates import Rates, with_logits
-from jaxbeta.distributions.dirichlet import DirichletMixture, log_closure, logits, sample_logits
+from jaxbeta.distributions.dirichlet import DirichletMixture, WithEnded, among, log_closure, sample_logits
 from jaxbeta.distributions.mixture import Mixture
 from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import InputError, note, require_known
@@ -43,7 +43,7 @@ class DynamicDirichlet(SampledModel):
 
     Args:
         mean: The components of which each part has a copy. The copies share their scales, unless they are
-            `Independent`. By default they follow from the dates.
+            `Independent`. By default, and for `Auto()`, they follow from the data.
         dispersion: The components of −log ζ, or `Static()` for one constant precision, the default.
     """
 
@@ -159,9 +159,14 @@ class DynamicDirichlet(SampledModel):
         return np.log(np.maximum(mean, np.finfo(mean.dtype).tiny)), log_precision
 
     def conditional(self, groups: Groups, rates: Rates) -> tuple[Any, Any]:
-        """Those of each part's own beta distribution."""
-        log_mean, log_precision = self._logs(groups)
-        return np.concatenate([logits(some) for some in np.array_split(log_mean, 16)]), log_precision[..., None]
+        """Those of each part's own beta distribution, among the parts that exist at that time."""
+        (log_mean, log_precision), present = self._logs(groups), ~rows.absent(rates)
+        slabs = zip(np.array_split(log_mean, 16), np.array_split(log_precision[..., None], 16), strict=True)
+        predictors, precisions = zip(*(among(present, *slab) for slab in slabs), strict=True)
+        return np.concatenate(predictors), np.concatenate(precisions)
+
+    def fitted(self, groups: Groups, rates: Rates, level: float) -> Float[np.ndarray, "4 time series"]:
+        return np.where(rows.absent(rates), 0, super().fitted(groups, rates, level))
 
     def in_sample(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> Predictive:
         marginal = super().in_sample(key, groups, rates)
@@ -205,7 +210,10 @@ class DynamicDirichlet(SampledModel):
         names = [str(name) for name in groups["posterior"].data_vars if str(name).startswith("final_")]
         draws, (state_key, key) = {name: self.flat(groups, name).astype(float) for name in names}, jax.random.split(key)
         predictor, log_precision = forward.forecast(generator(state_key), self.problems(extended)[0], draws)
-        return DirichletMixture(key, logits(predictor[:, -horizon:]), log_precision[:, -horizon:])
+        present = ~rows.absent(rates)[-1]
+        predictor, log_precision = among(present, predictor[:, -horizon:], log_precision[:, -horizon:])
+        mixture = DirichletMixture(key, predictor[..., present], log_precision)
+        return mixture if present.all() else WithEnded(mixture, present)
 
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
         self._require_covariates(grid, np.ones(len(grid.index), bool))

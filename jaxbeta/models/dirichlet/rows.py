@@ -7,6 +7,7 @@ from scipy.special import log_expit
 from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.dirichlet import log_closure
 from jaxbeta.errors import InputError
+from jaxbeta.models.dirichlet import ended
 
 _ROUNDING = 0.01
 _EXACT = 1e-6
@@ -17,14 +18,25 @@ def _sums(rates: Rates) -> tuple[Float[np.ndarray, " time"], Bool[np.ndarray, " 
     return np.nansum(rates.values, axis=1), ~np.isnan(rates.values).any(axis=1)
 
 
-def _wrong(rates: Rates) -> Bool[np.ndarray, " time"]:
-    """The rows that rounding cannot explain: it may cost a point in all, or in whole percents half a point a part."""
-    (sums, complete), percent = _sums(rates), 100 * rates.values
+def _rounding(rates: Rates) -> Float[np.ndarray, " time"]:
+    """What rounding may do to each row's sum: a point in all, or in whole percents half a point a part."""
+    percent = 100 * rates.values
     whole = np.allclose(percent, percent.round(), rtol=0, atol=_EXACT, equal_nan=True)
-    tolerance = _ROUNDING * (len(rates.names) / 2 if whole else 1) + _EXACT
+    tolerance = np.full(len(percent), _ROUNDING * (len(rates.names) / 2 if whole else 1) + _EXACT)
     if rates.boundary == "nudge":  # The reader moved each zero up by at most half a point.
         tolerance += np.sum(rates.values, axis=1, where=rates.values <= _ROUNDING / 2)
+    return tolerance
+
+
+def _wrong(rates: Rates) -> Bool[np.ndarray, " time"]:
+    """The rows that rounding cannot explain."""
+    (sums, complete), tolerance = _sums(rates), _rounding(rates)
     return (sums > 1 + tolerance) | (complete & (sums < 1 - tolerance))
+
+
+def absent(rates: Rates) -> Bool[np.ndarray, "time series"]:
+    """Where a part has ended, or has not yet begun."""
+    return ended.absent(rates, _rounding(rates))
 
 
 def pointer(rates: Rates) -> list[str]:
@@ -69,6 +81,8 @@ def notes(rates: Rates) -> list[str]:
         )
     if partial := np.count_nonzero(~complete & (sums > 0)):
         found.append(f"Parts are missing in {partial:,} of the rows. There only the ratios between the others count.")
+    if names := [repr(name) for name, gone in zip(rates.names, absent(rates)[-1], strict=True) if gone]:
+        found.append(f"The last rows sum to {whole:g} without {', '.join(names)}, whose share is forecast to stay 0.")
     return found
 
 

@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import log_expit
 
-from jaxbeta.components.base import Component
+from jaxbeta.components import auto
+from jaxbeta.components.base import Component, Sum
 from jaxbeta.components.events import Event
 from jaxbeta.components.evolution import Fixed, HalfNormal
 from jaxbeta.components.panel import BySeries, Independent, Noise, Offsets, Static
@@ -16,6 +17,7 @@ from jaxbeta.components.states import Regression, StateComponent, Trend
 from jaxbeta.data.rates import Rates, Support
 from jaxbeta.errors import InputError, note
 from jaxbeta.models.hierarchical.assemble import require_sound
+from jaxbeta.models.hierarchical.default_mean import default_model
 from jaxbeta.models.hierarchical.sizes import USUAL_ROUGHNESS, Panel
 
 
@@ -48,10 +50,6 @@ class Scale(NamedTuple):
         """Centred where the beta's own noise would explain about half of the roughness."""
         log_spread = float(log_expit(self.centre) + log_expit(-self.centre)) * (support == "unit")
         return Scale(min(log_spread + 2 * float(np.log(self.roughness / 2)), -1.0), 2.0, 1.0, 0.1)
-
-
-def default_dispersion(*, moving: bool) -> Component:
-    return Trend(order=1) + Offsets() if moving else Static()
 
 
 def _standardised(part: Regression, scale: Scale, rates: Rates, *, centred: bool) -> Regression:
@@ -93,21 +91,27 @@ def _complete(part: StateComponent, scale: Scale, rates: Rates, *, is_level: boo
     return part.with_defaults(initial_sd=scale.swing / 2, evolution=HalfNormal(step / 4))
 
 
-def complete(components: Component, scale: Scale, rates: Rates, place: str, noise: HalfNormal | None) -> Component:
-    """The components with every prior filled in, and with a `Noise` unless `noise`, its default prior, is None."""
+def complete(
+    components: Component, scale: Scale, rates: Rates, place: str, noise: HalfNormal | None, *, placed: bool = False
+) -> Component:
+    """The components with every prior filled in.
+
+    Args:
+        components: Those of the mean or of the dispersion.
+        scale: The sizes of their predictor.
+        rates: The data.
+        place: "mean" or "dispersion".
+        noise: The default prior of a `Noise`, which is added if there is none; or None, to add none.
+        placed: Whether the default's components are among them, whose level is already where the data are.
+    """
     require_sound(components, place)
     parts: list[Component] = []
-    levels = [part for part in components.parts if isinstance(part, Trend | Static)]
-    levels += [
-        part.component
-        for part in components.parts
-        if isinstance(part, Independent) and isinstance(part.component, Trend)
-    ]
-    has_level = bool(levels) and levels[0].initial_mean is None
+    levels = sorted(filter(auto.is_level, components.parts), key=lambda part: isinstance(part, Independent))
+    level: Any = levels[0] if levels and not placed else None
+    has_level = placed or (level is not None and getattr(level, "component", level).initial_mean is None)
     for part in components.parts:
-        inner = part.component if isinstance(part, BySeries | Independent) else part
-        is_level = bool(levels) and inner is levels[0] and not isinstance(part, BySeries)
-        levels = [] if is_level else levels
+        is_level = part is level
+        level = None if is_level else level
         if isinstance(part, Static):
             parts.append(part.with_defaults(initial_mean=scale.centre * is_level, initial_sd=scale.width))
         elif isinstance(part, Noise):
@@ -121,3 +125,37 @@ def complete(components: Component, scale: Scale, rates: Rates, place: str, nois
             raise InputError(f"The {place} of HierarchicalBeta cannot use {type(part).__name__}. Remove it.")
     lacks_noise = noise and not any(isinstance(part, Noise) for part in parts)
     return functools.reduce(operator.add, parts + ([Noise(noise)] if lacks_noise else []))
+
+
+def resolved(
+    mean: Component | None, dispersion: Component | None, values: Panel, inside: Panel, rates: Rates, *, separate: bool
+) -> tuple[Component, Component]:
+    """The mean and the dispersion, with nothing left open.
+
+    Args:
+        mean: As the user gave it.
+        dispersion: The same.
+        values: The links of the data.
+        inside: Those that are not on a bound.
+        rates: The data.
+        separate: Whether each has a noise of its own. A joint noise rules out `Noise` and `Static`.
+    """
+    scale, placed = Scale.of(values), auto.wants_default(mean)
+    usual: Component = Static() if separate else Trend(order=1) + Offsets()
+    if placed:
+        default, static = default_model(values, inside, rates)
+        parts = tuple(part for part in default.parts if separate or not isinstance(part, Noise))
+        mean, usual = auto.with_default(mean, lambda: Sum(parts)), static if separate else usual
+    assert mean is not None
+    placed_dispersion = placed and separate and auto.wants_default(dispersion)
+    dispersion = auto.with_default(dispersion, lambda: usual)
+
+    moving = not any(isinstance(part, Static) for part in dispersion.parts)
+    noises = HalfNormal(scale.step) if separate else None, HalfNormal(0.3) if separate and moving else None
+    intercept = Static() if separate else Trend(1, evolution=Fixed(0)) + Offsets(evolution=Fixed(0))
+    mean, dispersion = (auto.with_intercept(components, intercept) for components in (mean, dispersion))
+    of_dispersion = scale.for_dispersion(rates.support)
+    return (
+        complete(mean, scale, rates, "mean", noises[0], placed=placed),
+        complete(dispersion, of_dispersion, rates, "dispersion", noises[1], placed=placed_dispersion),
+    )

@@ -13,8 +13,8 @@ from jaxtyping import PRNGKeyArray
 from scipy.special import logit
 
 from jaxbeta import devices
-from jaxbeta.components.base import Component, Sum
-from jaxbeta.components.evolution import Fixed, HalfNormal, Wishart
+from jaxbeta.components.base import Component
+from jaxbeta.components.evolution import Fixed, Wishart
 from jaxbeta.components.observations import (
     Beta,
     Observation,
@@ -38,7 +38,6 @@ from jaxbeta.inference.model import Groups
 from jaxbeta.inference.sampled import Draws, SampledModel
 from jaxbeta.inference.sampling import outcome
 from jaxbeta.models.hierarchical import arrays, assemble, defaults, forward, padding, season
-from jaxbeta.models.hierarchical.default_mean import default_model
 from jaxbeta.models.hierarchical.outliers import outliers
 from jaxbeta.models.hierarchical.sizes import LARGEST_LOGIT
 from jaxbeta.models.lagged import split, stacked
@@ -55,7 +54,8 @@ class HierarchicalBeta(SampledModel):
     """A panel of rates whose logit means and dispersions each follow a dynamic linear model.
 
     Args:
-        mean: The components of logit μ. By default they follow from the dates.
+        mean: The components of logit μ. By default, and for `Auto()`, they follow from the data. Components that
+            have no level among them get an intercept.
         dispersion: The components of −log ζ, or `Static()` for one constant precision a series, the default.
         joint_noise: A Wishart prior for each series' 2 × 2 covariance of the mean's and the dispersion's noise, in
             that order. Without it the two are independent, and each takes its prior from a `Noise` component.
@@ -123,25 +123,10 @@ class HierarchicalBeta(SampledModel):
         observation, separate = resolve_observation(self.observation, rates), self.joint_noise is None
         values = links(observation, rates)
         values = np.clip(values, -LARGEST_LOGIT, LARGEST_LOGIT) if observation.takes_logits else values
-        scale, mean, dispersion = defaults.Scale.of(values), self.mean, self.dispersion
-        if mean is None:
-            censored = at_bounds(rates).any(0) & isinstance(observation, OrderedBeta)
-            mean, static = default_model(values, np.where(censored, np.nan, values), rates)
-            if separate:
-                dispersion = dispersion or static
-            else:
-                mean = Sum(tuple(part for part in mean.parts if not isinstance(part, Noise)))
-        dispersion = dispersion or defaults.default_dispersion(moving=not separate)
-        moving = not any(isinstance(part, Static) for part in dispersion.parts)
-        noises = HalfNormal(scale.step) if separate else None, HalfNormal(0.3) if separate and moving else None
-        resolved = dataclasses.replace(
-            self,
-            mean=defaults.complete(mean, scale, rates, "mean", noises[0]),
-            dispersion=defaults.complete(
-                dispersion, scale.for_dispersion(rates.support), rates, "dispersion", noises[1]
-            ),
-            observation=observation,
-        )
+        censored = at_bounds(rates).any(0) & isinstance(observation, OrderedBeta)
+        inside = np.where(censored, np.nan, values)
+        mean, dispersion = defaults.resolved(self.mean, self.dispersion, values, inside, rates, separate=separate)
+        resolved = dataclasses.replace(self, mean=mean, dispersion=dispersion, observation=observation)
         resolved._problem(rates)
         return resolved
 

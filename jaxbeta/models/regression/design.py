@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxbeta.components.auto import Auto
 from jaxbeta.components.base import Component
 from jaxbeta.components.events import Event
 from jaxbeta.components.evolution import Fixed, HalfNormal, Pooled
@@ -73,7 +74,7 @@ def check(component: Any, side: str, owner: str, kinds: tuple[type, ...] = TERMS
     for part in parts:
         if isinstance(part, Independent):
             raise InputError(f"{owner} fits each series on its own already. Leave Independent out of {part!r}.")
-        if not isinstance(part, kinds):
+        if not isinstance(part, (*kinds, Auto)):
             names = ", ".join(kind.__name__ for kind in kinds)
             raise InputError(f"{owner}: {side} is a sum of {names}, Step and Pulse, and cannot have {part!r}.")
         if isinstance(part, StateComponent):
@@ -94,7 +95,7 @@ def resolved(component: Component | None, rates: Rates, observation: Observation
     lie, and it is widened by as much as the other terms with units can move it. An event may lie in the future, where
     no data narrow its prior, so its standard deviation is 1, or that of the data's links if larger.
     """
-    parts: list[Any] = [] if component is None else list(component.parts)
+    parts: list[Any] = [] if component is None else [p for p in component.parts if not isinstance(p, Auto)]
     parts = [part.resolve(rates) if isinstance(part, Peaks | Factor) else part for part in parts]
     intercepts, reach = [part for part in parts if isinstance(part, Static)] or [Static()], _SD**2
     centred = all(part.initial_mean is None and part.initial_sd is None for part in intercepts)

@@ -88,7 +88,8 @@ def test_a_forecast_uses_each_draws_own_damping_and_season():
         rng.normal(size=(samples, 2, 2)),
     )
     draws = {name: np.zeros((samples, 1)) for name in ("final_mean_common", "final_dispersion_common")}
-    draws |= {"final_dispersion_own": 0 * level, "noise_factor": np.zeros((samples, 2, 2, 2))}
+    draws |= {"final_mean_own": 0 * level, "final_dispersion_own": 0 * level}
+    draws |= {"noise_factor": np.zeros((samples, 2, 2, 2))}
     draws |= {"final_mean_each": level, "final_mean_each_diagonal": damping, "mean_each_factor": 0 * level[..., None]}
     found, _ = forward.forecast(rng, model.problems(rates.extend(6))[0], draws | {"final_mean_fixed": waves})
     steps = np.arange(1, 7)

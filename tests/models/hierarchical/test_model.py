@@ -173,8 +173,11 @@ def test_simulated_shocks_have_the_given_sizes():
     )
 
 
+SET_OFFSETS = jb.Offsets(initial_sd=1, evolution=jb.Fixed(0))
+
+
 def mean_of(components):
-    return jb.HierarchicalBeta(components, jb.Static())
+    return jb.HierarchicalBeta(components, jb.Static(initial_sd=2))
 
 
 @pytest.mark.parametrize(
@@ -182,7 +185,7 @@ def mean_of(components):
     [
         (lambda: jb.HierarchicalBeta(mean="trend"), "mean must be a sum of components"),
         (lambda: jb.HierarchicalBeta(dispersion=jb.Static(), joint_noise=jb.Wishart(3, 1)), "Remove Noise and Static"),
-        (lambda: jb.fit(mean_of(jb.Offsets()), GRID), "no component that all series share"),
+        (lambda: mean_of(SET_OFFSETS).problem(GRID.values), "no component that all series share"),
         (lambda: jb.fit(mean_of(jb.Trend(evolution=jb.Discount(0.9))), GRID), "Discount is for the filters"),
         (lambda: jb.fit(mean_of(jb.Trend(evolution=jb.HalfNormal([1, 2, 3]))), GRID), "mean, Trend: half_normal has 3"),
         (lambda: jb.fit(mean_of(jb.Trend(evolution=jb.Wishart(1, 1))), GRID), "needs df above 1"),
