@@ -153,7 +153,7 @@ def _same(operation: str) -> Callable[..., Value]:
 
 _ELEMENTWISE: dict[str, Callable[..., Value]] = {
     **{name: _same(name) for name in OPERATIONS},
-    **dict.fromkeys(["convert_element_type", "copy", "copy_p", "stop_gradient"], lambda graph, x: x),
+    **dict.fromkeys(["convert_element_type", "copy", "copy_p", "reshard", "stop_gradient"], lambda graph, x: x),
     "add_any": _same("add"),
     "div": _divide,
     "square": lambda graph, x: graph("mul", x, x),

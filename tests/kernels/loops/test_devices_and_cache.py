@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from jaxbeta_kernels.loops import lane_scan
+from tests.kernels.loops.test_lane_scan import arguments, compiled_loops, random_loop, total
 
 LOOP = """
 import functools, jax, jax.numpy as jnp, numpy as np
@@ -43,9 +44,15 @@ mesh, chain = jax.sharding.Mesh(jax.devices(), "chain"), jax.P("chain")
 specs = dict(in_specs=(jax.P(), chain, chain), out_specs=chain, check_vma=False)
 program = jax.jit(jax.shard_map(gradients(lane_scan), mesh=mesh, **specs)).lower(*given).compile()
 check(found := program(*given))
-print(len(found[0].devices()), cpu.PREFIX in program.as_text(), "all-gather" in program.as_text())
+print(len(found[0].devices()), program.as_text().count(f'target="{cpu.PREFIX}'), "all-gather" in program.as_text())
 """
-    assert run(script, JAX_NUM_CPU_DEVICES="3") == ["3", "True", "False"]
+    assert run(script, JAX_NUM_CPU_DEVICES="3") == ["3", "2", "False"]
+
+
+def test_arrays_on_a_mesh_keep_the_compiled_gradient():
+    there = jax.NamedSharding(jax.sharding.Mesh(jax.devices()[:1], "chain"), jax.P())
+    gradient = jax.vmap(jax.grad(total(random_loop(0, lane_scan))))
+    assert compiled_loops(gradient, *jax.device_put(arguments(0, (4,), np.float32), there)) == 2
 
 
 def test_a_shard_map_that_tracks_variation_is_refused():
@@ -53,7 +60,7 @@ def test_a_shard_map_that_tracks_variation_is_refused():
 
     @jax.shard_map(mesh=mesh, in_specs=chain, out_specs=chain)
     def totals(rows):
-        return lane_scan(lambda total, x: (total + x, total), rows[0], rows)[1]
+        return lane_scan(lambda so_far, x: (so_far + x, so_far), rows[0], rows)[1]
 
     with pytest.raises(ValueError, match="check_vma=False"):
         totals(np.ones(3))
