@@ -3,9 +3,10 @@ VENV ?= .venv
 EXTRAS ?= test,lint
 BIN := $(VENV)/bin
 # Tests run a process on each core, so BLAS threads would only get in each other's way.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
+PYTEST_FLAGS := -q -n auto --dist worksteal
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_FLAGS)
 
-.PHONY: demo docs pictures test test-heavy test-slow test-lowest test-accelerators lint wheel-test
+.PHONY: demo docs pictures test test-heavy test-slow test-lowest test-newest test-accelerators lint wheel-test
 
 demo: $(VENV)/installed
 	$(BIN)/jaxbeta fit --config configs/demo.toml --out out/demo
@@ -28,6 +29,17 @@ test-slow: $(VENV)/installed
 
 test-lowest:
 	UV_RESOLUTION=lowest-direct $(MAKE) test test-heavy VENV=$(VENV)-lowest
+
+# The newest JAX needs a newer Python than jaxbeta does. uv looks for one on the path and among those of pyenv.
+NEWEST_PYTHON ?= $(shell PATH="$$(printf '%s:' "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/*/bin)$$PATH" \
+	$(BIN)/uv python find --system --no-project '>=3.12')
+
+test-newest: $(VENV)/installed
+	@test -n "$(NEWEST_PYTHON)" || { echo "Install Python 3.12 or later, or set NEWEST_PYTHON." >&2; exit 2; }
+	$(BIN)/uv venv --quiet --clear --python "$(NEWEST_PYTHON)" $(VENV)-newest
+	$(BIN)/uv pip install --quiet --compile-bytecode --upgrade --python $(VENV)-newest --editable '.[test]'
+	$(VENV)-newest/bin/python -c 'import jax; print("JAX", jax.__version__)'
+	OMP_NUM_THREADS=1 $(VENV)-newest/bin/pytest $(PYTEST_FLAGS)
 
 # The vendors' compilers are large, so they have an environment of their own. A TPU's allows one process at a time.
 test-accelerators:
