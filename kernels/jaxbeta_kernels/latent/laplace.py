@@ -4,10 +4,10 @@ It is Durbin and Koopman's (1997) approximating Gaussian model, found by Kalman 
 """
 
 import functools
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +15,16 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.latent.blocks import Scales
-from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.given import BySite, GivenScales, shortened
+from jaxbeta_kernels.latent.given import BySite, GivenScales, Pseudo
 from jaxbeta_kernels.latent.problem import Problem
-from jaxbeta_kernels.latent.system import named_states, system_of
-from jaxbeta_kernels.statespace import System, log_likelihood, smooth
+from jaxbeta_kernels.statespace import log_likelihood, smooth
+from jaxbeta_kernels.statespace.likelihood import Panel
 
 _NODES = 48
+"""Of the Gauss-Hermite rule for the mean of a new value."""
+
+_SETTLED = 0.01
+"""A step below this share of each pseudo-observation's deviation ends the search."""
 
 
 class _Pair(NamedTuple):
@@ -55,71 +58,52 @@ class Marginal(_Pair):
         return marginal
 
 
-class _Normal(NamedTuple):
-    """Normal observations of the predictors, with the slope and the information of the true ones at some point."""
-
-    values: Panel
-    variance: Panel
-
-    @classmethod
-    def at(cls, given: GivenScales, predictor: Panel) -> Self:
-        slope, information = given.scoring(predictor)
-        # A value that only bounds its predictor may have no information, which a variance cannot express.
-        least = math.sqrt(jnp.finfo(predictor.dtype).eps)
-        variance = 1 / jnp.where(given.observed, jnp.maximum(information, least), 1)
-        return cls(predictor + variance * slope, variance)
-
-    def model(self, given: GivenScales) -> tuple[System, Float[Array, "time series"]]:
-        system = system_of(given.dynamics, given.scales, self.variance + given.noise_sd**2)
-        return system, jnp.where(given.observed, self.values - given.offset, jnp.nan).T
+@eqx.filter_custom_jvp
+def _mode(given: GivenScales, *, steps: int) -> tuple[Panel, Float[Array, ""]]:
+    """As `GivenScales.climb`, with the derivative of the mode itself."""
+    return given.climb(steps)
 
 
-def _mode(given: GivenScales, steps: int) -> tuple[Panel, Float[Array, ""]]:
-    """The mode of the observed predictors, and the largest square of the last step in units of a deviation."""
+@_mode.def_jvp
+def _mode_jvp(primals: tuple[GivenScales], tangents: tuple[GivenScales], *, steps: int) -> tuple[tuple, tuple]:
+    """At the mode, where a step of Newton's method ends does not depend on where it starts or on its curvature.
 
-    def newton_step(eta: Panel) -> Panel:
-        values, variance = _Normal.at(given, eta)
-        slope = jax.grad(lambda values: log_likelihood(*_Normal(values, variance).model(given)))(values)
-        return jnp.where(given.observed, values + variance * slope, 0) - eta
+    So the mode moves as the end of one such step does. The curvature must be the true one, which may be negative.
+    """
+    (given,) = primals
+    mode, remaining = _mode(given, steps=steps)
+    curvature = -jax.jvp(jax.grad(given.log_likelihood), (mode,), (jnp.ones_like(mode),))[1]
 
-    def climb(_: object, eta: Panel) -> tuple[Panel, Array]:
-        def step(eta: Panel, turn: Array) -> tuple[Panel, Array]:
-            change = newton_step(eta)
-            return eta + shortened(change, turn), (change**2 / _Normal.at(given, eta).variance).max()
+    def newton_step(given: GivenScales) -> Panel:
+        return given.smoothed(Pseudo.at(mode, jax.grad(given.log_likelihood)(mode), curvature))
 
-        eta, remaining = jax.lax.scan(step, eta, jnp.arange(steps))
-        return eta, remaining[-1]
-
-    def iterate(linear: Callable[[Panel], Panel], vector: Panel) -> Panel:
-        return jax.scipy.sparse.linalg.gmres(linear, vector, tol=100 * float(jnp.finfo(vector.dtype).eps), maxiter=3)[0]
-
-    def tangent_solve(linear: Callable[[Panel], Panel], vector: Panel) -> Panel:
-        return jax.lax.custom_linear_solve(linear, vector, iterate, iterate)
-
-    return jax.lax.custom_root(newton_step, given.guess(), climb, tangent_solve, has_aux=True)
+    return (mode, remaining), (eqx.filter_jvp(newton_step, primals, tangents)[1], None)
 
 
-def _posterior(given: GivenScales, normal: _Normal) -> dict[str, Any]:
-    system, values = normal.model(given)
-    states, covariance = (moment[1:] for moment in smooth(system, values))
-    loading, noise = system.loading.values, given.noise_sd**2  # type: ignore[union-attr]
-    signal = given.dynamics.signal(states.T) + given.offset
-    kept = jnp.where(given.observed, normal.variance / (normal.variance + noise), 1)
-    predictor = kept * signal + (1 - kept) * normal.values
-    variance = kept**2 * (matmul(loading, covariance) * loading).sum(-1).T + kept * noise
+def _posterior(given: GivenScales, pseudo: Pseudo) -> dict[str, Any]:
+    """The further attributes of `Marginal`."""
+    system, values = given.model(pseudo)
+    states, covariances = (moment[1:] for moment in smooth(system, values))
+    loading, noise_variance = system.loading.values, given.noise_sd**2  # type: ignore[union-attr]
+    signal_variance = (matmul(loading, covariances) * loading).sum(-1)
+
+    # The noise draws a predictor from the signal towards its pseudo-observation.
+    kept = jnp.where(given.observed, pseudo.variance / (pseudo.variance + noise_variance), 1)
+    predictor = kept * given.signal(states) + (1 - kept) * pseudo.values
+    variance = kept**2 * signal_variance + kept * noise_variance
+
     sd = jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).tiny))
-    nodes, weights = (jnp.asarray(x, sd.dtype)[:, None, None] for x in np.polynomial.hermite_e.hermegauss(_NODES))
+    nodes, weights = (x.astype(sd.dtype)[:, None, None] for x in np.polynomial.hermite_e.hermegauss(_NODES))
     mean = (weights * jax.vmap(given.expected)(predictor + sd * nodes)).sum(0) / weights.sum()
-    return {"states": named_states(given.problem, states.T), "predictor": predictor.T, "mean": mean.T}
+    return {"states": given.named(states), "predictor": predictor, "mean": mean}
 
 
 @functools.partial(jax.jit, static_argnames="steps")
 def _marginal(given: GivenScales, steps: int) -> Marginal:
-    mode, remaining = _mode(given, steps)
-    normal = _Normal.at(given, mode)
-    replaced = -0.5 * ((normal.values - mode) ** 2 / normal.variance + jnp.log(2 * math.pi * normal.variance))
-    value = log_likelihood(*normal.model(given)) + (given.log_likelihood(mode) - replaced.sum(where=given.observed))
-    return Marginal.tree_unflatten(None, (value, remaining < 1e-4, _posterior(given, normal)))
+    mode, remaining = _mode(given, steps=steps)
+    pseudo = given.pseudo(mode)
+    value = log_likelihood(*given.model(pseudo)) + given.log_correction(pseudo, mode)
+    return Marginal.tree_unflatten(None, (value, remaining < _SETTLED**2, _posterior(given, pseudo)))
 
 
 def laplace_marginal(

@@ -1,86 +1,99 @@
-"""A process, or the whole mean, as one linear system."""
+"""Sums of dynamics, with their copies for the series, as one `System` for the Kalman functions."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.compiler import total
-from jaxbeta_kernels.latent.blocks import Scales, UniformBlock
+from jaxbeta_kernels.arrays import matmul
+from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.dynamics import Dynamics
-from jaxbeta_kernels.latent.problem import Problem
 from jaxbeta_kernels.latent.process import Process
-from jaxbeta_kernels.statespace import System, Varying
+from jaxbeta_kernels.statespace import Sparse, System, Varying
+
+States = Float[Array, "time state"]
 
 
-def system_of(dynamics: Dynamics, scales: Scales, noise_variance: Float[Array, "series #time"]) -> System:
-    """The signal plus normal noise."""
-    shape, evolution = (len(noise_variance), dynamics.loading.shape[-1]), dynamics.evolution(scales)
+class Copies(NamedTuple):
+    """Independent copies of some dynamics, whose states follow one another.
+
+    Attributes:
+        dynamics: With a first axis of copies in every array.
+        weights: How much of each copy a series sees, or None for one copy that all series share.
+    """
+
+    dynamics: Dynamics
+    scales: Float[Array, "copy scale"]
+    weights: Float[np.ndarray, "copy series"] | None
+
+    def by_series(self, states: Float[Array, "time copy state"]) -> Float[Array, "time *series state"]:
+        """The states as the series see them."""
+        return states[:, 0] if self.weights is None else matmul(self.weights.T.astype(states.dtype), states)
+
+
+def copies_of(process: Process, scales: Scales) -> list[Copies]:
+    """The common states, and the own states as orthonormal contrasts between the series, so that they sum to zero."""
+    found = []
+    for (name, dynamics), own_scales in zip(process.parts.items(), process.split(scales), strict=True):
+        weights = scipy.linalg.helmert(process.series) if name == "own" else None
+        count = 1 if weights is None else len(weights)
+        repeated = jax.tree.map(lambda x, n=count: jnp.broadcast_to(x, (n, *jnp.shape(x))), (dynamics, own_scales))
+        found.append(Copies(*repeated, weights))
+    return found
+
+
+def _on_diagonal(blocks: Float[Array, "copy row column"]) -> Float[Array, "copy*row copy*column"]:
+    copies, rows, columns = blocks.shape
+    is_own = np.eye(copies, dtype=bool)[:, None, :, None]
+    return jnp.where(is_own, blocks[:, :, None], 0).reshape(copies * rows, copies * columns)
+
+
+def _transition(part: Copies) -> Float[Array, "state state"]:
+    return _on_diagonal(jax.vmap(Dynamics.transition)(part.dynamics, part.scales).matrix)
+
+
+def _shock_factor(part: Copies) -> Float[Array, "state shock"]:
+    factors = jax.vmap(lambda dynamics, scales: dynamics.prior.factor(scales))(part.dynamics, part.scales)
+    selection = np.eye(part.dynamics.size, dtype=factors.dtype)[:, list(part.dynamics.driven)]
+    return _on_diagonal(matmul(selection, factors))
+
+
+def _loading(part: Copies, series: int) -> Float[Array, "time series state"]:
+    dynamics = part.dynamics
+    selection = np.eye(dynamics.size, dtype=part.scales.dtype)[list(dynamics.loaded)]
+    loading = matmul(dynamics.loading.transpose(3, 2, 0, 1), selection)
+    weights = np.ones((1, series)) if part.weights is None else part.weights
+    return (loading * weights.T[..., None].astype(loading.dtype)).reshape(len(loading), series, -1)
+
+
+def system_of(parts: Sequence[Copies], noise_variance: Float[Array, "time series"]) -> System:
+    """The sum of the parts' signals, plus normal noise."""
+    pattern = scipy.linalg.block_diag(*(part.dynamics.pattern for part in parts for _ in range(len(part.scales))))
     return System(
-        *(evolution.initial_mean, evolution.initial_factor, evolution.transition, evolution.shock_factor),
-        Varying(dynamics.spread_out(jnp.broadcast_to(dynamics.loading, (len(dynamics.loaded), *shape)).T)),
-        Varying(jnp.broadcast_to(noise_variance, shape).T),
+        initial_mean=jnp.concatenate([part.dynamics.initial_mean.ravel() for part in parts]),
+        initial_factor=block_diag(*(_on_diagonal(part.dynamics.initial_factor) for part in parts)),
+        transition=Sparse(block_diag(*map(_transition, parts)), pattern=pattern),
+        shock_factor=block_diag(*map(_shock_factor, parts)),
+        loading=Varying(jnp.concatenate([_loading(part, noise_variance.shape[1]) for part in parts], axis=-1)),
+        noise_variance=Varying(noise_variance),
     )
 
 
-def as_system(process: Process, scales: Scales, noise_variance: Float[Array, "series #time"]) -> System:
-    """The system of a process. The own states enter by all their contrasts, in `fixed_basis`."""
-    process = process.with_all_contrasts()
-    noise_variance = jnp.broadcast_to(noise_variance, (process.series, process.common.loading.shape[-1]))
-    return system_of(process.joint(process.fixed_basis()), process.joint_scales(scales), noise_variance)
+def signal(parts: Sequence[Copies], states: States, series: int) -> Float[Array, "time series"]:
+    """What the states of `system_of` add to each series."""
+    loading = jnp.concatenate([_loading(part, series) for part in parts], axis=-1)
+    return (loading * states[:, None]).sum(-1)
 
 
-def _independent(problem: Problem) -> list[Dynamics]:
-    return [part for part in (problem.each.moving, problem.each.fixed) if part] if problem.each else []
-
-
-def _scale_names(dynamics: Dynamics) -> list[str]:
-    """As the posterior calls them."""
-    names, shock = [], 0
-    for block in dynamics.prior.blocks:
-        if block.count and not isinstance(block, UniformBlock):
-            entries = [f"factor[{row}, {column}]" for row, column in zip(*np.tril_indices(block.size), strict=True)]
-            names += [f"{dynamics.shock_names[shock]}_{entry}" for entry in (entries if block.correlated else ["sd"])]
-        shock += block.size
-    return [f"mean_{name}" for name in names + [f"{name}_damping" for name, _ in dynamics.damped]]
-
-
-def _check(problem: Problem, scales: Scales) -> None:
-    shared, series = list(problem.mean.parts.values()), problem.mean.series
-    heavy = [part.shock_names[shock] for part in shared + _independent(problem) for shock in part.heavy]
-    if heavy := heavy + ["noise"] * ("mean_noise" in problem.noise_df):
-        raise ValueError(
-            f"The mean must be normal given its scales, but it has Student t shocks ({', '.join(dict.fromkeys(heavy))})"
-            ". Name its components without df, or use the model's own sampler."
-        )
-    names = [name for part in shared for name in _scale_names(part)]
-    own = _scale_names(problem.each.moving) if problem.each else []
-    if scales.shape != (count := len(names) + series * len(own),):
-        listed = ", ".join(names + [f"{name} of each of {series} series" for name in own]) or "every scale is known"
-        raise ValueError(f"scales has shape {scales.shape}, where ({count},) was expected: {listed}.")
-
-
-def whole_mean(problem: Problem, scales: Scales) -> tuple[Dynamics, Scales]:
-    """The common states, the offsets' contrasts and then the independent states of each series, with their scales."""
-    _check(problem, scales)
-    process, series = problem.mean.with_all_contrasts(), problem.mean.series
-    shared, own = jnp.split(scales, [process.prior.count])
-    whole, found = process.joint(process.fixed_basis()), [process.joint_scales(shared)]
-    for part in _independent(problem):
-        for number, only in enumerate(jnp.eye(series, dtype=scales.dtype)):
-            copy = jax.tree.map(lambda x, number=number: x[number], part)
-            whole = Process(whole, copy, contrasts=1, series=series).joint(only[None])
-    return whole, jnp.concatenate([*found, own.reshape(len(own) // series, series).T.ravel()])
-
-
-def named_states(problem: Problem, states: Float[Array, "state time"]) -> dict[str, Float[Array, "time *series"]]:
-    """The states of `whole_mean`, as the posterior calls them."""
-    process = problem.mean.with_all_contrasts()
-    copies = [(process.own, process.contrasts)] if process.own else []
-    copies += [(part, process.series) for part in _independent(problem)]
-    common, *others = jnp.split(states, np.cumsum([process.common.size] + [part.size * n for part, n in copies]))[:-1]
-    paths = [(process.common, common)]
-    for (part, count), rows in zip(copies, others, strict=True):
-        path = jnp.moveaxis(rows.reshape(count, part.size, -1), 0, -1)
-        paths.append((part, total(path[..., None] * process.fixed_basis(), 2) if part is process.own else path))
-    return {f"mean_{name}": path[np.array(summed)].sum(0) for part, path in paths for name, summed in part.outputs}
+def split(parts: Sequence[Copies], joint: Float[Array, "time joint"], shocks: bool = False) -> list[Array]:
+    """The states of `system_of`, or its shocks, for each part by time, copy, and state or shock."""
+    shapes = [(len(part.scales), len(part.dynamics.driven) if shocks else part.dynamics.size) for part in parts]
+    ends = list(itertools.accumulate(copies * size for copies, size in shapes))
+    pieces = jnp.split(joint, ends[:-1], axis=1)
+    return [piece.reshape(len(joint), *shape) for piece, shape in zip(pieces, shapes, strict=True)]

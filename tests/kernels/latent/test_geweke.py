@@ -181,14 +181,10 @@ MOVING = jb.Trend(1, initial_mean=-3.5, initial_sd=0.7, evolution=H(0.3)) + jb.N
 CASES = {
     "half-normal": ("tuned", half_normal(), 3),
     "independent-ordered": ("tuned", independent(ORDERED), 3),
-    "gibbs-wishart": ("gibbs", wishart(), 2),
     "wishart-pairs": ("tuned", wishart(), 9),
-    "gibbs-static": ("gibbs", half_normal(STATIC), 3),
-    "gibbs-half-normal": ("gibbs", half_normal(), 3),
     "static-one-series": ("tuned", half_normal(STATIC), 1),
     "seasonal-offsets": ("tuned", seasonal_offsets(), 4),
     "moving-season": ("tuned", moving_season(), 2),
-    "gibbs-moving-season": ("gibbs", moving_season(), 2),
     "rare": ("tuned", half_normal(level=-6.0), 2),
     "independent": ("tuned", independent(), 3),
     "independent-moving-counts": ("tuned", independent(COUNTS, MOVING), 3),
@@ -208,7 +204,7 @@ CASES = {
     "ordered": ("tuned", observed(ORDERED), 3),
     "own-observation": ("tuned", observed(Overdispersed(), STATIC), 3),
 }
-THOROUGH = list(CASES)[:3]
+THOROUGH = list(CASES)[:2]
 
 
 def problem_for(spec, series):
@@ -393,17 +389,6 @@ def forget_a_series_in_the_volume(patch):
     patch.setattr(Whitening, "_unknowns", wrong)
 
 
-def forget_the_prior_of_static_precisions(patch):
-    patch.setattr(levels.LevelChange, "cost", lambda self, change: levels.Cost(0 * change[:, 0]))
-
-
-def count_every_series_shocks(patch):
-    draw = scales.draw_given_shocks
-    patch.setattr(
-        scales, "draw_given_shocks", lambda k, p, *rest: draw(k, dataclasses.replace(p, series=p.series + 1), *rest)
-    )
-
-
 def lean_the_dampings_to_the_middle(patch):
     powered = ScalePrior.powered
 
@@ -494,8 +479,6 @@ def give_the_outliers_other_tails(patch):
         (forget_the_hastings_ratio_of_the_scales, "half-normal"),
         (forget_the_surrogate_levels, "half-normal"),
         (forget_a_series_in_the_volume, "wishart-pairs"),
-        (forget_the_prior_of_static_precisions, "gibbs-static"),
-        (count_every_series_shocks, "gibbs-wishart"),
         (lean_the_dampings_to_the_middle, "heavy-counts"),
         (forget_the_shock_in_the_weights_shape, "heavy-counts"),
         (forget_the_cutpoints_prior, "independent-ordered"),

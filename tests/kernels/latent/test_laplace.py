@@ -153,7 +153,7 @@ def test_the_state_blocks_step_passes_a_geweke_test():
     model = jb.HierarchicalBeta(jb.Trend(1, initial_sd=0, evolution=jb.HalfNormal(1)), observation=observation)
 
     def before_and_after(key):
-        keys = jax.random.split(key, 3)
+        keys = jax.random.split(key, 4)
         shocks, noise = jax.random.normal(keys[0], (2, 3))
         level = 1.5 * shocks.cumsum()
         predictor = level + 0.5 * noise
@@ -161,13 +161,14 @@ def test_the_state_blocks_step_passes_a_geweke_test():
         block = StateBlock(model.problem(values[:, None]), [1.5], 0.5, 2.0, parameters=cutpoints, steps=1)
 
         def unknowns(white):
-            """They are affine in the white variables, of which the first stands for the known start."""
-            return jnp.concatenate([white[:1], block.states(white)["mean_level"], block.predictor(white)[:, 0]])
+            return jnp.concatenate([block.states(white)["mean_level"], block.predictor(white)[:, 0]])
 
-        zero, before = jnp.zeros(block.size), jnp.concatenate([jnp.zeros(1), level, predictor])
-        white = jnp.linalg.solve(jax.jacfwd(unknowns)(zero), before - unknowns(zero))
+        # The unknowns are affine in the white variables, so those are normal given them.
+        zero, before = jnp.zeros(block.size), jnp.concatenate([level, predictor])
+        white = jax.random.normal(keys[3], zero.shape)
+        white += jnp.linalg.pinv(jax.jacfwd(unknowns)(zero)) @ (before - unknowns(white))
         white, accepted = jax.lax.scan(lambda x, key: block.step(key, x, leaps=1), white, jax.random.split(keys[2], 4))
-        pair = jnp.stack([before, unknowns(white)])[:, 1:]
+        pair = jnp.stack([before, unknowns(white)])
         scatter = (pair[:, 3:] - pair[:, :3]) ** 2, (jax.nn.sigmoid(pair[:, 3:]) - values) ** 2
         return jnp.concatenate([pair, pair**2, *scatter], 1), accepted.mean()
 

@@ -1,0 +1,22 @@
+"""Rough values of the predictors, to start from."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbeta_kernels.latent.problem import Problem
+
+_FARTHEST_LOGIT = 15
+
+
+def guessed_predictors(problem: Problem) -> Float[Array, "time series"]:
+    """The running median of three links, which ignores a lone outlier. A gap gets the mean of its series."""
+    observed = ~jnp.isnan(problem.values)
+    trials = None if problem.trials is None else jnp.where(observed, problem.trials, 1)
+    links = problem.observation.link(jnp.where(observed, problem.values, 1), trials)
+    if problem.observation.takes_logits:
+        links = jnp.clip(links, -_FARTHEST_LOGIT, _FARTHEST_LOGIT)
+    means = links.sum(0, where=observed) / jnp.maximum(observed.sum(0, dtype=links.dtype), 1)
+    links = jnp.where(observed, links, means)
+    before = jnp.concatenate([links[:1], jnp.where(observed[:-1], links[:-1], links[1:])])
+    after = jnp.concatenate([jnp.where(observed[1:], links[1:], links[:-1]), links[-1:]])
+    return jnp.clip(links, jnp.minimum(before, after), jnp.maximum(before, after))
