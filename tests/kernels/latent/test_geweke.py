@@ -14,14 +14,14 @@ from scipy.stats import norm, rankdata
 
 import jaxbeta as jb
 from jaxbeta_kernels.arrays import select
-from jaxbeta_kernels.latent import levels, sites, splitting
+from jaxbeta_kernels.latent import sites, splitting
 from jaxbeta_kernels.latent.averaging import Averaging
 from jaxbeta_kernels.latent.bulk import Bulk
 from jaxbeta_kernels.latent.dynamics import centred
 from jaxbeta_kernels.latent.independent import IndependentState
 from jaxbeta_kernels.latent.integrated import Apart
 from jaxbeta_kernels.latent.metric import Metric
-from jaxbeta_kernels.latent.moves import outliers, own_scales, own_states, pooling, scales, starts, tails
+from jaxbeta_kernels.latent.moves import outliers, own_scales, own_states, pooling, starts, tails
 from jaxbeta_kernels.latent.moves.rescaling import Rescaling
 from jaxbeta_kernels.latent.moves.surrogate import Surrogate
 from jaxbeta_kernels.latent.own_scales import own_prior, panel_prior
