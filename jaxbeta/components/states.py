@@ -16,6 +16,9 @@ from jaxbeta.components.spec import Numbers, as_array, namespace, numbers, one_e
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, require_known
 
+_MOST_STATES = 2000
+"""In one component. Its matrices grow as the square, so a slip or a damaged file could ask for any memory."""
+
 
 class StateComponent(Component):
     """A component with states, a normal prior for them one step before the data, and an evolution.
@@ -70,6 +73,7 @@ class Trend(StateComponent):
 
     def __check_init__(self) -> None:
         self.require_count("order", 1)
+        self.require("order", lambda order: order <= _MOST_STATES, f"at most {_MOST_STATES:,}")
         self.require(
             "damping",
             lambda d: isinstance(d, Uniform) or (d.ndim == 0 and 0 <= d <= 1),
@@ -100,6 +104,7 @@ class Seasonal(StateComponent):
         require_known("choice of shocks", [self.shocks], ("one", "all"))
 
     def block(self, rates: Rates) -> Block:
+        self.require("period", lambda period: period <= _MOST_STATES, f"at most {_MOST_STATES:,} (or use Fourier)")
         size, every = self.period - 1, self.shocks == "all"
         transition, first = np.eye(size, k=1 if every else -1), np.eye(size)[0]
         transition[-1 if every else 0] = -1
@@ -130,6 +135,8 @@ class Fourier(StateComponent):
             lambda h: h.dtype.kind == "i" and len(np.unique(h)) == h.size and (h >= 1) & (2 * h <= self.period),
             f"a count or a list of distinct whole numbers, from 1 to {int(self.period // 2)}",
         )
+        most = _MOST_STATES // 2
+        self.require("harmonics", lambda h: (h.size if h.ndim else h) <= most, f"no more than {most:,}")
 
     @property
     def multiples(self) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """A file from someone else reads no other file, and takes no more memory than its size accounts for."""
 
 import io
+import json
 import shutil
 import tracemalloc
 import zipfile
@@ -113,6 +114,16 @@ def test_a_small_fit_that_asks_for_gigabytes_is_refused(plant, path):
     with h5py.File(path, "r+") as file:
         plant(file)
     refused("asks for .* GB of memory", jb.load, path)
+
+
+@pytest.mark.parametrize(
+    "mean", [{"trend": 30_000}, {"seasonal": 30_000}, {"fourier": {"period": 1e9, "harmonics": 10**8}}], ids=str
+)
+def test_a_model_whose_matrices_would_fill_the_memory_is_refused(mean, tmp_path):
+    path = shutil.copy(TESTS / "released/0.2.0/default.nc", tmp_path / "fit.nc")
+    with h5py.File(path, "r+") as file:
+        file.attrs["model"] = json.dumps(json.loads(file.attrs["model"]) | {"mean": mean})
+    refused("must be .*,000", lambda path: jb.load(path).forecast(1), path)
 
 
 def test_memory_sets_the_limit(path):
