@@ -76,6 +76,11 @@ class Model(Spec):
         """Whether the model takes these data as counts out of their trials, and so gives probabilities of them."""
         return False
 
+    @property
+    def forecasts_underlying(self) -> bool:
+        """Whether a forecast of counts that lacks their trials is of the rate behind them, and no error."""
+        return False
+
     def prepared_for(self, rates: Rates) -> Self:
         """This model, fixed to give a probability to every kind of value in `rates`. Its priors stay open."""
         return self
@@ -157,8 +162,12 @@ class Model(Spec):
         )
 
     def joins_series(self, rates: Rates) -> bool:
-        """Whether the draws of a forecast carry a dependence between the series."""
+        """Whether the draws of `predict` carry the dependence between the series. If not, `one_step_errors` give it."""
         return False
+
+    def one_step_errors(self, groups: Groups, rates: Rates) -> Float[np.ndarray, "time series"]:
+        """Roughly what was new in each value, on any scale of its series' own."""
+        return self.rough_residuals(groups, rates)
 
     def replicated(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> Float[np.ndarray, "chain draw ..."]:
         """The data simulated anew from each posterior draw; for a filter, one chain of one-step predictions."""

@@ -16,6 +16,7 @@ from scipy.special import expit
 
 from jaxbeta.components.observations import (
     Beta,
+    BetaBinomial,
     Observation,
     OrderedBeta,
     at_bounds,
@@ -86,6 +87,10 @@ class SampledModel(ChainModel):
 
     def counts(self, rates: Rates) -> bool:
         return trials_for(self.prepared_for(rates).observed_as, rates.trials) is not None
+
+    @property
+    def forecasts_underlying(self) -> bool:
+        return isinstance(self.observed_as, BetaBinomial)
 
     def prepared_for(self, rates: Rates) -> Self:
         if not hasattr(self, "observation"):

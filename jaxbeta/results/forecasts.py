@@ -1,13 +1,15 @@
 """A fit's forecast, from its distribution to its table."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from jaxbeta.components.observations import BetaBinomial
+from jaxbeta.arithmetic import arithmetic
 from jaxbeta.data.future import future_covariates, future_trials
 from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.checked import Checked
@@ -16,6 +18,7 @@ from jaxbeta.errors import InputError, note
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.results import frames
 from jaxbeta.results.cautions import far_covariates
+from jaxbeta.results.copula import Errors, Joint
 from jaxbeta.results.totals import total_of, weights_for
 
 
@@ -36,7 +39,7 @@ def _underlying(model: Model, rates: Rates, extended: Rates) -> str:
     unknown, observation = ~(extended.trials[len(rates.index) :] > 0), getattr(model, "observation", None)
     if not unknown.any():
         return ""
-    if not isinstance(observation, BetaBinomial):
+    if not model.forecasts_underlying:
         raise InputError(
             f"{type(observation or model).__name__} was fitted with trials. Give trials= for every future value."
         )
@@ -47,14 +50,16 @@ def _underlying(model: Model, rates: Rates, extended: Rates) -> str:
     )
 
 
-def _independent(model: Model, rates: Rates, weights: np.ndarray | None) -> str:
-    """What to tell the user of a total of series that the model takes one by one."""
-    if weights is None or np.count_nonzero(weights) < 2 or model.joins_series(rates):
-        return ""
-    return (
-        f"This {type(model).__name__} takes the series as independent, so the total's spread is too small if they move "
-        "together. HierarchicalBeta() forecasts them jointly."
-    )
+def joint(key: PRNGKeyArray, model: Model, groups: Groups, rates: Rates, extended: Rates) -> Checked:
+    """The model's forecast. If it takes the series one by one, its draws get the correlation of their errors."""
+    predictive, horizon = model.predict(key, groups, rates, extended), len(extended.index) - len(rates.index)
+    errors = functools.partial(_errors, jax.dtypes.canonicalize_dtype(float).name, model, groups, rates)
+    return Joint(predictive, rates, horizon, errors, key)
+
+
+def _errors(dtype: str, model: Model, groups: Groups, rates: Rates) -> Errors | None:
+    with arithmetic(dtype), np.errstate(all="ignore"):
+        return None if len(rates.names) == 1 or model.joins_series(rates) else model.one_step_errors(groups, rates)
 
 
 class Forecast(NamedTuple):
@@ -64,7 +69,6 @@ class Forecast(NamedTuple):
     times: pd.Index
     far: list[str]
     underlying: str
-    independent: str
 
     @classmethod
     def of(
@@ -82,12 +86,11 @@ class Forecast(NamedTuple):
         horizon, weights = horizon_for(rates, horizon), None if total is None else weights_for(rates, total)
         extended = extended_for(model, rates, horizon, covariates, trials)
         far, underlying = far_covariates(model, rates, extended), _underlying(model, rates, extended)
-        independent = _independent(model, rates, weights)
-        for text in filter(None, [*far, underlying, independent]):
+        for text in filter(None, [*far, underlying]):
             note(text)
-        predictive = Checked(model.predict(key, groups, rates, extended), rates, horizon)
+        predictive = joint(key, model, groups, rates, extended)
         predictive = predictive if weights is None else total_of(predictive, weights)
-        return cls(predictive, extended.index[-horizon:], far, underlying, independent)
+        return cls(predictive, extended.index[-horizon:], far, underlying)
 
     def table(
         self, level: float, interval: str = "equal_tailed", mode: bool = False, quantiles: Sequence[float] = ()
@@ -101,7 +104,7 @@ class Forecast(NamedTuple):
         return self.rows(frames.scaled(rates, columns))
 
     def rows(self, columns: frames.Columns) -> pd.DataFrame:
-        """The table of these columns. Its `attrs` repeat what the user was told, as "underlying" and "independent"."""
+        """The table of these columns. Its `attrs` repeat what the user was told, as "underlying"."""
         rates = self.predictive.data
         for time, series in np.argwhere(~np.isfinite(list(columns.values())).all(axis=0))[:1]:
             text = f"The forecast of {rates.names[series]!r} at {self.times.astype(str)[time]} is not finite."
@@ -109,5 +112,5 @@ class Forecast(NamedTuple):
                 raise InputError(" ".join([text, *self.far]))
             note(f"{text} Look at the fit's faults, and at any future covariates.")
         table = frames.tidy(self.times, rates.names, columns)
-        table.attrs |= {name: text for name in ("underlying", "independent") if (text := getattr(self, name))}
+        table.attrs |= {"underlying": self.underlying} if self.underlying else {}
         return table

@@ -90,6 +90,6 @@ class Total(Predictive):
 
 def total_of(predictive: Checked, weights: Weights) -> Checked:
     """The distribution of the weighted mean, as a series named "total"."""
-    total, rates = Total(predictive.inner, weights), predictive.data
+    total, rates = Total(predictive, weights), predictive.data
     data = Rates(total._weighted(rates.values), rates.index, ("total",), rates.frequency, rates.bounds)
     return Checked(total, dataclasses.replace(data, support=rates.support), predictive.length)

@@ -17,7 +17,7 @@ def fit():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_total_is_that_of_the_joint_draws_and_says_if_they_are_independent(kind, caplog):
+def test_a_total_is_that_of_the_joint_draws(kind):
     fit = released(kind)
     total, draws = fit.forecast(3, total=[3, 1], quantiles=[0.3]), 100 * fit.predictive(3).draws @ [0.75, 0.25]
     assert total["series"].tolist() == ["total"] * 3
@@ -25,7 +25,6 @@ def test_a_total_is_that_of_the_joint_draws_and_says_if_they_are_independent(kin
     expected = np.quantile(draws, [0.5, 0.3], axis=0, method="inverted_cdf")
     np.testing.assert_allclose(total[["median", "q0.3"]].T, expected)
     np.testing.assert_allclose(fit.probability(3, above=8, total=[3, 1])["probability"], (draws > 8).mean(0))
-    assert ("as independent" in caplog.text) == ("independent" in total.attrs) == (kind != "hierarchical_beta")
 
 
 def test_a_shared_level_widens_the_band_as_much_as_it_should(fit):

@@ -29,7 +29,7 @@ from jaxbeta.components.observations import (
 )
 from jaxbeta.components.panel import BySeries, Independent, Noise, Static
 from jaxbeta.components.priors import Uniform
-from jaxbeta.components.states import Regression
+from jaxbeta.components.states import Regression, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.masses import mixture_of
 from jaxbeta.distributions.predictive import Predictive
@@ -38,6 +38,7 @@ from jaxbeta.inference.model import Groups
 from jaxbeta.inference.sampled import Draws, SampledModel
 from jaxbeta.inference.sampling import outcome
 from jaxbeta.models.hierarchical import arrays, assemble, defaults, forward, padding, season
+from jaxbeta.models.hierarchical.innovations import innovations
 from jaxbeta.models.hierarchical.outliers import outliers
 from jaxbeta.models.hierarchical.sizes import LARGEST_LOGIT
 from jaxbeta.models.lagged import split, stacked
@@ -225,8 +226,12 @@ class HierarchicalBeta(SampledModel):
         return season.effects(self._problem(rates), stored, lambda name: self.flat(groups, name).astype(float))
 
     def joins_series(self, rates: Rates) -> bool:
-        parts = self.mean.parts if self.mean else ()
-        return not all(isinstance(part, Independent | Noise | Static) for part in parts)
+        """Whether the series share a trend that moves."""
+        trends = [part.evolution for part in (self.mean.parts if self.mean else ()) if isinstance(part, Trend)]
+        return any(not isinstance(evolution, Fixed) or np.any(jax.tree.leaves(evolution)) for evolution in trends)
+
+    def one_step_errors(self, groups: Groups, rates: Rates) -> np.ndarray:
+        return innovations(rates)
 
     def predict(self, key: PRNGKeyArray, groups: Groups, rates: Rates, extended: Rates) -> Predictive:
         ahead = np.arange(len(extended.index)) >= len(rates.index)

@@ -19,6 +19,7 @@ from jaxbeta.components.observations import (
     Observation,
     decode,
     encode,
+    links,
     resolve_observation,
     true_unknowns,
     unknown_names,
@@ -175,6 +176,13 @@ class BetaRegression(SampledModel):
         for side in self._noises:
             predictors[SIDES.index(side)] += self.flat(groups, f"{side}_noise")
         return predictors[0], predictors[1]
+
+    def one_step_errors(self, groups: Groups, rates: Rates) -> np.ndarray:
+        """A noise in the mean has taken up its share of each error, which is put back."""
+        if "mean" not in self._noises:
+            return super().one_step_errors(groups, rates)
+        expected = self.conditional(groups, rates)[0] - self.flat(groups, "mean_noise")
+        return links(self.observed_as, rates) - expected.mean(axis=0)
 
     def components(self, groups: Groups, rates: Rates, level: float) -> dict[str, xr.DataArray]:
         """The precision ζₜ, and for rates the variance of the beta, μₜ(1 − μₜ) / (1 + ζₜ)."""
