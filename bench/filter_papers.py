@@ -106,9 +106,10 @@ def updating(folder: Path) -> Tables:
         "US industries": jb.read(jb.example_data()),
         "Brazilian regions": jb.read(folder / "brazil_pme_unemployment_by_region.csv"),
     }
-    rows = {}
+    level = jb.Trend(1, evolution=jb.Discount(0.95))
+    mean, rows = dataclasses.replace(level, order=2) + jb.Seasonal(12, evolution=jb.Discount(0.98)), {}
     for (name, rates), method in itertools.product(panels.items(), ("moments", "conjugate")):
-        fit = jb.fit_many([(jb.ExtendedDGLM(updating=method, learning=24), rates)])[0]
+        fit = jb.fit_many([(jb.ExtendedDGLM(mean, precision=level, updating=method, learning=24), rates)])[0]
         table, flagged = fit.scores(), int((fit.groups["sample_stats"]["status"] > 1).sum())
         density = table["log_predictive_density"].sum() / np.isfinite(rates.values[24:]).sum()
         rows[name, method] = {

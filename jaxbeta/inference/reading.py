@@ -50,7 +50,7 @@ def _told_of_bounds(rates: Rates) -> Rates:
 
 def accepted(model: "Model", rates: Rates) -> Rates:
     """`rates`, unless they reach a bound that the model cannot take."""
-    if model.support == "unit" and not model.takes_bounds:
+    if model.support == "unit" and not model.takes_bounds and not model.counts(rates):
         remedy = "Use HierarchicalBeta or BetaRegression with OrderedBeta() or BetaBinomial(), or read bare rates with "
         refuse_bounds(rates, {0, 1}, f"this {type(model).__name__}", remedy + "boundary='missing' or 'nudge'")
     return rates

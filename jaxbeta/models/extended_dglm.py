@@ -9,18 +9,20 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, PRNGKeyArray
 
+from jaxbeta.components import auto
 from jaxbeta.components.base import Component
+from jaxbeta.components.evolution import Fixed
 from jaxbeta.components.monitoring import Intervention, Monitor, as_interventions, as_monitor
 from jaxbeta.components.spec import Numbers, as_array, numbers
 from jaxbeta.components.states import Trend
 from jaxbeta.data.rates import Rates, Support
 from jaxbeta.errors import InputError
 from jaxbeta.inference.model import Groups
-from jaxbeta.models.discount import design
+from jaxbeta.models.discount import design, sizes
 from jaxbeta.models.discount.covariates import magnitude, opening
 from jaxbeta.models.discount.model import DiscountFilter
-from jaxbeta_kernels.discount import Conjugate, ConjugateCounts, NormalPrior
-from jaxbeta_kernels.discount.families import Dispersed, Family
+from jaxbeta_kernels.discount import Conjugate, ConjugateCounts, NormalPrior, Overdispersed, Student
+from jaxbeta_kernels.discount.families import Binomial, Counted, Dispersed, Family
 from jaxbeta_kernels.discount.rule import Rule
 
 _NOISE = 0.1  # The default prior's guess at the standard deviation of an observation's link.
@@ -30,12 +32,15 @@ class ExtendedDGLM(DiscountFilter):
     """An exponential family whose mean and precision both move, each through its own linear predictor.
 
     Attributes:
-        mean: The components of the link of the mean; by default a trend, and a season if the dates have one.
+        mean: The components of the link of the mean; by default a damped trend, and a season if the dates have one.
+            Those that have no `evolution` learn their discounts, here and in the precision.
         precision: The components of the log precision; by default a level. `Static()` holds it constant.
-        family: "beta", "normal", "gamma" or "inverse_gaussian"; or, with no precision, "poisson" or "binomial".
+        family: "beta", "normal", "gamma" or "inverse_gaussian"; or for counts "poisson" or "binomial".
         trials: The binomial's number of trials, or the name of the covariate that holds it. By default the data's
             own, and then results are shares of the trials.
-        updating: "moments" takes the predictors' posterior moments by quadrature; "conjugate" is the paper's.
+        updating: "moments" takes the predictors' posterior moments by quadrature; "conjugate" is the paper's. "student"
+            is in closed form, and is the default if a discount is to be learnt. "overdispersed", the default for
+            counts, is the only one that gives them a precision.
         weights: For conjugate updating, Ω for (f₁, f₂, q₁₁, q₂₂): a matrix or its diagonal. By default the identity.
         two_stage: For conjugate updating, match again with the inverse variances of the equations as weights.
         integration: For conjugate updating, how normalising constants are found: "quadrature" or "laplace".
@@ -49,7 +54,7 @@ class ExtendedDGLM(DiscountFilter):
     precision: Component | None = eqx.field(default=None, kw_only=True)
     family: str = eqx.field(default="beta", static=True, kw_only=True)
     trials: int | str | None = eqx.field(default=None, static=True, kw_only=True)
-    updating: str = eqx.field(default="moments", static=True, kw_only=True)
+    updating: str | None = eqx.field(default=None, static=True, kw_only=True)
     weights: Numbers = eqx.field(default=None, converter=numbers, kw_only=True)
     two_stage: bool = eqx.field(default=False, static=True, kw_only=True)
     integration: str = eqx.field(default="quadrature", static=True, kw_only=True)
@@ -59,14 +64,20 @@ class ExtendedDGLM(DiscountFilter):
     monitor: Monitor | None = eqx.field(default=None, converter=as_monitor, kw_only=True)
 
     def __check_init__(self) -> None:
-        self._require_choice("updating", ("moments", "conjugate"))
+        if self.updating is not None:
+            self._require_choice("updating", ("moments", "conjugate", "student", "overdispersed"))
         self._require_choice("integration", Conjugate.choices["integration"])
         self.require_flag("two_stage")
         self.require("weights", _is_weight, "four positive numbers or a positive definite 4 × 4 matrix")
         dispersed = isinstance(self._family, Dispersed)
-        if not dispersed and self.precision is not None:
-            raise InputError(f"ExtendedDGLM: the {self.family} family has no precision. Leave it out.")
-        if self.trials is not None and not self._has_trials:
+        if self.updating == ("overdispersed" if dispersed else "student"):
+            raise InputError(f"ExtendedDGLM: the {self.family} family has no updating={self.updating!r}. Leave it out.")
+        if not self._has_precision and self.precision is not None:
+            raise InputError(
+                f"ExtendedDGLM: the {self.family} family has no precision. Leave it out, or give "
+                "updating='overdispersed'."
+            )
+        if self.trials is not None and (self.family == "beta" or not self._has_trials):
             raise InputError(
                 "ExtendedDGLM: give trials, a number or a covariate's name, for the binomial family alone."
             )
@@ -82,7 +93,15 @@ class ExtendedDGLM(DiscountFilter):
     @property
     def _family(self) -> Family:
         self._require_choice("family", list(Family.named))
-        return Family.named[self.family]()
+        return Binomial() if self.forecasts_underlying else Family.named[self.family]()
+
+    @property
+    def forecasts_underlying(self) -> bool:
+        return (self.family, self.updating) == ("beta", "overdispersed")
+
+    @property
+    def _has_precision(self) -> bool:
+        return isinstance(self._family, Dispersed) or self.updating == "overdispersed"
 
     @property
     def _has_trials(self) -> bool:
@@ -101,7 +120,19 @@ class ExtendedDGLM(DiscountFilter):
         return self._has_trials
 
     def counts(self, rates: Rates) -> bool:
-        return self._has_shares
+        return self._has_shares or ((self.family, self.updating) == ("beta", None) and rates.trials is not None)
+
+    def _with_components(self, rates: Rates) -> Self:
+        model = super()._with_components(rates)
+        if self.precision is None:
+            return model
+        precision = auto.with_default(self.precision, lambda: Trend(1))
+        return dataclasses.replace(model, precision=auto.with_intercept(precision))
+
+    def _with_rule(self, rates: Rates) -> Self:
+        if isinstance(self._family, Counted) or self.counts(rates):
+            return self.with_defaults(updating="overdispersed")
+        return self.with_defaults(updating="student" if self._learns else "moments")
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -109,6 +140,14 @@ class ExtendedDGLM(DiscountFilter):
 
     def _rule(self) -> Rule:
         family = self._family
+        if self.updating in ("student", "overdispersed"):
+            parts = self._predictors()["precision"].parts
+            constant = all(isinstance(getattr(part, "evolution", Fixed(0)), Fixed) for part in parts)
+            kept = sizes.KEPT_IF_CONSTANT if constant else 1.0
+            if isinstance(family, Counted):
+                return Overdispersed(family, kept=kept)
+            assert isinstance(family, Dispersed)
+            return Student(family, kept=kept)
         if self.updating == "moments":
             return NormalPrior(family)
         if not isinstance(family, Dispersed):
@@ -119,7 +158,7 @@ class ExtendedDGLM(DiscountFilter):
 
     def _predictors(self) -> dict[str, Any]:
         moving = {"precision": Trend(1) if self.precision is None else self.precision}
-        return {"mean": self.mean} | (moving if isinstance(self._family, Dispersed) else {})
+        return {"mean": self.mean} | (moving if self._has_precision else {})
 
     def _sizes(self, rates: Rates) -> Float[np.ndarray, "#time #series 1"]:
         if isinstance(self.trials, str):
@@ -130,22 +169,26 @@ class ExtendedDGLM(DiscountFilter):
                     "ExtendedDGLM: the binomial family needs trials. Read the data with trials=, or give trials to "
                     "the model, as a number or a covariate's name."
                 )
-            return np.where(rates.trials > 0, rates.trials, np.nan)[..., None]
+            return sizes.trials(rates, "ExtendedDGLM")
+        if self.updating == "student":
+            return sizes.highest_precision(self._family, rates, self._scales(rates)["precision"].centre)
         return np.full((1, 1, 1), self.trials or 1.0, float)
 
     def _scales(self, rates: Rates) -> dict[str, design.Scale]:
         family, first, ones = self._family, opening(self._working(rates), 1), np.ones(len(rates.names))
         if family.discrete:
-            first = np.log(first + 0.5) - (np.log(self._sizes(rates)[..., 0] - first + 0.5) if self._has_trials else 0)
+            first = sizes.centre_of_counts(first, self._sizes(rates)[..., 0] if self._has_trials else None)
         centre = np.nansum(first, axis=0)
         unit = magnitude(rates.values) if family.link == "identity" else ones
-        if family.discrete:
-            return {"mean": design.Scale(centre, unit)}
-        log_precision = -family.log_information(centre, 0 * ones, np) - 2 * np.log(_NOISE * unit)
+        noise = _NOISE if self.updating in ("moments", "conjugate") else sizes.FIRST_NOISE
+        log_precision = sizes.first_precision(
+            family.scatter if isinstance(family, Counted) else family, centre, noise * unit
+        )
         return {"mean": design.Scale(centre, unit), "precision": design.Scale(log_precision, ones)}
 
     def _require_support(self, rates: Rates) -> None:
-        family, values, trials = self._family, rates.values, self._sizes(rates)[..., 0]
+        family, values = self._family, rates.values
+        trials = self._sizes(rates)[..., 0] if self._has_trials else np.ones(1)
         if self._family.discrete and not self._has_shares and rates.trials is not None:
             raise InputError(
                 "These data are shares of their own trials. Use family='binomial' and leave out the model's trials, or "
@@ -176,14 +219,12 @@ class ExtendedDGLM(DiscountFilter):
         return super().resolve(rates)
 
     def fitted(self, groups: Groups, rates: Rates, level: float) -> Float[np.ndarray, "4 time series"]:
-        return super().fitted(groups, rates, level) * (1 if self._has_shares else self._sizes(rates)[..., 0])
+        in_counts = self._has_trials and not self._has_shares
+        return super().fitted(groups, rates, level) * (self._sizes(rates)[..., 0] if in_counts else 1)
 
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
         grid = dataclasses.replace(grid, support=self.support)
-        data, truth = self._simulate(key, grid, parameters, self._sizes(grid)[..., 0])
-        if self._has_shares:
-            data = dataclasses.replace(data, values=data.values / data.trials, exact_logits=None, boundary="keep")
-        return data, truth
+        return self._simulate(key, grid, parameters, self._sizes(grid)[..., 0])
 
 
 def _is_weight(weights: np.ndarray) -> bool:

@@ -67,8 +67,14 @@ def read(path: str | Path, memory: float | None = None) -> tuple[Model, Rates, S
         if "log_likelihood" in groups:
             groups["log_likelihood"] = _unpacked(groups["log_likelihood"], rates, allowance)
         settings = Settings(**json.loads(root["settings"]))
-        model = model_from_table(json.loads(root["model"]), f"model of {path}")
-        return model, rates, settings, {"posterior": groups["posterior"], **groups}
+        return _model(root, path), rates, settings, {"posterior": groups["posterior"], **groups}
+
+
+def _model(root: dict[Any, Any], path: str | Path) -> Model:
+    table = json.loads(root["model"])
+    if isinstance(table, dict) and table.get("kind") == "dynamic_beta":
+        table.setdefault("updating", "beta_prior")  # The only one, and so not stored, up to release 0.2.0.
+    return model_from_table(table, f"model of {path}")
 
 
 @contextlib.contextmanager

@@ -106,7 +106,7 @@ def test_updates_equal_a_batch_run(kind, tmp_path):
 
 
 def test_given_priors_are_at_the_covariates_zero_and_the_fit_says_what_that_costs():
-    level, x = jb.Trend(1, initial_mean=-22, initial_sd=0.5), covariate()
+    level, x = jb.Trend(1, initial_mean=-22, initial_sd=0.5, evolution=jb.Discount(0.95)), covariate()
     model = jb.DynamicBeta(level + jb.Regression("x", initial_mean=0.2, initial_sd=0.01), precision=500)
     fit = jb.fit(model, panel([0.2 * x], x=x + 100))
     first = fit.groups["one_step"].isel(time=0)

@@ -16,7 +16,7 @@ def test_they_open():
     events, monitor = (jb.load(FOLDER / f"{name}.nc") for name in MODELS)
     assert events.model == MODELS["events"].resolve(events.data)
     assert {"mean_step_2008_10", "mean_own_strike"} <= set(events.posterior)
-    assert monitor.model == MODELS["monitor"].resolve(monitor.data)
+    assert monitor.model == MODELS["monitor"]._pinned(monitor.data)  # An unset discount was then 0.95.
     assert_as_saved(monitor.tables()["signals"], "monitor_signals")
 
 

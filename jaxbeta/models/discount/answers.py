@@ -21,12 +21,12 @@ def seasonally_adjusted(
 def pearson_residuals(
     family: Family, one_step: xr.Dataset, values: Cells, sizes: Float[np.ndarray, "#time #series grid"]
 ) -> Cells:
-    """One-step errors over their deviations, to first order and at the last likeliest precision."""
+    """One-step errors over their deviations, to first order and at the last likeliest point of the grid."""
     times, series = np.ogrid[: len(values), : values.shape[1]]
     best = one_step["weight"][-1].to_numpy().argmax(axis=0)
     mean = one_step["predictor_mean"].to_numpy()[times, best, :, series].astype(float)
     variance = one_step["predictor_covariance"].to_numpy()[times, best, 0, 0, series]
-    size = np.broadcast_to(sizes, (*values.shape, sizes.shape[-1]))[times, series, best]
-    noise = np.exp(-family.log_information(mean[..., 0], mean[..., 1] if mean.shape[-1] == 2 else size, np))
+    size = np.broadcast_to(sizes, (*values.shape, one_step.sizes["grid"]))[times, series, best]
+    noise = np.exp(links.log_noise(family, mean, size))
     slope = np.exp(-links.LOG_SLOPES[family.link](mean[..., 0]))
     return (values - one_step["mean"].to_numpy()) / (slope * np.sqrt(variance + noise))

@@ -1,6 +1,6 @@
 """Running many filters with one compilation.
 
-A lane is one series at one precision. Lanes go to the device in tiles of a fixed width, and time in blocks of a
+A lane is one series at one point of the grid. Lanes go to the device in tiles of a fixed width, and time in blocks of a
 fixed length, so neither the number of series nor their length is part of the compiled program.
 """
 
@@ -18,6 +18,8 @@ from jaxbeta.arithmetic import arithmetic
 from jaxbeta.devices import platform
 from jaxbeta.inference.sampling.lanes import cores
 from jaxbeta.models.discount.passes import BLOCK, Lanes, Outcome, run_tile
+from jaxbeta_kernels.discount import Overdispersed, Student
+from jaxbeta_kernels.discount.rule import Rule
 
 _BUNDLE = 128
 _TILE_BYTES = {"cpu": 2**29, "other": 2**32}
@@ -56,12 +58,17 @@ def bundles(series: int, points: int) -> Iterator[tuple[np.ndarray, np.ndarray]]
     return (np.divmod(lanes[start : start + step], points) for start in range(0, len(lanes), step))
 
 
+def is_dear(rule: Rule, predictors: int) -> bool:
+    """Whether an update integrates over a plane, so that a few lanes are work enough for one call."""
+    return predictors == 2 and not isinstance(rule, Student | Overdispersed)
+
+
 def _width(example: Lanes, total: int) -> int:
     """The lanes in a tile. On a CPU it does not depend on their number, so a series has one rounding in any batch."""
     _, length, predictors, states = example.loading.shape
     cpu = platform() == "cpu"
     fitting = _TILE_BYTES["cpu" if cpu else "other"] // (16 * (length + 2 * BLOCK) * states**2)
-    wanted = (64 if predictors == 1 else 4) if cpu else 2 * total - 1
+    wanted = (4 if is_dear(example.rule, predictors) else 64) if cpu else 2 * total - 1
     return 2 ** int(np.log2(max(1, min(wanted, fitting))))
 
 

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple, TypeGuard
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
+from jaxbeta.components.auto import Auto
 from jaxbeta.components.base import Block, Component
 from jaxbeta.components.events import Event
 from jaxbeta.components.evolution import Discount, Fixed
@@ -20,6 +22,8 @@ from jaxbeta.components.spec import is_traced, namespace, one_each
 from jaxbeta.components.states import Fourier, Regression, Seasonal, StateComponent, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
+from jaxbeta.models.discount import candidates
+from jaxbeta.models.discount.candidates import Candidates, is_learnt
 from jaxbeta.models.discount.covariates import Standard, far_from_zero, standardised
 from jaxbeta.models.lagged import refuse_own_present
 from jaxbeta_kernels.discount import System
@@ -28,6 +32,8 @@ from jaxbeta_kernels.discount.system import Shock
 
 _LONGEST_FREE_SEASON = 24
 _MOST_STATES = 500
+_DAMPING = 0.85  # The default slope halves in four steps. An undamped one lost to the last value on real panels.
+_USUAL_DISCOUNTS = {Trend: 0.95, Seasonal: 0.98, Fourier: 0.98}
 
 
 class Handle(NamedTuple):
@@ -49,6 +55,8 @@ class Design(NamedTuple):
     """What a fit must keep of the centres and spreads of its covariates, by series and state, if it sets any."""
     handles: dict[str, Handle]
     """For each output, the state through which an intervention moves it."""
+    candidates: Candidates | None
+    """The grid of the discounts that are learnt, if any are."""
     shocks: Shock | None = None
     """Those of the interventions, by series, time and state."""
     monitor: Monitor | None = None
@@ -72,6 +80,15 @@ def of_series(system: System, series: Any) -> System:
     return dataclasses.replace(system, initial_mean=mean, initial_covariance=covariance)
 
 
+def on_grid(sizes: Float[Any, "... size"], built: Design) -> tuple[Float[Any, "... grid"], Candidates | None]:
+    """Each point of the grid, which runs through the sizes for one candidate after another."""
+    if built.candidates is None:
+        return sizes, None
+    count, each, xp = len(built.candidates.start), sizes.shape[-1], namespace(sizes)
+    repeated = xp.broadcast_to(sizes, (*sizes.shape[:-1], count)) if each == 1 else xp.tile(sizes, count)
+    return repeated, Candidates(*np.repeat(built.candidates, each, axis=1))
+
+
 def by_series(built: Design, count: int) -> tuple[Float[Any, "series time predictor state"], Shock | None]:
     """The loading and the shocks, with a row for each series."""
     timed = built.loading, built.shocks
@@ -79,11 +96,12 @@ def by_series(built: Design, count: int) -> tuple[Float[Any, "series time predic
 
 
 def default_mean(rates: Rates) -> Component:
-    """A level and a slope, and a season if the dates have one."""
+    """A level and a damped slope, and a season if the dates have one."""
+    trend = Trend(2, damping=_DAMPING)
     if rates.period is None:
-        return Trend(2)
+        return trend
     free = isinstance(rates.period, int) and rates.period <= _LONGEST_FREE_SEASON
-    return Trend(2) + (Seasonal(int(rates.period)) if free else Fourier(rates.period, 3))
+    return trend + (Seasonal(int(rates.period)) if free else Fourier(rates.period, 3))
 
 
 def check(component: Any, place: str) -> None:
@@ -91,23 +109,28 @@ def check(component: Any, place: str) -> None:
     if not isinstance(component, Component | None):
         raise InputError(f"{place} must be components, such as Trend(order=1), not {component!r}.")
     for part in component.parts if component else ():
-        if not isinstance(part, Trend | Seasonal | Fourier | Regression | Static):
+        if not isinstance(part, Trend | Seasonal | Fourier | Regression | Static | Auto):
             raise InputError(
                 f"{place} cannot have {type(part).__name__}. A filter takes Trend, Seasonal, Fourier, Regression, "
-                "Step, Pulse and Static; for a series' own past, give its name to Regression with a lag."
+                "Step, Pulse, Static and Auto; for a series' own past, give its name to Regression with a lag."
             )
         if not isinstance(getattr(part, "evolution", None), Discount | Fixed | None):
-            raise InputError(f"{place}: a filter cannot learn the evolution of {part!r}. Use Discount or Fixed.")
+            raise InputError(f"{place}: a filter takes no prior for {part!r}. Use Discount or Fixed, or leave it out.")
     labels = [part.label for part in (component.parts if component else ()) if isinstance(part, Event)]
     for label in (label for label in labels if labels.count(label) > 1):
         raise InputError(f"{place} has two events called {label}. Give one of them a name.")
 
 
 def resolved(component: Component) -> Component:
-    """The component with its default evolutions. Priors left as None are set for each series by `build`."""
-    defaults = {Trend: Discount(0.95), Seasonal: Discount(0.98), Fourier: Discount(0.98)}
+    """The component with static coefficients. An evolution that stays None is learnt, and `build` sets the priors."""
+    parts = [p.with_defaults(evolution=Fixed(0)) if isinstance(p, Regression) else p for p in component.parts]
+    return functools.reduce(operator.add, parts)
+
+
+def pinned(component: Component) -> Component:
+    """The component with the textbook's discounts in place of those that it would learn."""
     parts = [
-        part if isinstance(part, Static) else part.with_defaults(evolution=defaults.get(type(part), Fixed(0)))
+        part.with_defaults(evolution=Discount(_USUAL_DISCOUNTS[type(part)])) if is_learnt(part) else part
         for part in component.parts
     ]
     return functools.reduce(operator.add, parts)
@@ -136,6 +159,8 @@ def _block(part: StateComponent, rates: Rates, scale: Scale) -> Block:
 def _evolution(part: StateComponent, block: Block, place: str) -> tuple[Any, Any]:
     """Each state's discount, and the known covariance of the shocks."""
     size = len(block.transition)
+    if part.evolution is None:
+        return np.ones(size), np.zeros((size, size))
     if isinstance(part.evolution, Discount):
         return one_each(part.evolution.factor, size, f"{place}: Discount"), np.zeros((size, size))
     assert isinstance(part.evolution, Fixed)
@@ -208,6 +233,7 @@ def build(
     scales: Mapping[str, Scale],
     rates: Rates,
     joint: bool,
+    discounts: pd.DataFrame,
     kept: Standard | None = None,
 ) -> Design:
     """The states of all the predictors, side by side. A forecast gives the standard that its fit `kept`."""
@@ -244,6 +270,7 @@ def build(
         outputs,
         Standard(*np.concatenate(settled, axis=-1)) if defaults else None,
         handles,
+        candidates.build(discounts, parts, blocks),
     )
 
 
@@ -252,7 +279,7 @@ def uncentred_note(predictors: Mapping[str, Component], rates: Rates) -> str:
     names = [
         repr(name)
         for component in predictors.values()
-        if any(isinstance(part, Trend) and isinstance(part.evolution, Discount) for part in component.parts)
+        if any(isinstance(part, Trend) and not isinstance(part.evolution, Fixed) for part in component.parts)
         for part in component.parts
         if _has_covariates(part) and part.centre is None and not _is_centred(part, component)
         for name in far_from_zero(part, rates)

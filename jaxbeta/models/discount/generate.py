@@ -14,6 +14,7 @@ from jaxbeta.errors import InputError, require_known
 from jaxbeta.inference.sampling.outcome import grid as coordinates
 from jaxbeta.models.discount import design, links
 from jaxbeta.models.discount.batch import cast
+from jaxbeta.models.discount.candidates import Candidates
 from jaxbeta.models.parameters import fixed
 from jaxbeta_kernels.discount import State, System
 from jaxbeta_kernels.discount import filter as kernel
@@ -22,14 +23,18 @@ from jaxbeta_kernels.discount.system import Moments
 
 
 @jax.jit
-def _ahead(system: System, *given: Any) -> Moments:
-    return jax.vmap(jax.vmap(kernel.ahead, (None, 0, None, None), 1), (None, 0, 0, 0), 1)(system, *given)
+def _ahead(system: System, grid: Candidates | None, *given: Any) -> Moments:
+    def lane(candidate: Candidates | None, *given: Any) -> Moments:
+        return kernel.ahead(system if candidate is None else candidate.applied(system), *given)
+
+    return jax.vmap(jax.vmap(lane, (0, 0, None, None), 1), (None, 0, 0, 0), 1)(grid, *given)
 
 
-def ahead(built: design.Design, state: State, start: int) -> Moments:
+def ahead(built: design.Design, grid: Candidates | None, state: State, start: int) -> Moments:
     """The predictors' moments by time, series and grid, from the row `start` of the design on."""
     later = jax.tree.map(lambda x: x[:, start:], design.by_series(built, len(state.held)))
-    return jax.device_get(_ahead(*cast((design.of_series(built.system, 0), state, *later), state.held.dtype.name)))
+    given = design.of_series(built.system, 0), grid, state, *later
+    return jax.device_get(_ahead(*cast(given, state.held.dtype.name)))
 
 
 @jax.jit
@@ -46,7 +51,7 @@ def simulate(
     """Data and their truth. The states of a predictor that `parameters` fix are left out of the truth."""
     family, shape = rule.family, grid.values.shape
     predictors = [("mu", "mean", family.link), ("precision", "precision", "log")][: built.loading.shape[2]]
-    require_known("parameter", parameters, ["mu"] if family.discrete else ["mu", "precision"])
+    require_known("parameter", parameters, ["mu"] if family.discrete and len(predictors) == 1 else ["mu", "precision"])
     given = [
         links.LINKS[link](fixed(name, parameters[name], shape, links.RANGES[link]))
         if name in parameters

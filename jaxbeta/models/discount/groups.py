@@ -1,4 +1,4 @@
-"""From the lanes of a panel to the groups of a fit. With an unknown precision, each series' lanes are mixed."""
+"""From the lanes of a panel to the groups of a fit. Each series' lanes are the points of a grid, and are mixed."""
 
 import enum
 from collections.abc import Mapping
@@ -22,9 +22,9 @@ from jaxbeta_kernels.discount.monitor import Signal
 from jaxbeta_kernels.discount.system import Moments
 
 MOMENTS = ("moment", "time", "series")
-_MATTERS = 0.01  # The probability from which a precision's status is the series' status.
+_MATTERS = 0.01  # The probability from which a lane's status is the series' status.
 _REACH = 20  # In logits or logarithms: a factor of 5e8.
-_FAILURE = 1e4  # What a failed step costs a precision, in log density.
+_FAILURE = 1e4  # What a failed step costs a lane, in log density.
 
 
 class Mixed(NamedTuple):
@@ -33,7 +33,7 @@ class Mixed(NamedTuple):
     state: State
     predictor: Moments
     weight: Float[np.ndarray, "time+1 grid series"]
-    """The probability of each precision given the values before each time, and last given all of them."""
+    """The probability of each point given the values before each time, and last given all of them."""
     mean: Float[np.ndarray, "time series"]
     log_density: Float[np.ndarray, "time series"]
     log_likelihood: Float[np.ndarray, "time series"]
@@ -41,7 +41,7 @@ class Mixed(NamedTuple):
     filtered: Float[Any, "2 time quantity series"]
     smoothed: Float[Any, "2 time quantity series"]
     signals: Signal | None
-    """At each time, those of the precision that the earlier values make likeliest."""
+    """At each time, those of the point that the earlier values make likeliest."""
 
 
 def _average(weight: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -62,9 +62,9 @@ def _mixed_moments(weight: np.ndarray, moments: Float[np.ndarray, "grid time 2 q
 
 
 def mix(outcome: Outcome, points: int) -> Mixed:
-    """The precisions have equal prior probability, and a prediction weighs them by the earlier values alone.
+    """The points have equal prior probability, and a prediction weighs them by the earlier values alone.
 
-    The lanes are those of some series, with a run of `points` precisions for each.
+    The lanes are those of some series, with a run of `points` for each.
     """
     outcome = jax.tree.map(lambda x: np.moveaxis(x.reshape(-1, points, *x.shape[1:]), 0, -1), outcome)
     steps = outcome.steps
@@ -150,6 +150,23 @@ def label(panel: Mixed, units: Mapping[str, Any], link: str, rates: Rates, stand
     }
 
 
+def with_discounts(state: xr.Dataset, table: pd.DataFrame) -> xr.Dataset:
+    """The stored state, with the discounts of each point of its grid."""
+    each = np.repeat(table.to_numpy(), state.sizes["grid"] // len(table), axis=0)
+    return state.assign(discount=xr.DataArray(each, {"component": list(table)}, ("grid", "component")))
+
+
+def discounts(state: xr.Dataset) -> pd.DataFrame:
+    """The probability of each combination of discounts given all the data, with a column a series."""
+    points = pd.MultiIndex.from_frame(state["discount"].to_pandas().rename_axis(columns=None))
+    return state["weight"].to_pandas().set_axis(points).groupby(list(points.names), sort=False).sum()
+
+
+def tiled(sizes: Float[np.ndarray, "... size"], groups: Groups) -> Float[np.ndarray, "... #grid"]:
+    """The size at each point of a fit's grid, which runs through them for one candidate after another."""
+    return sizes if sizes.shape[-1] == 1 else np.tile(sizes, groups["state"].sizes["grid"] // sizes.shape[-1])
+
+
 def last_state(groups: Groups) -> State:
     """The stored state, with the axes series and grid first."""
     stored = groups["state"].transpose("series", ...)
@@ -166,10 +183,11 @@ def kept_standard(groups: Groups) -> Standard:
 
 
 def beyond_reach(groups: Groups, ahead: Moments, length: int, link: str) -> Bool[np.ndarray, "horizon series"]:
-    """Where a forecast's predictors, at the likeliest precision, stray too far from those fitted to be tabulated."""
+    """Where a forecast's predictors, at the likeliest point, stray too far from those fitted to be tabulated."""
     best = groups["state"]["weight"].to_numpy().argmax(axis=0)
     mean, covariance = (x[:, np.arange(len(best)), best].astype(float) for x in ahead)
-    names = ["mean_predictor", "precision_predictor"][: mean.shape[-1]]
+    names = [name for name in ("mean_predictor", "precision_predictor") if name in groups["posterior"]]
+    mean, covariance = mean[..., : len(names)], covariance[..., : len(names), : len(names)]
     usual = np.stack([groups["posterior"][name][0, :length].to_pandas().median().fillna(0) for name in names], -1)
     distance = np.abs(mean - usual) + 2 * np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))
     return ~(distance < [np.inf if link == "identity" else _REACH, _REACH][: len(names)]).all(axis=-1)

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
-from jaxbeta.models.discount.design import Design, by_series, of_series
+from jaxbeta.models.discount.candidates import Candidates
+from jaxbeta.models.discount.design import Design, by_series, of_series, on_grid
 from jaxbeta_kernels.arrays import grown
 from jaxbeta_kernels.discount.monitor import Carry, Monitor, advance
 from jaxbeta_kernels.discount.rule import Rule
@@ -50,20 +51,24 @@ def with_offset(design: Design, offset: Any, rates: Rates) -> Design:
     loading, monitor = grown(design.loading, 1) + offset[:, :, None, None] * corner, design.monitor
     monitor = monitor and monitor._replace(growth=grown(monitor.growth, 1), level=grown(monitor.level, 1))
     shocks = jax.tree.map(lambda x: grown(x, 1), design.shocks)
-    return design._replace(system=system, loading=loading, shocks=shocks, monitor=monitor)
+    if (grid := design.candidates) is not None:
+        grid = Candidates(grown(grid.discount, 1, value=1), grown(grid.ratios, 1), grown(grid.start, 1))
+    return design._replace(system=system, loading=loading, shocks=shocks, monitor=monitor, candidates=grid)
 
 
 def total(
     rule: Rule, built: Design, values: Float[Any, "time series"], sizes: Float[Any, "#time #series grid"], learning: int
 ) -> Float[Array, ""]:
     """The sum over series and the times after `learning`. Each time averages over the grid, by the earlier values."""
-    return _total(rule, built.system, built.monitor, *by_series(built, values.shape[1]), values, sizes, learning)
+    (sizes, grid), timed = on_grid(sizes, built), by_series(built, values.shape[1])
+    return _total(rule, built.system, grid, built.monitor, *timed, values, sizes, learning)
 
 
 @jax.jit
 def _total(
     rule: Rule,
     system: System,
+    grid: Candidates | None,
     monitor: Monitor | None,
     loading: Float[Array, "series time predictor state"],
     shocks: Shock | None,
@@ -73,7 +78,9 @@ def _total(
 ) -> Float[Array, ""]:
     scored = jnp.arange(len(values)) >= learning
 
-    def lane(system: System, *timed: Any) -> tuple[Array, Array | None]:
+    def lane(system: System, candidate: Candidates | None, *timed: Any) -> tuple[Array, Array | None]:
+        system = system if candidate is None else candidate.applied(system)
+
         def step(carry: Carry, given: tuple[Any, ...]) -> tuple[Carry, tuple[Array, Array | None]]:
             carry, found, _, signal = advance(rule, system, monitor, carry, *given)
             return carry, (found.log_density, None if signal is None else signal.evidence)
@@ -81,7 +88,7 @@ def _total(
         return jax.lax.scan(step, (system.start(), monitor and monitor.start()), timed)[1]
 
     def one(series: Array, *timed: Any) -> Array:
-        found, evidence = jax.vmap(lane, (None, None, None, 1, None))(of_series(system, series), *timed)
+        found, evidence = jax.vmap(lane, (None, 0, None, None, 1, None))(of_series(system, series), grid, *timed)
         if evidence is None:  # The sum telescopes.
             return logsumexp(found.sum(axis=1)) - logsumexp(jnp.where(scored, 0, found).sum(axis=1))
         weights = jax.nn.log_softmax(jnp.pad(evidence[:, :-1], ((0, 0), (1, 0))).cumsum(axis=1), axis=0)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit, log_expit, logit, ndtri
 
-from jaxbeta_kernels.discount.families import Family
+from jaxbeta_kernels.discount.families import Counted, Family
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -36,6 +36,15 @@ def working(family: Family, values: np.ndarray) -> np.ndarray:
     """Observations on a family's working scale."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return LINKS["identity" if family.discrete else family.link](np.asarray(values, float))
+
+
+def log_noise(family: Family, predictors: Float[np.ndarray, "... predictor"], size: np.ndarray) -> np.ndarray:
+    """Roughly the log variance of an observation's link, given the predictors."""
+    centre, *precision = np.moveaxis(predictors, -1, 0)
+    if precision and isinstance(family, Counted):
+        scatter = family.scatter.log_information(centre, precision[0], np)
+        return np.logaddexp(-family.log_information(centre, size, np), -scatter)
+    return -family.log_information(centre, precision[0] if precision else size, np)
 
 
 def moments(link: str, normal: Float[np.ndarray, "2 ..."]) -> Float[np.ndarray, "2 ..."]:

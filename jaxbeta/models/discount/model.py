@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -12,19 +12,21 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbeta.components import auto
+from jaxbeta.components.base import Component
 from jaxbeta.components.monitoring import Intervention, Monitor
 from jaxbeta.data.rates import Rates
-from jaxbeta.distributions.predictive import Predictive, as_counts
+from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import InputError, unknown
 from jaxbeta.inference.diagnostics.summary import BAND
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.settings import Settings, alike
-from jaxbeta.models.discount import answers, batch, design, generate, intervening, likelihood, links, tuning
+from jaxbeta.models.discount import answers, batch, candidates, design, generate, intervening, likelihood, links, tuning
 from jaxbeta.models.discount import groups as grouping
 from jaxbeta.models.discount.covariates import Standard, require_within_reach
 from jaxbeta.models.discount.passes import Lanes
 from jaxbeta.models.discount.predictive import FilterPredictive
-from jaxbeta.models.discount.shares import Shares
+from jaxbeta.models.discount.shares import COUNTLESS, Shares, counted
 from jaxbeta.results.inputs import rates_for
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.system import Moments
@@ -34,10 +36,9 @@ class DiscountFilter(Model):
     """A subclass says which predictors move and by which rule they are updated. Each series is filtered alone."""
 
     sequential: ClassVar[bool] = True
-    memory_remedy: ClassVar[str] = (
-        "choose other discounts, as model.choose_discounts(data) does, or use HierarchicalBeta()"
-    )
-    table_names: ClassVar[tuple[str, ...]] = ("scores", "signals")
+    memory_remedy: ClassVar[str] = "use HierarchicalBeta(), or leave any discount that you gave to be learnt"
+    table_names: ClassVar[tuple[str, ...]] = ("scores", "signals", "discounts")
+    mean: eqx.AbstractVar[Component | None]
     discounting: eqx.AbstractVar[str]
     learning: eqx.AbstractVar[int]
     interventions: eqx.AbstractVar[tuple[Intervention, ...] | None]
@@ -62,16 +63,52 @@ class DiscountFilter(Model):
 
     @abc.abstractmethod
     def _sizes(self, rates: Rates) -> Float[Any, "#time #series grid"]:
-        """What a rule with one predictor takes beside each value. Each point of the grid is a filter of its own."""
+        """What the rule takes beside each value. Each size along the last axis is a filter of its own."""
 
     @abc.abstractmethod
     def _scales(self, rates: Rates) -> dict[str, design.Scale]:
         """The centre and unit of each predictor's default prior."""
 
+    @abc.abstractmethod
+    def _with_rule(self, rates: Rates) -> Self:
+        """This model, whose mean is set, with the updating that its components and these data call for."""
+
     @property
     def _has_shares(self) -> bool:
         """Whether the data are shares of their sizes, which the rule takes as counts."""
         return False
+
+    @property
+    def _knows_noise(self) -> bool:
+        """Whether the observation's variance follows from its mean, with no precision to learn."""
+        return "precision" not in self._predictors()
+
+    @property
+    def _learns(self) -> bool:
+        """Whether some discount is left to the data."""
+        parts = (part for component in self._predictors().values() if component for part in component.parts)
+        return self.mean is None or any(map(candidates.is_learnt, parts))
+
+    def _discounts(self) -> pd.DataFrame:
+        return candidates.discounts(self._predictors(), self._knows_noise)
+
+    def _changed(self, change: Callable[[Component], Component]) -> Self:
+        """This model with a change to the components of each predictor that is a field of it."""
+        fields: dict[str, Any] = {name: change(self._predictors()[name]) for name in self._component_fields}
+        return dataclasses.replace(self, **fields)
+
+    @property
+    def _component_fields(self) -> tuple[str, ...]:
+        return tuple(self._predictors())
+
+    def _with_components(self, rates: Rates) -> Self:
+        """This model with the default components where it asks for them, and with a level in its mean."""
+        mean = auto.with_default(self.mean, lambda: design.default_mean(rates))
+        return dataclasses.replace(self, mean=auto.with_intercept(mean))
+
+    def _pinned(self, rates: Rates) -> Self:
+        """The resolved model with fixed discounts for those that it would learn."""
+        return self._with_components(rates)._changed(design.pinned).resolve(rates)
 
     def _require_choice(self, field: str, choices: Sequence[str]) -> None:
         if not isinstance(getattr(self, field), str) or getattr(self, field) not in choices:
@@ -79,14 +116,15 @@ class DiscountFilter(Model):
 
     def _design(self, rates: Rates, kept: Standard | None = None) -> design.Design:
         rates = intervening.heeded(self.interventions, rates)
-        built = design.build(self._predictors(), self._scales(rates), rates, self.discounting == "joint", kept)
+        joint = self.discounting == "joint"
+        built = design.build(self._predictors(), self._scales(rates), rates, joint, self._discounts(), kept)
         shocks = intervening.shocks(self.interventions, built, rates)
         return built._replace(shocks=shocks, monitor=self.monitor and intervening.monitor(self.monitor, built))
 
     def _working(self, rates: Rates) -> Float[np.ndarray, "time series"]:
         rates = intervening.heeded(self.interventions, rates)
         if self._has_shares:
-            return as_counts(rates.values, self._sizes(rates)[..., 0])
+            return counted(rates.values, self._sizes(rates)[..., 0], self.forecasts_underlying)
         return rates.logits if self.support == "unit" else links.working(self._rule().family, rates.values)
 
     @property
@@ -94,22 +132,22 @@ class DiscountFilter(Model):
         return tuple(dict.fromkeys(name for part in design.regressions(self._predictors()) for name in part.columns))
 
     def resolve(self, rates: Rates) -> Self:
-        given = self._predictors() | {"mean": self._predictors()["mean"] or design.default_mean(rates)}
-        fields: dict[str, Any] = {name: design.resolved(part) for name, part in given.items()}
-        model = dataclasses.replace(self, **fields)
+        model = self._with_components(rates)._with_rule(rates)._changed(design.resolved)
         design.require_covariates(model._predictors(), rates, ~np.isnan(model._working(rates)))
         return model
 
     def _lanes(self, rates: Rates) -> Iterator[Lanes]:
         """The lanes of a few series at a time."""
         built, values, rule = self._design(rates), self._working(rates), jax.tree.map(np.asarray, self._rule())
-        sizes = np.broadcast_to(self._sizes(rates), (*values.shape, self._sizes(rates).shape[-1]))
+        sizes, grid = design.on_grid(self._sizes(rates), built)
+        sizes = np.broadcast_to(sizes, (*values.shape, sizes.shape[-1]))
         outputs = np.stack([built.outputs[name] / unit[:, None] for name, unit in built.units.items()], 1)
         shared, timed = (rule, design.of_series(built.system, 0), built.monitor), design.by_series(built, len(outputs))
         for series, points in batch.bundles(*sizes.shape[1:]):
             rules, system, monitor = batch.repeated(shared, len(series))
             mean, covariance = built.system.initial_mean[series], built.system.initial_covariance[series]
             system = dataclasses.replace(system, initial_mean=mean, initial_covariance=covariance)
+            system = system if grid is None else batch.taken(grid, points).applied(system)
             loading, shocks = batch.taken(timed, series)
             own = values.T[series], sizes[:, series, points].T
             yield Lanes(rules, system, outputs[series], monitor, loading, *own, shocks)
@@ -118,7 +156,7 @@ class DiscountFilter(Model):
     def _panels(jobs: Sequence[tuple[Any, Rates]], smooth: bool, dtype: str) -> Iterator[grouping.Mixed]:
         """The results of jobs that share a transition and a shape."""
         first, rates = jobs[0]
-        count, points = len(rates.names), first._sizes(rates).shape[-1]
+        count, points = len(rates.names), first._sizes(rates).shape[-1] * len(first._discounts())
         lanes = (bundle for model, own in jobs for bundle in model._lanes(own))
         outcomes = batch.run_lanes(lanes, len(jobs) * count * points, smooth, dtype)
         for model, own in jobs:
@@ -142,6 +180,8 @@ class DiscountFilter(Model):
         groups = grouping.label(panel, units, self._rule().family.link, rates, built.standard)
         if self.discounting == "blocks" and (note := design.uncentred_note(self._predictors(), rates)):
             groups["posterior"].attrs["notes"] = note
+        if built.candidates is not None:
+            groups["state"] = grouping.with_discounts(groups["state"], self._discounts())
         return groups if panel.signals is None else groups | {"monitor": intervening.group(panel.signals, rates)}
 
     def _completed(self, groups: Groups) -> Groups:
@@ -151,10 +191,10 @@ class DiscountFilter(Model):
     def _predictive(
         self, key: PRNGKeyArray, groups: Groups, predictor: Moments, size: Any, weight: Any, logits: Any = None
     ) -> Predictive:
-        size, weight = (np.broadcast_to(x, predictor.mean.shape[:3]) for x in (size, weight))
+        size, weight = (np.broadcast_to(x, predictor.mean.shape[:3]) for x in (grouping.tiled(size, groups), weight))
         rule = dataclasses.replace(self._rule(), smooth=False)  # A table takes many densities, and no derivative.
         found = FilterPredictive(rule, predictor, size, weight, key, groups["state"]["mean"].dtype.name, logits)
-        return Shares(found, size[..., 0]) if self._has_shares else found
+        return Shares(found, size[..., 0], self.forecasts_underlying) if self._has_shares else found
 
     def in_sample(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> Predictive:
         stored = groups["one_step"].transpose("time", "series", ...)
@@ -174,10 +214,11 @@ class DiscountFilter(Model):
         design.require_covariates(self._predictors(), extended, future)
         sizes = self._sizes(extended)
         sizes = sizes if len(sizes) == 1 else sizes[length:]
+        sizes = np.nan_to_num(sizes, nan=COUNTLESS) if self.forecasts_underlying else sizes
         if np.isnan(sizes).any():
             remedy = "Give the forecast its trials" if self._has_shares else "Give it among the covariates"
             raise InputError(f"The number of trials is missing for a time to forecast. {remedy}.")
-        predictor = generate.ahead(built, grouping.last_state(groups), length)
+        predictor = generate.ahead(built, design.on_grid(sizes, built)[1], grouping.last_state(groups), length)
         if regressions := design.regressions(self._predictors()):
             beyond = grouping.beyond_reach(groups, predictor, length, self._rule().family.link)
             require_within_reach(regressions, extended, length, beyond)
@@ -196,7 +237,7 @@ class DiscountFilter(Model):
     def rough_residuals(self, groups: Groups, rates: Rates) -> Float[np.ndarray, "time series"]:
         family, sizes = self._rule().family, self._sizes(rates)
         heeded = intervening.heeded(self.interventions, rates).values
-        found = answers.pearson_residuals(family, groups["one_step"], heeded, sizes)
+        found = answers.pearson_residuals(family, groups["one_step"], heeded, grouping.tiled(sizes, groups))
         return found / sizes[..., 0] if family.discrete and not self._has_shares else found
 
     def components(self, groups: Groups, rates: Any, level: float, filtered: bool = False) -> dict[str, xr.DataArray]:
@@ -230,7 +271,8 @@ class DiscountFilter(Model):
 
     def tables(self, groups: Groups, rates: Rates) -> dict[str, pd.DataFrame]:
         signals = {"signals": intervening.signals(groups["monitor"])} if "monitor" in groups else {}
-        return {"scores": self.scores(groups, rates, None)} | signals
+        learnt = {"discounts": grouping.discounts(groups["state"])} if "discount" in groups["state"] else {}
+        return {"scores": self.scores(groups, rates, None)} | signals | learnt
 
     def faults(self, groups: Groups) -> list[str]:
         return grouping.faults(groups)
@@ -241,7 +283,11 @@ class DiscountFilter(Model):
         if any(name in grid.names for name in self.covariates):
             raise InputError("A model that regresses on its own series cannot be simulated. Leave out that Regression.")
         design.require_covariates(self._predictors(), grid, True)
-        return generate.simulate(key, self._rule(), self._design(grid), grid, given, size)
+        built = self._changed(design.pinned)._design(grid)
+        data, truth = generate.simulate(key, self._rule(), built, grid, given, size)
+        if self._has_shares:
+            data = dataclasses.replace(data, values=data.values / size, exact_logits=None, boundary="keep")
+        return data, truth
 
     def log_predictive_density(self, data: Any, *, values: Any = None, offset: Any = None) -> Float[Array, ""]:
         """Σ log p(yₜ | earlier values) over all series, after the learning period, in JAX's current default dtype.
@@ -266,7 +312,7 @@ class DiscountFilter(Model):
     def discount_scores(self, data: Any, factors: Sequence[float] = (0.8, 0.9, 0.95, 0.98, 1.0)) -> pd.DataFrame:
         """Each series' scores at every combination of `factors`, one for each discount of the model, in one batch."""
         rates = rates_for(self, data)
-        return tuning.grid_scores(self.resolve(rates), rates, factors)
+        return tuning.grid_scores(self._pinned(rates), rates, factors)
 
     def choose_discounts(self, data: Any, *, factors: Sequence[float] | None = None, steps: int = 40) -> Self:
         """The model whose discounts give the highest log predictive density, summed over the series.
@@ -275,5 +321,5 @@ class DiscountFilter(Model):
         Adam takes the best precision for each series, where the model averages over a grid of them.
         """
         rates = rates_for(self, data)
-        model = self.resolve(rates)
+        model = self._pinned(rates)
         return tuning.by_gradient(model, rates, steps) if factors is None else tuning.by_grid(model, rates, factors)

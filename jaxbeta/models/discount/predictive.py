@@ -1,4 +1,4 @@
-"""A filter's predictive distributions, mixed over the precisions of a grid. Nothing here is simulated but `draws`."""
+"""A filter's predictive distributions, mixed over the points of its grid. Nothing here is simulated but `draws`."""
 
 import dataclasses
 import functools
@@ -13,7 +13,7 @@ from scipy.special import expit
 from jaxbeta.devices import platform
 from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.models.discount import links, table
-from jaxbeta.models.discount.batch import cast, in_threads, taken
+from jaxbeta.models.discount.batch import cast, in_threads, is_dear, taken
 from jaxbeta.streams import generator
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.system import Moments
@@ -137,7 +137,7 @@ class FilterPredictive(Predictive):
         pieces = -(-values.shape[1] // _VALUES)
         padded = np.pad(values, ((0, 0), (0, -values.shape[1] % _VALUES)), "edge").reshape(-1, pieces, _VALUES)
         row, point, piece = np.nonzero((weight > least)[:, :, None] & np.ones(pieces, bool))
-        width = (128 if predictor.mean.shape[-1] == 1 else 8) * (1 if platform() == "cpu" else 256)
+        width = (8 if is_dear(self.rule, predictor.mean.shape[-1]) else 128) * (1 if platform() == "cpu" else 256)
 
         def call(start: int) -> Any:
             chosen = np.minimum(start + np.arange(width), len(row) - 1)
@@ -161,8 +161,7 @@ class FilterPredictive(Predictive):
         """The whole support, centred and scaled from the moments; and a rough standard deviation."""
         family, (predictor, size, _) = self.rule.family, self._cells
         variance, trials = predictor.covariance[..., 0, 0], size[:, :1]
-        size = predictor.mean[..., 1] if predictor.mean.shape[-1] == 2 else size
-        noise = np.exp(-family.log_information(predictor.mean[..., 0], size, np).clip(-300, 300))
+        noise = np.exp(links.log_noise(family, predictor.mean, size).clip(-300, 300))
         cap = np.inf if family.link == "identity" else 1.0
         scale = np.minimum(np.exp(self._average(np.log(noise + variance / 100)) / 2), cap)
         sd = np.exp(self._average(np.log(np.minimum(noise, 25 * cap) + variance)) / 2)

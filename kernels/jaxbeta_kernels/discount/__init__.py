@@ -5,6 +5,7 @@ from jaxbeta_kernels.discount.conjugate import Conjugate, ConjugateCounts
 from jaxbeta_kernels.discount.filter import Scores, Status, log_predictive_density, run, scores
 from jaxbeta_kernels.discount.normal_prior import NormalPrior
 from jaxbeta_kernels.discount.smoother import smooth
+from jaxbeta_kernels.discount.student import Overdispersed, Student
 from jaxbeta_kernels.discount.system import State, System
 
 __all__ = [
@@ -12,9 +13,11 @@ __all__ = [
     "Conjugate",
     "ConjugateCounts",
     "NormalPrior",
+    "Overdispersed",
     "Scores",
     "State",
     "Status",
+    "Student",
     "System",
     "log_predictive_density",
     "run",

@@ -42,7 +42,7 @@ class Adjoint(NamedTuple):
 
 def _earlier(back: Sparse, loading: Array, revision: Revision, later: Adjoint) -> Adjoint:
     """r ← G′ (F Q⁻¹ (f* − f) + L′ r) and N ← G′ (F D F′ + L′ N L) G, with D = Q⁻¹ (Q* − Q) Q⁻¹ and L = I + R F D F′."""
-    cross, before, shift, after, used = revision
+    cross, before, shift, after, used, _ = revision
     loading = jnp.where(used, loading, 0)
     weights = solve(before, solve(before, after - before).swapaxes(0, 1))
     pull = inner(cross, weights)

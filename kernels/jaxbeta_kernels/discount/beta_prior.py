@@ -10,7 +10,6 @@ from jax.nn import sigmoid
 from jaxtyping import Array
 
 from jaxbeta_kernels.beta import log_shares, logit_log_density
-from jaxbeta_kernels.compiler import once
 from jaxbeta_kernels.discount import quadrature
 from jaxbeta_kernels.discount.equating import equate, second_order
 from jaxbeta_kernels.discount.families import Beta
@@ -144,7 +143,7 @@ class _Posterior(NamedTuple):
         prior = jnp.exp(self.log_total) * (sigmoid(self.centre) * x - fall)
         divergence = share * (excess * (self.centre - self.value + self.near + x) + x) - fall
         remainder = stirling(self.size + log_mu + x - fall) + stirling(self.size + log_nu - fall)
-        remainder = remainder - once(stirling(self.size + log_mu) + stirling(self.size + log_nu))
+        remainder = remainder - (stirling(self.size + log_mu) + stirling(self.size + log_nu))
         return prior - jnp.exp(self.size) * divergence + x / 2 - fall - remainder
 
     def integrate(self, nodes: quadrature.Nodes) -> tuple[Array, Array, Array]:

@@ -85,6 +85,14 @@ class Dispersed(Family):
     def deviance(self, value: Array, centre: Array) -> Array:
         """Half the unit deviance."""
 
+    def log_factor(self, value: Array, centre: Array, size: Array) -> Array:
+        """The log density without its term in the deviance. In most families it depends on the size alone."""
+        return self.log_density(centre, centre, size)
+
+    def exact_information(self, centre: Array, size: Array) -> Array:
+        """The Fisher information about `centre` at any size."""
+        return self.information(centre, size)
+
     def rough_log_density(self, value: Array, centre: Array, size: Array) -> Array:
         """A stand-in with nearly the same shape, for a search that would otherwise compile its derivatives."""
         return self.log_density(value, centre, size)
@@ -110,6 +118,9 @@ class Beta(Dispersed):
 
     def log_density(self, value: Array, centre: Array, size: Array) -> Array:
         return beta.logit_log_density(value, centre, size)
+
+    def exact_information(self, centre: Array, size: Array) -> Array:
+        return beta.mean_information(centre, size)
 
     def rough_log_density(self, value: Array, centre: Array, size: Array) -> Array:
         # Gosper's form of Stirling's formula, with √(a + 1/6) for √a, holds down to a = 0.
@@ -183,7 +194,10 @@ class InverseGaussian(Dispersed):
     link = "log"
 
     def log_density(self, value: Array, centre: Array, size: Array) -> Array:
-        return (size - _LOG_2PI - value) / 2 - jnp.exp(size) * self.deviance(value, centre)
+        return self.log_factor(value, centre, size) - jnp.exp(size) * self.deviance(value, centre)
+
+    def log_factor(self, value: Array, centre: Array, size: Array) -> Array:
+        return (size - _LOG_2PI - value) / 2
 
     def deviance(self, value: Array, centre: Array) -> Array:
         return jnp.expm1(value - centre) ** 2 * jnp.exp(-value) / 2
@@ -205,11 +219,19 @@ def _log_poisson(count: Array, log_mean: Array) -> Array:
     return -(count + 1) * (jnp.expm1(gap) - gap) - gap - (log_count + _LOG_2PI) / 2 - stirling(log_count)
 
 
-class Poisson(Family):
+class Counted(Family):
+    """A family of counts."""
+
+    discrete = True
+    scatter: ClassVar[Dispersed]
+    """The conjugate family, by which the mean scatters if the counts are overdispersed."""
+
+
+class Poisson(Counted):
     """Counts with variance μ."""
 
     link = "log"
-    discrete = True
+    scatter = Gamma()
 
     def log_density(self, value: Array, centre: Array, size: Array) -> Array:
         return _log_poisson(value, centre)
@@ -227,11 +249,11 @@ class Poisson(Family):
         return jnp.where(mean < 1e5, jax.random.poisson(key, jnp.minimum(mean, 1e5)), normal)
 
 
-class Binomial(Family):
+class Binomial(Counted):
     """Successes in `size` trials."""
 
     link = "logit"
-    discrete = True
+    scatter = Beta()
 
     def log_density(self, value: Array, centre: Array, size: Array) -> Array:
         log_size, (log_p, log_q) = jnp.log(size), beta.log_shares(centre)

@@ -83,13 +83,13 @@ def _assess(rule: Rule, predictor: Moments, value: Array, size: Array) -> tuple[
     used = seen & finite & (jnp.diagonal(update.covariance) > 0).all()
     shift, after = jnp.where(used, update.shift, 0), jnp.where(used, update.covariance, predictor.covariance)
 
-    centre, *rest = predictor.mean + shift
-    plug_in = rule.family.log_density(value, centre, rest[0] if rest else size)
+    plug_in = rule.log_likelihood(value, predictor.mean + shift, size)
+    scale = rule.scale(predictor.mean + shift, size)
     jacobian, otherwise = rule.family.log_jacobian(value), jnp.where(seen, -jnp.inf, 0)
     densities = [jnp.where(used, density + jacobian, otherwise) for density in (update.log_density, plug_in)]
     flag = jnp.where(matched & update.converged, Status.UPDATED, Status.INACCURATE)
     status = jnp.where(used, flag, jnp.where(seen, Status.FAILED, Status.MISSING)).astype("int8")
-    return (shift, after, used), (jnp.where(seen, rule.mean(prior, size), jnp.nan), *densities, status)
+    return (shift, after, used, scale), (jnp.where(seen, rule.mean(prior, size), jnp.nan), *densities, status)
 
 
 def _stepper(
@@ -222,8 +222,7 @@ def simulate(
         states = apply(system.transition, carry[1]) + shift + draw(shock_key, state.held + system.noise + added)
         predictor = jnp.where(jnp.isnan(given[time]), matmul(now, states), given[time])
         known = jnp.isfinite(predictor.sum() + size[time])
-        centre, *rest = jnp.where(known, predictor, 0)
-        value = rule.family.sample(value_key, centre, rest[0] if rest else jnp.where(known, size[time], 1))
+        value = rule.sample(value_key, jnp.where(known, predictor, 0), jnp.where(known, size[time], 1))
         value = jnp.where(known, value, jnp.nan)
         return (observe(rule, system, state, now, value, size[time])[0], states), (value, predictor, states)
 

@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxbeta_kernels.arrays import select
-from jaxbeta_kernels.discount.families import Family
 from jaxbeta_kernels.discount.filter import Status, Step, observe
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.system import Moments, Revision, Shock, State, System
@@ -54,16 +53,16 @@ class Signal(NamedTuple):
     """What stands for the log density when filters are weighed against each other; see `Monitor.observe`."""
 
 
-def standardised(family: Family, value: Array, predictor: Moments, size: Array) -> tuple[Array, Array, Array]:
+def standardised(rule: Rule, value: Array, predictor: Moments, size: Array) -> tuple[Array, Array, Array]:
     """The error on the link's scale, that error in standard deviations, and the density at the predictors' means.
 
     The observation's variance is the one that gives a normal the same deviance. That is exact for the normal family,
     and keeps a skewed one, such as small counts, from signalling on its long side alone.
     """
-    centre, *rest = predictor.mean
-    size = rest[0] if rest else size
-    peak = family.peak(value, size)
-    at_peak, at_centre = jax.vmap(family.log_density, (None, 0, None))(value, jnp.stack([peak, centre]), size)
+    centre = predictor.mean[0]
+    peak = rule.family.peak(value, rule.family_size(predictor.mean, size))
+    both = jnp.stack([predictor.mean.at[0].set(peak), predictor.mean])
+    at_peak, at_centre = jax.vmap(rule.log_likelihood, (None, 0, None))(value, both, size)
     gap, deviance = peak - centre, jnp.maximum(2 * (at_peak - at_centre), 0)
     return gap, jnp.sign(gap) * jax.lax.rsqrt(predictor.covariance[0, 0] / gap**2 + 1 / deviance), at_centre
 
@@ -102,7 +101,7 @@ class Monitor(NamedTuple):
         seen = step.status != Status.MISSING
         # A missing value is replaced by an easy problem, so that no NaN reaches a gradient.
         value, size, predictor = jax.tree.map(lambda x: jnp.where(seen, x, 1), (value, size, step.predictor))
-        gap, error, plug_in = standardised(rule.family, value, predictor, size)
+        gap, error, plug_in = standardised(rule, value, predictor, size)
         watch, signal = self._examine(watch, jax.lax.stop_gradient(error), seen)
 
         outlier, jacobian = signal[0] == Kind.OUTLIER, rule.family.log_jacobian(value)

@@ -15,7 +15,6 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
-from jaxbeta_kernels.compiler import once
 from jaxbeta_kernels.discount.families import Dispersed, Family
 from jaxbeta_kernels.newton import Maximum, approach, fine_tolerance, maximise, smooth_tolerance
 
@@ -107,9 +106,7 @@ def plane(
         # Far out, where a row has no weight, its curvature may be anything.
         width = jax.lax.rsqrt(jnp.where(peak.converged, peak.information, information(second)))
         firsts = peak.position + width * inner
-        log_terms = once(
-            jax.vmap(objective, (0, None))(firsts, second) + inner_widths + log_width + jnp.log(scale * width)
-        )
+        log_terms = jax.vmap(objective, (0, None))(firsts, second) + inner_widths + log_width + jnp.log(scale * width)
         return jnp.stack([firsts, jnp.full_like(firsts, second)]), log_terms
 
     points, log_terms = jax.vmap(row, out_axes=(1, 0))(centre[1] + scale * outer, outer_widths)

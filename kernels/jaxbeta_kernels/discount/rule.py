@@ -4,9 +4,9 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxbeta_kernels.discount.families import Family
+from jaxbeta_kernels.discount.families import Dispersed, Family
 from jaxbeta_kernels.discount.system import Moments
 
 
@@ -25,7 +25,7 @@ class Rule(eqx.Module):
     """A prior for the parameters of a family, and its update.
 
     The first predictor is the mean's. A second is the log precision; a rule with one predictor takes in its place
-    the `size` of each observation: the known log precision, or the binomial's number of trials.
+    the `size` of each observation, which is then the known log precision. For counts it is always the number of trials.
     """
 
     family: eqx.AbstractVar[Family]
@@ -50,3 +50,21 @@ class Rule(eqx.Module):
     @abc.abstractmethod
     def mean(self, prior: Any, size: Float[Array, ""]) -> Float[Array, ""]:
         """The expected observation."""
+
+    def family_size(self, predictors: Float[Array, " predictor"], size: Float[Array, ""]) -> Float[Array, ""]:
+        """What the family takes beside the mean's predictor."""
+        return size if len(predictors) == 1 or self.family.discrete else predictors[1]
+
+    def log_likelihood(self, value: Array, predictors: Float[Array, " predictor"], size: Array) -> Float[Array, ""]:
+        """The log density of a working value if the predictors are known."""
+        return self.family.log_density(value, predictors[0], self.family_size(predictors, size))
+
+    def sample(self, key: PRNGKeyArray, predictors: Float[Array, " predictor"], size: Array) -> Float[Array, ""]:
+        """A working value, given the predictors."""
+        return self.family.sample(key, predictors[0], self.family_size(predictors, size))
+
+    def scale(self, predictors: Float[Array, " predictor"], size: Array) -> Float[Array, ""]:
+        """The variance on the link's scale to which a system's `ratios` refer: that of one observation."""
+        if isinstance(self.family, Dispersed):
+            return 1 / self.family.exact_information(predictors[0], self.family_size(predictors, size))
+        return 1 / (1 + self.family.information(predictors[0], size))  # The 1 bounds it through a run of zeros.

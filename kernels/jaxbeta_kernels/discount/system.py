@@ -3,6 +3,7 @@
 Every array but the transition may have one more axis at its end, of lanes. On a CPU that is quicker than `vmap`.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbeta_kernels.arrays import select
-from jaxbeta_kernels.compiler import added, once, total
 from jaxbeta_kernels.newton import solve
 from jaxbeta_kernels.statespace.transition import Sparse, apply
 
@@ -45,6 +45,8 @@ class Revision(NamedTuple):
     shift: Float[Any, "... predictor"]
     after: Float[Any, "... predictor predictor"]
     used: Bool[Any, "..."]
+    scale: Float[Any, "..."]
+    """The variance to which the system's `ratios` refer from now on."""
 
 
 class Shock(NamedTuple):
@@ -59,7 +61,9 @@ class System(eqx.Module):
 
     Discounting adds E P E, with E = diag √(1/δ − 1), between states that have the same number in `blocks`.
     With `joint` it turns P into D P D, with D = diag 1/√δ, which also inflates the covariance between blocks.
-    If `loaded` lists the only states that a loading can touch, a step skips the others.
+    A state with a positive entry in `ratios` is not discounted. It takes a shock of its own, whose variance is that
+    multiple of the last observation's. If `loaded` lists the only states that a loading can touch, a step skips the
+    others.
     """
 
     transition: Float[Any, "state state"] | Sparse
@@ -68,6 +72,7 @@ class System(eqx.Module):
     discount: Float[Array, " state"]
     blocks: Int[Any, " state"]
     noise: Float[Array, "state state"]
+    ratios: Float[Any, " state"] | None = eqx.field(default=None, kw_only=True)
     joint: bool = eqx.field(default=False, static=True, kw_only=True)
     loaded: Loaded = eqx.field(default=None, static=True, kw_only=True)
 
@@ -100,9 +105,14 @@ class System(eqx.Module):
 
     def revise(self, state: State, loading: Float[Array, "predictor state"], revision: Revision) -> State:
         """An evolved state after its observation."""
-        updated = linear_bayes(state.moments, *revision[:-1])
+        updated = linear_bayes(state.moments, revision.cross, revision.before, revision.shift, revision.after)
         moments = select(revision.used, updated, state.moments)
-        return State(moments, state.held, revision.used & self.informed_by(loading))
+        held, informed = state.held, revision.used & self.informed_by(loading)
+        if self.ratios is not None:
+            # Such a state never counts as informed, so the variance that is written here is the one that is held.
+            driven = _for_lanes(jnp.eye(len(held), dtype=bool), held.ndim) & (self.ratios > 0) & revision.used
+            held, informed = jnp.where(driven, self.ratios * revision.scale, held), informed & (self.ratios == 0)
+        return State(moments, held, informed)
 
     def informed_by(self, loading: Float[Array, "predictor state"]) -> Bool[Array, " state"]:
         """All states but those, such as a regression coefficient, that feed no other and have no loading now."""
@@ -128,14 +138,14 @@ def _for_lanes(array: Array, axes: int) -> Array:
 def inner(left: Float[Array, "sum row"], right: Float[Array, "sum column"]) -> Float[Array, "row column"]:
     """left′ right. Only a sum over predictors is unrolled: one over states makes XLA compute its terms many times."""
     terms = left[:, :, None] * right[:, None]
-    return total(terms, 0) if len(terms) <= 2 else terms.sum(0)
+    return functools.reduce(jnp.add, terms) if len(terms) <= 2 else terms.sum(0)
 
 
 def combine(rows: Float[Array, "row state"], matrix: Float[Array, "state column"], loaded: Loaded = None) -> Array:
     """rows × matrix, where the rows are zero but for the `loaded` states."""
     if loaded is None or len(loaded) > _FEW_STATES:
         return inner(rows.swapaxes(0, 1), matrix)
-    return once(added(rows[:, state, None] * matrix[state] for state in loaded))
+    return functools.reduce(jnp.add, (rows[:, state, None] * matrix[state] for state in loaded))
 
 
 def project(moments: Moments, loading: Float[Array, "predictor state"], loaded: Loaded = None) -> tuple[Moments, Array]:
