@@ -18,7 +18,7 @@ from bench.peers import numpyro_dirichlet as peer
 from bench.table import Row
 from jaxbeta.errors import require_known
 from jaxbeta.inference.diagnostics.mixing import mixing
-from jaxbeta.inference.sampling.options import compiler_options
+from jaxbeta_kernels.loops import compiler_options
 
 Turn = tuple[dict[str, np.ndarray], float]
 """Some draws of one chain, and the seconds that they took."""

@@ -44,7 +44,7 @@ def _sweeper(times: int, series: int, chains: int, warmup: int) -> tuple[Callabl
     import jax
 
     import jaxbeta as jb
-    from jaxbeta.inference.sampling.compilation import compiler_options
+    from jaxbeta_kernels.loops import compiler_options
 
     jax.config.update("jax_enable_x64", True)
     model = jb.HierarchicalBeta(jb.Trend(2, damping=0.9) + jb.Seasonal(12) + jb.Offsets(), jb.Trend(1) + jb.Offsets())

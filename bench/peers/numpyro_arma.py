@@ -10,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import NUTS, init_to_value
 
-from jaxbeta.inference.sampling.options import compiled
+from jaxbeta_kernels.loops import compiler_options
 
 Lags = tuple[int, ...]
 
@@ -57,7 +57,7 @@ def sampler(data: tuple, mode: np.ndarray, draws: int) -> Callable[[int], tuple[
         last, found = jax.lax.scan(step, structure.unflatten(leaves), length=draws)
         return jax.tree.leaves(last), found
 
-    advance = compiled(jax.jit(chain).lower(*leaves))
+    advance = jax.jit(chain).lower(*leaves).compile(compiler_options(jax.default_backend()))
 
     def run(seed: int) -> tuple[np.ndarray, float]:
         warm, _ = jax.block_until_ready(advance(*jax.tree.leaves(first._replace(rng_key=jax.random.PRNGKey(seed)))))

@@ -20,7 +20,7 @@ from bench.peers.hierarchical_problem import CHAINS, WARMUP, Tables
 from bench.process import cache, isolated
 from bench.reference import Run, quality
 from jaxbeta import xla
-from jaxbeta.inference.sampling.options import compiler_options
+from jaxbeta_kernels.loops import compiler_options
 
 MASS_MATRICES = ("diagonal", "low-rank")
 

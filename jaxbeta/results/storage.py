@@ -66,7 +66,9 @@ def read(path: str | Path, memory: float | None = None) -> tuple[Model, Rates, S
         rates = _rates(json.loads(root["data"]), groups.pop("observed_data"), groups.pop("constant_data", None))
         if "log_likelihood" in groups:
             groups["log_likelihood"] = _unpacked(groups["log_likelihood"], rates, allowance)
-        settings = Settings(**json.loads(root["settings"]))
+        stored = json.loads(root["settings"])
+        # Release 0.2.0 had a second form of the default sampler.
+        settings = Settings(**stored | ({"sampler": None} if stored.get("sampler") == "parallel" else {}))
         return _model(root, path), rates, settings, {"posterior": groups["posterior"], **groups}
 
 

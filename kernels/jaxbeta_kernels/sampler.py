@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -21,6 +21,14 @@ class Sampler(eqx.Module):
 
     lanes: ClassVar[int] = 1
     """How many chains to `vmap` on one CPU thread when there are many. Cheap sweeps gain from a batch."""
+
+    def pooled(self, axis: str) -> Self | None:
+        """The sampler whose chains adapt together along the axis of `vmap` with this name, if it gains from that.
+
+        Its tuning may then have the fields `settled`, whether warm-up can end, and `leader`, the index along that
+        axis of the chain that this one should go on from.
+        """
+        return None
 
     @abc.abstractmethod
     def init(self, key: PRNGKeyArray, problem: Any) -> tuple[PyTree, PyTree]:

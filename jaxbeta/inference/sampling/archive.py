@@ -17,7 +17,7 @@ FORMAT_VERSION = 2
 
 Header = dict[str, Any]
 
-_COUNTERS = ("thin", "stored", "sweeps", "seconds", "done")
+_COUNTERS = ("thin", "stored", "sweeps", "seconds", "warmup", "done")
 _FORMAT_1 = {"release": "0.1.0", "restarts": 0, "notes": [], "fields": {}, "fingerprint": None}
 
 
@@ -48,7 +48,10 @@ def read_header(path: Path) -> Header:
 def read(path: Path) -> Run:
     """The run, with no room for more draws."""
     with _opened(path) as (header, arrays):
-        jobs = [Job({}, {}, **{name: counters[name] for name in _COUNTERS}) for counters in header["jobs"]]
+        jobs = [
+            Job({}, {}, **{name: counters[name] for name in _COUNTERS if name in counters})
+            for counters in header["jobs"]
+        ]
         run = Run(jobs, {}, header["goal"], header["restarts"], list(header["notes"]))
         for entry in arrays:
             match entry.split("/", 2):

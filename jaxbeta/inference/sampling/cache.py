@@ -18,8 +18,9 @@ import jax
 from jaxbeta import devices, identity
 from jaxbeta.errors import InputError
 from jaxbeta.files import atomic
+from jaxbeta_kernels.loops import cpu
 
-_LIBRARIES = ("jax", "jaxlib", "blackjax", "equinox", "numpy", "scipy")
+_LIBRARIES = ("jax", "jaxlib", "llvmlite", "blackjax", "equinox", "numpy", "scipy")
 _COVERED = {*identity.PACKAGES, *_LIBRARIES, "builtins", "collections", "copyreg", "functools"}
 
 
@@ -48,7 +49,9 @@ def trace_path(program: Any) -> Path | None:
         return None
     # The libraries as they are loaded, which need not be as they are installed by now.
     versions = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
-    context = f"{identity.release()} {versions} {devices.platform()} {sorted(jax.config.values.items())}"
+    context = (
+        f"{identity.release()} {versions} {devices.platform()} {cpu.description()} {sorted(jax.config.values.items())}"
+    )
     return folder / f"traced-{hashlib.sha256(described.getvalue() + context.encode()).hexdigest()}"
 
 

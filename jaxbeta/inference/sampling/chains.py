@@ -7,12 +7,11 @@ from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
-import pandas as pd
 import xarray as xr
 from jaxtyping import PyTree
 
 from jaxbeta.data.rates import Rates
-from jaxbeta.errors import note
+from jaxbeta.errors import InputError, note
 from jaxbeta.identity import release
 from jaxbeta.inference.model import Groups, Model
 from jaxbeta.inference.sampling import outcome
@@ -21,10 +20,10 @@ from jaxbeta.inference.sampling.run import Draws, Ends, Shorter
 from jaxbeta.inference.sampling.runner import sample
 from jaxbeta.inference.sampling.task import Task
 from jaxbeta.inference.settings import Settings, alike
+from jaxbeta_kernels.hamiltonian import Density, Hamiltonian
 from jaxbeta_kernels.sampler import Sampler
 
 _MOST_GROWTH = 1.25  # Of the data in an update. Beyond it, the earlier tuning is no better than a new one.
-_LONGEST_LEAP = 2  # Over the longest earlier one. More may change the scales beyond what a short warm-up can follow.
 
 
 class ChainModel(Model):
@@ -35,7 +34,7 @@ class ChainModel(Model):
     """
 
     warmup: ClassVar[int] = 500
-    """The sweeps of warm-up unless the settings say otherwise."""
+    """The sweeps of warm-up unless the settings say otherwise. If the tuning tells when it has settled, the fewest."""
 
     update_warmup: ClassVar[int | None] = None
     """The same for chains that go on with later data. None starts new ones, where warm-up costs next to nothing."""
@@ -65,6 +64,19 @@ class ChainModel(Model):
         """The variables of the summary."""
         unlisted = (*self.hidden, "log_likelihood")
         return posterior.drop_vars([name for name in posterior.data_vars if matches(str(name), unlisted)])
+
+    def log_density(self, problem: Any) -> Density:
+        """A problem's whitened posterior, for BlackJAX and NumPyro.
+
+        Args:
+            problem: One of `problems(rates)`, or for `HierarchicalBeta` the result of `problem(values)`.
+
+        Returns:
+            `start`, a vector; `log_density(vector)`; and `draw(vector)`, the named quantities that it stands for.
+        """
+        if not isinstance(sampler := self.sampler(None), Hamiltonian):
+            raise InputError(f"{type(self).__name__} has no whitened posterior. Use its sampler(None) instead.")
+        return sampler.density(problem)
 
     def padded_length(self, times: int) -> int:
         """That of the chains' arrays. A model that is slow to compile rounds it up, and its `label` cuts them back."""
@@ -115,8 +127,6 @@ class ChainModel(Model):
             reason = "another release ran the earlier chains"
         elif len(appended.index) > _MOST_GROWTH * len(rates.index):
             reason = "they have grown by over a quarter"
-        elif leaping := _leaping(appended, len(rates.index)):
-            reason = f"{leaping} moved over twice as far as ever before"
         else:
             before, after = (self.padded_length(len(data.index)) for data in (rates, appended))
             return self._sample(jobs, problems, settings, None, Shorter(ends, before, after, self.update_warmup))[0]
@@ -141,6 +151,7 @@ class ChainModel(Model):
             sampler=first.sampler(settings.sampler),
             problems=[list(map(model.padded, own)) for (model, _), own in zip(jobs, problems, strict=True)],
             warmup=first.warmup if settings.warmup is None else settings.warmup,
+            lengthens=settings.warmup is None,
             least_draws=first.draws,
             essential=first.essential,
             hidden=first.hidden,
@@ -156,11 +167,3 @@ class ChainModel(Model):
             run.jobs[number].records.clear()  # Where labelling made copies, the originals can go now.
             found.append(outcome.groups(posterior, rates, run, number, storage, task.warmup, settings))
         return found
-
-
-def _leaping(rates: Rates, earlier: int) -> str | None:
-    """The first series whose logits change far more after the `earlier` times than in them. Bounds count as gaps."""
-    logits = pd.DataFrame(rates.logits, columns=list(rates.names))
-    leaps = logits.where(np.isfinite(logits)).ffill().diff().abs()
-    too_far = leaps.iloc[earlier:].max() > _LONGEST_LEAP * leaps.iloc[:earlier].max()
-    return repr(too_far.idxmax()) if too_far.any() else None

@@ -13,8 +13,7 @@ from jaxtyping import PyTree
 
 from jaxbeta import devices
 from jaxbeta.inference.sampling import cache
-from jaxbeta.inference.sampling.options import compiled
-from jaxbeta.inference.sampling.options import compiler_options as compiler_options
+from jaxbeta_kernels import loops
 
 
 class Program:
@@ -37,7 +36,7 @@ class Program:
         with self._lock:
             if self._executable is None:
                 cache.heal(f"jit_{self._name}")
-                self._executable = compiled(self.traced.lower())
+                self._executable = self.traced.lower().compile(loops.compiler_options(devices.platform()))
                 with contextlib.suppress(OSError, AttributeError, TypeError):
                     ctypes.CDLL(None).malloc_trim(0)  # Else glibc keeps the hundreds of megabytes that XLA has freed.
             return self._executable
@@ -65,7 +64,7 @@ def _program(identity: tuple[Any, ...], placed: tuple[Any, ...]) -> Program:
     if (path := cache.trace_path(identity)) is None:
         return Program(chains, arguments)
     if (content := cache.read_trace(path)) is None:
-        content = bytes(jax.export.export(jax.jit(chains), platforms=[devices.platform()])(*arguments).serialize())
+        content = loops.exported(jax.jit(chains), devices.platform(), arguments)
         cache.write_trace(path, content)
     # The first run takes this way too, so that it leaves in JAX's cache the very program that the second asks for.
-    return Program(jax.export.deserialize(bytearray(content)).call, arguments)
+    return Program(loops.imported(content), arguments)

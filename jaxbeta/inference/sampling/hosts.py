@@ -49,7 +49,7 @@ class SharedLanes(Lanes):
     """The lanes of all hosts. Their shares are equal, so the last may repeat some of the first lanes."""
 
     def share(self, lanes: int) -> int:
-        return math.ceil(lanes / jax.process_count())
+        return math.ceil(lanes / jax.process_count() / self.pool_size) * self.pool_size
 
     def select(self, lanes: Int[np.ndarray, " lane"]) -> None:
         self.selected = lanes

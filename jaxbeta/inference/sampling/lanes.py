@@ -14,11 +14,12 @@ from jaxtyping import Int, PyTree, UInt32
 from jaxbeta.arithmetic import arithmetic
 from jaxbeta.devices import in_use
 from jaxbeta.inference.sampling.compilation import program
-from jaxbeta.inference.sampling.program import Layout, Leg, advance_function, carry_over_function, start_function
+from jaxbeta.inference.sampling.program import POOL, Layout, Leg, advance_function, carry_over_function, start_function
 from jaxbeta.inference.sampling.run import Leaves
 from jaxbeta_kernels.sampler import Sampler
 
 _MOST_LANES = 4096  # On one device in one call.
+_CPU_POOL = 8  # The chains that fill a vector of doubles. More of them run as further pools, on other cores.
 _BUFFER_BYTES = {True: 2**22, False: 2**28}  # For the draws of one call, on a CPU thread and on another device.
 
 Store = Callable[[Int[np.ndarray, " lane"], dict[str, np.ndarray], dict[str, np.ndarray]], None]
@@ -27,6 +28,12 @@ Store = Callable[[Int[np.ndarray, " lane"], dict[str, np.ndarray], dict[str, np.
 def cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _pool_size(chains: int, most: int) -> int:
+    """The largest divisor of `chains` up to `most`; or all of them, rather than pools of one."""
+    found = max(size for size in range(1, max(most, 1) + 1) if chains % size == 0)
+    return found if found > 1 else chains
 
 
 class Tile(NamedTuple):
@@ -48,19 +55,26 @@ class Lanes:
     def __init__(
         self, sampler: Sampler, problems: PyTree, words: UInt32[np.ndarray, "lane 2"], dtype: str, batch: bool
     ) -> None:
-        self.sampler, self.problems, self.words, self.dtype = sampler, problems, words, dtype
-        count = len(jax.tree.leaves(problems)[0])
-        self.chains, own, devices = len(words) // count, self.share(len(words)), in_use()
+        self.problems, self.words, self.dtype = problems, words, dtype
+        count, devices = len(jax.tree.leaves(problems)[0]), in_use()
+        self.chains = len(words) // count
         self.threaded = len(devices) == 1 and devices[0].platform == "cpu"
-        if self.threaded:
+        pooled = sampler.pooled(POOL)
+        most = _CPU_POOL if devices[0].platform == "cpu" else min(_MOST_LANES, len(words) // len(devices))
+        self.pool_size = pool = 1 if pooled is None else _pool_size(self.chains, most)
+        self.sampler = sampler = pooled if pooled and pool > 1 else sampler
+        own = self.share(len(words))
+        if self.threaded and pool > 1:
+            self.layout = Layout(pool, shared=True, pool=pool)
+        elif self.threaded:
             # The width never depends on the size of a batch, so a job has the same rounding in any batch.
             width = sampler.lanes if batch else 1
             self.layout = Layout(width if width > 1 else 0)
         else:
-            devices = devices[:own]
+            devices = devices[: own // pool]
             calls = math.ceil(own / (_MOST_LANES * len(devices)))
-            width = math.ceil(own / calls / len(devices)) * len(devices)
-            self.layout = Layout(width, devices if len(devices) > 1 else (), shared=count == 1)
+            width = math.ceil(own / calls / len(devices) / pool) * len(devices) * pool
+            self.layout = Layout(width, devices if len(devices) > 1 else (), shared=count == 1, pool=pool)
         self.workers = cores() if self.threaded else 1
         self.pool = concurrent.futures.ThreadPoolExecutor(self.workers, "jaxbeta")
         self.tiles: list[Tile] = []
@@ -98,7 +112,9 @@ class Lanes:
 
     def _tile(self, lanes: Int[np.ndarray, " lane"]) -> Tile:
         rows = np.resize(lanes, self.layout.width) if self.layout.width else lanes[0]
-        problem = jax.tree.map(lambda leaf: leaf[0 if self.layout.shared else rows // self.chains], self.problems)
+        problem = jax.tree.map(
+            lambda leaf: leaf[(lanes[0] if self.layout.shared else rows) // self.chains], self.problems
+        )
         if self.layout.devices:
             spec = PartitionSpec() if self.layout.shared else PartitionSpec("chains")
             problem = jax.device_put(problem, NamedSharding(Mesh(np.array(self.layout.devices), ("chains",)), spec))

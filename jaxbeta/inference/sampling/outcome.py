@@ -35,7 +35,7 @@ def groups(
     coords = xr.Coordinates({"chain": np.arange(settings.chains), "draw": np.arange(job.stored)})
     posterior = posterior.assign_coords(coords).assign_attrs(
         sampling_seconds=job.seconds,
-        warmup=warmup,
+        warmup=job.warmup or warmup,
         thin=job.thin,
         target_r_hat=settings.target_r_hat,
         target_ess=settings.target_ess,

@@ -13,6 +13,9 @@ from jaxtyping import Array, Int, PyTree, UInt32
 from jaxbeta.streams import as_key
 from jaxbeta_kernels.sampler import Sampler, statistics_of
 
+POOL = "pool"
+"""The name of the axis along which chains adapt together."""
+
 Named = list[dict[str, Array]]
 """Arrays as a list of one name each, because a pytree's dict would lose their order."""
 
@@ -27,11 +30,19 @@ class Leg(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """A call runs `width` chains (0 is one, unbatched) over any several `devices`, perhaps on one `shared` problem."""
+    """How a call runs its chains.
+
+    Attributes:
+        width: Their number, or 0 for one that is not batched.
+        devices: Those that they are spread over, if several.
+        shared: Whether they all have one problem.
+        pool: How many neighbours adapt together. They have one problem and one device.
+    """
 
     width: int = 0
     devices: tuple[Any, ...] = ()
     shared: bool = False
+    pool: int = 1
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -112,7 +123,9 @@ def advance(
 
 def _batched(function: Callable[..., Any], layout: Layout, axes: tuple[int | None, ...]) -> Callable[..., Any]:
     """`function` over the chains of a call. Each device runs its share with no word to the others."""
-    if layout.width:
+    if layout.pool > 1:
+        function = _in_pools(function, layout, axes)
+    elif layout.width:
         function = jax.vmap(function, axes)
     if not layout.devices:
         return function
@@ -120,6 +133,27 @@ def _batched(function: Callable[..., Any], layout: Layout, axes: tuple[int | Non
     specs = tuple(PartitionSpec() if axis is None else split for axis in axes)
     mesh = Mesh(np.array(layout.devices), ("chains",))
     return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+
+
+def _in_pools(function: Callable[..., Any], layout: Layout, axes: tuple[int | None, ...]) -> Callable[..., Any]:
+    """`function` over chains that form pools. Its second argument is the problem, which those of a pool share."""
+    of_pool = jax.vmap(function, (axes[0], None, *axes[2:]), axis_name=POOL)
+    if layout.shared and layout.width == layout.pool * max(len(layout.devices), 1):
+        return of_pool
+
+    def of_all(*arguments: PyTree) -> PyTree:
+        grouped = [
+            argument
+            if axis is None
+            else jax.tree.map(lambda x: x.reshape(len(x) // layout.pool, layout.pool, *x.shape[1:]), argument)
+            for argument, axis in zip(arguments, axes, strict=True)
+        ]
+        if not layout.shared:
+            grouped[1] = jax.tree.map(lambda x: x[:, 0], grouped[1])
+        found = jax.vmap(of_pool, axes)(*grouped)
+        return jax.tree.map(lambda x: x.reshape(len(x) * layout.pool, *x.shape[2:]), found)
+
+    return of_all
 
 
 def start_function(sampler: Sampler, layout: Layout) -> Callable[..., Any]:

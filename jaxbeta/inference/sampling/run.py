@@ -45,6 +45,8 @@ class Job:
     stored: int = 0
     sweeps: int = 0
     seconds: float = 0.0
+    warmup: int | None = None
+    """The sweeps that its warm-up took, if that ended when the chains had settled."""
     done: bool = False
 
     @classmethod
@@ -106,9 +108,11 @@ class Run:
         """The numbers of the unfinished jobs."""
         return [number for number, job in enumerate(self.jobs) if not job.done]
 
-    def lanes(self) -> Int[np.ndarray, " lane"]:
-        """The lanes of the unfinished jobs."""
-        return (np.array(self.active, int)[:, None] * self.width + np.arange(self.width)).ravel()
+    def lanes(self, numbers: list[int] | None = None) -> Int[np.ndarray, " lane"]:
+        """The lanes of some jobs, by default of the unfinished ones."""
+        return (
+            np.array(self.active if numbers is None else numbers, int)[:, None] * self.width + np.arange(self.width)
+        ).ravel()
 
     def restore(self, leaves: Leaves) -> bool:
         """Put saved leaves in place, if they have the names, sizes and types of those there."""
@@ -123,6 +127,17 @@ class Run:
         for leaf in self.leaves.values():
             lanes = np.arange(len(leaf))
             leaf[:] = leaf[lanes - lanes % chains + lanes % superchains]
+
+    def follow_leaders(self, lanes: Int[np.ndarray, " lane"], pool: int) -> None:
+        """Put each of these chains where its leader is, if the tuning names one within each pool of so many."""
+        if "tuning.leader" in self.leaves:
+            leaders = lanes - lanes % pool + self.leaves["tuning.leader"][lanes]
+            for leaf in self.leaves.values():
+                leaf[lanes] = leaf[leaders]
+
+    def is_settled(self, number: int) -> bool:
+        """Whether the tuning of every chain of a job says that its warm-up can end."""
+        return bool(self.leaves["tuning.settled"][number * self.width : (number + 1) * self.width].all())
 
     def store(self, lanes: Int[np.ndarray, " lane"], records: Arrays, statistics: Arrays) -> None:
         """Write new draws of some lanes after the stored ones."""

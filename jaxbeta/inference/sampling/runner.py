@@ -32,6 +32,7 @@ from jaxbeta.inference.settings import Settings
 CALL_SECONDS, LEG_SECONDS = 0.25, 3.0
 """A call should be long enough to hide its overhead, and a leg of many calls short enough to answer Ctrl-C."""
 
+_LONGER, _MOST_STAGES = 1.5, 7  # A warm-up that has not settled grows by half, to eleven times its first length.
 _LARGE_GIGABYTES = 0.5
 _MOST_CHAINS = 2**20
 
@@ -133,6 +134,7 @@ class _Driver:
     def finish(self) -> None:
         targets = self.settings.target_r_hat, self.settings.target_ess
         judges = [Judge(*targets, len(self.run.jobs) == 1, self.settings.superchains) for _ in self.run.jobs]
+        self._warm_up()
         self.lanes.select(self.run.lanes())
         while active := [self.run.jobs[number] for number in self.run.active]:
             if active[0].stored < self.run.goal:
@@ -142,9 +144,34 @@ class _Driver:
             if self.checkpoint:
                 self.checkpoint.offer(self.run)
 
-    def _move(self, active: list[Job]) -> None:
-        """One leg of every unfinished chain. A leg of warm-up is one long stride whose draw is thrown away."""
-        now, warmup = active[0], self.task.warmup
+    @property
+    def _stages(self) -> list[int]:
+        """The sweeps after which warm-up may end. Sampling takes its keys from the last on, however soon it begins."""
+        lengthens = self.task.lengthens and "tuning.settled" in self.run.leaves
+        return [round(self.task.warmup * _LONGER**stage) for stage in range(_MOST_STAGES if lengthens else 1)]
+
+    def _warm_up(self) -> None:
+        """After each stage, chains that were left behind join their leaders, and the jobs that have settled stop."""
+        run, stages = self.run, self._stages
+        for stage in stages:
+            numbers = [number for number in run.active if run.jobs[number].sweeps < stage]
+            jobs, lanes = [run.jobs[number] for number in numbers], run.lanes(numbers)
+            self.lanes.select(lanes)
+            while jobs and jobs[0].sweeps < stage:
+                self._move(jobs, stage)
+                if jobs[0].sweeps == stage < stages[-1]:
+                    run.follow_leaders(lanes, self.lanes.pool_size)
+                for number, job in zip(numbers, jobs, strict=True):
+                    if job.sweeps == stage and (stage == stages[-1] or run.is_settled(number)):
+                        job.warmup = stage
+                if self.checkpoint and jobs[0].sweeps < stage:
+                    self.checkpoint.offer(run)
+            for job in jobs:
+                job.sweeps = stages[-1] if job.warmup else job.sweeps
+
+    def _move(self, active: list[Job], stage: int | None = None) -> None:
+        """One leg of these jobs. A leg of warm-up, toward the end of a `stage`, is one stride whose draw is dropped."""
+        now, warmup = active[0], stage or self._stages[-1]
         to_check = (self.run.goal - now.stored) * now.thin
         remark = self.outlook.remark(
             now.stored * now.thin, max(warmup - now.sweeps, 0), to_check, self.settings.draws is not None

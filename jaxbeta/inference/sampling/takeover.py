@@ -96,6 +96,7 @@ def _shape(job: Job, name: str) -> tuple[int, ...] | None:
 
 def _fill(job: Job, earlier: Job, lost: list[str]) -> None:
     job.thin, job.stored, job.sweeps, job.seconds = earlier.thin, earlier.stored, earlier.sweeps, earlier.seconds
+    job.warmup = earlier.warmup
     job.records = {name: values for name, values in job.records.items() if name not in lost}
     for name, values in job.records.items():
         values[:, : job.stored] = earlier.records.pop(name)
@@ -109,7 +110,7 @@ def _restart(run: Run, restarts: int, origin: str | None, kept: str) -> None:
     """New chains get random numbers of their own, or a sampler that has not changed would repeat its draws."""
     run.restarts = restarts + 1
     for job in run.jobs:
-        job.sweeps = 0
+        job.sweeps, job.warmup = 0, None
     source = f"jaxbeta {origin}" if origin not in (None, release()) else "another sampler"
     run.notes.append(
         f"Keeping {kept} from {source}. This is {release()}, so the chains warm up anew before they go on."

@@ -29,6 +29,8 @@ class Task(NamedTuple):
     Attributes:
         jobs: The models and the data.
         problems: Those of each job, all of one structure and shape.
+        warmup: The sweeps of warm-up.
+        lengthens: Whether it goes on beyond those until the chains have settled, if their tuning can tell.
         least_draws: The fewest draws of a chain in an open-ended run.
         essential: Patterns of the recorded names that the tables of a fit need.
         hidden: Patterns of those that only its forecasts need.
@@ -42,6 +44,7 @@ class Task(NamedTuple):
     sampler: Sampler
     problems: Sequence[Sequence[PyTree]]
     warmup: int
+    lengthens: bool
     least_draws: int
     essential: tuple[str, ...]
     hidden: tuple[str, ...]

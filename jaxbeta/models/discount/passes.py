@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbeta import devices
-from jaxbeta.inference.sampling.options import compiler_options
 from jaxbeta_kernels.arrays import select
 from jaxbeta_kernels.discount import State, System
 from jaxbeta_kernels.discount.adjoint import Adjoint, Report, report, smooth_reports
@@ -21,6 +20,7 @@ from jaxbeta_kernels.discount.monitor import Carry, Monitor, Signal, advance
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.smoother import Hindsight, smooth_back
 from jaxbeta_kernels.discount.system import Moments, Revision, Shock
+from jaxbeta_kernels.loops import compiler_options
 from jaxbeta_kernels.statespace import Sparse
 
 BLOCK = 32

@@ -1,6 +1,5 @@
 """From a model's components, with complete priors, and its data to the problem that the samplers take."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -82,8 +81,7 @@ def problem(
     mean: Component, dispersion: Component, joint_noise: Wishart | None, observation: Observation, rates: Rates
 ) -> Problem:
     """Its loadings are NaN where a covariate is missing."""
-    found = on_grid(mean, dispersion, joint_noise, observation, rates, *encode(observation, rates))
-    return dataclasses.replace(found, moves_gaps=found.moves_gaps and bool(np.isnan(found.values).any()))
+    return on_grid(mean, dispersion, joint_noise, observation, rates, *encode(observation, rates))
 
 
 def on_grid(
@@ -117,5 +115,4 @@ def on_grid(
         origin=xp.asarray((~xp.isnan(values).all(axis=1) * np.arange(len(values))).max(), np.int32),
         static_precision=[type(part) for part in dispersion.parts] == [Static],
         has_noise=has_noise,
-        moves_gaps=of_mean.has_rest,
     )

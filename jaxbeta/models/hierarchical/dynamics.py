@@ -118,7 +118,8 @@ def dynamics(parts: Sequence[tuple[StateComponent, Block]], place: str, *, may_p
     xp = namespace([block.loading for block in blocks])
     shape = np.broadcast_shapes(*(block.loading.shape[:2] for block in blocks))
     loading = xp.concatenate([xp.broadcast_to(b.loading, (*shape, len(b.transition))) for b in blocks], axis=-1).T
-    loaded = np.concatenate([assumed(b.loading).any((0, 1)) | isinstance(c, Regression) for c, b in parts])
+    regressed = np.concatenate([np.full(len(b.transition), isinstance(c, Regression)) for c, b in parts])
+    loaded = np.concatenate([assumed(block.loading).any((0, 1)) for block in blocks]) | regressed
     means, (first, block) = [block.initial_mean for block in blocks], parts[0]
     has_level, size = isinstance(first, Trend | Offsets), len(block.transition)
     lasts = size > 1 or assumed(block.transition)[0, 0] == 1
@@ -128,6 +129,7 @@ def dynamics(parts: Sequence[tuple[StateComponent, Block]], place: str, *, may_p
         pattern=tuple(map(tuple, block_diagonal([pattern_of(*part) for part in parts]).tolist())),
         loading=loading[loaded],
         loaded=tuple(np.flatnonzero(loaded).tolist()),
+        regressors=tuple(np.flatnonzero(regressed).tolist()),
         initial_mean=namespace(means).concatenate(means),
         initial_factor=factor,
         outputs=tuple(outputs),

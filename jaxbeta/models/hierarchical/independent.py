@@ -82,16 +82,17 @@ def independent(
     moving, fixed = [*own, None][:2]
     assert moving is not None
 
-    design = np.zeros((1, series, len(rates.index)))
+    design, effects = np.zeros((1, series, len(rates.index))), None
     with jax.default_matmul_precision("highest") if is_traced((common, own)) else contextlib.nullcontext():
         if fixed:
             xp = namespace(fixed)
             starts = xp.concatenate([fixed.initial_factor, fixed.initial_mean[..., None]], -1)
+            effects = initial_effects(fixed)[:, : series if fixed.regressors else 1]
             design = xp.einsum("tis,isc->cit", initial_effects(fixed), starts)
         ambiguous = _ambiguous([common, *own], [outlined, *outlines], series)
     pooled = tuple(n for n, block in enumerate(moving.prior.by_scale) if isinstance(block, LogNormalBlock))
     shared = ScalePrior((HalfNormalBlock(np.ones(()), 0),) * len(pooled))
-    return kernels.Independent(moving, fixed, design, shared, pooled, ambiguous)
+    return kernels.Independent(moving, fixed, design, effects, shared, pooled, ambiguous)
 
 
 def _is_fixed(part: Independent) -> bool:

@@ -12,7 +12,6 @@ import xarray as xr
 from jaxtyping import PRNGKeyArray
 from scipy.special import logit
 
-from jaxbeta import devices
 from jaxbeta.components.base import Component
 from jaxbeta.components.evolution import Fixed, Wishart
 from jaxbeta.components.observations import (
@@ -44,7 +43,6 @@ from jaxbeta.models.hierarchical.sizes import LARGEST_LOGIT
 from jaxbeta.models.lagged import split, stacked
 from jaxbeta.streams import generator
 from jaxbeta_kernels.hierarchical.gibbs import Gibbs
-from jaxbeta_kernels.latent.parallel import Parallel
 from jaxbeta_kernels.latent.problem import Problem
 from jaxbeta_kernels.latent.sampler import Tuned
 from jaxbeta_kernels.observations import Given
@@ -69,7 +67,7 @@ class HierarchicalBeta(SampledModel):
     joint_noise: Wishart | None = eqx.field(default=None, kw_only=True)
     observation: Observation | None = eqx.field(default=None, kw_only=True)
 
-    warmup: ClassVar[int] = 400
+    warmup: ClassVar[int] = 150
     update_warmup: ClassVar[int | None] = 50
     table_names: ClassVar[tuple[str, ...]] = ("outliers",)
     hidden: ClassVar[tuple[str, ...]] = ("final_*", "*_factor")
@@ -163,12 +161,10 @@ class HierarchicalBeta(SampledModel):
         return arrays.problem(*parts, values, trials, covariates)
 
     def sampler(self, name: str | None) -> Sampler:
-        if name == "parallel" or (name is None and devices.platform() != "cpu"):
-            return Parallel()
         if name in (None, "tuned"):
             return Tuned()
         if name != "gibbs":
-            raise unknown("sampler", name, ["tuned", "parallel", "gibbs"])
+            raise unknown("sampler", name, ["tuned", "gibbs"])
         if not isinstance(self.observed_as, Beta) or self._beyond_the_paper:
             raise InputError(
                 'sampler="gibbs" is for the paper\'s model: a beta observation, known dampings, no df and nothing '

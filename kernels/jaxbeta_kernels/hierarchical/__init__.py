@@ -5,8 +5,7 @@ They take the problem that `jaxbeta.HierarchicalBeta.problem` builds. The other 
 
 from jaxbeta_kernels.hierarchical.gibbs import Gibbs
 from jaxbeta_kernels.latent.laplace import laplace_marginal
-from jaxbeta_kernels.latent.parallel import Parallel
 from jaxbeta_kernels.latent.sampler import Tuned
 from jaxbeta_kernels.latent.state_block import StateBlock
 
-__all__ = ["Gibbs", "Parallel", "StateBlock", "Tuned", "laplace_marginal"]
+__all__ = ["Gibbs", "StateBlock", "Tuned", "laplace_marginal"]

@@ -213,7 +213,5 @@ class Gibbs(Sampler):
         found = {"noise_factor": jax.vmap(problem.noise.factor)(state.noise_scales)}
         for name, process in problem.processes.items():
             for part, draw in draws_of(process, getattr(state, name)).items():
-                found[f"final_{name}_{part}"] = draw.states[problem.origin]
-                if process.parts[part].driven:
-                    found[f"{name}_{part}_factor"] = draw.factor
+                found |= draw.carried(f"{name}_{part}", process.parts[part], problem.origin)
         return found

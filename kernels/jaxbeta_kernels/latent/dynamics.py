@@ -36,6 +36,7 @@ class Dynamics(eqx.Module):
         matrix: G.
         pattern: Where G may be nonzero.
         loaded: The states that have a loading.
+        regressors: Those whose loading is a covariate. That of the others is one.
         outputs: The name of each path that a draw records, with the states that it is the sum of.
         driven: The state that each shock is added to.
         shock_names: The output that each shock drives.
@@ -51,6 +52,7 @@ class Dynamics(eqx.Module):
     pattern: Pattern = eqx.field(static=True)
     loading: Float[Any, "loaded #series time"]
     loaded: tuple[int, ...] = eqx.field(static=True)
+    regressors: tuple[int, ...] = eqx.field(static=True)
     initial_mean: Float[Any, " state"]
     initial_factor: Float[Any, "state state"]
     outputs: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
@@ -147,6 +149,7 @@ def joined(parts: Sequence[Dynamics]) -> Dynamics:
         pattern=tuple(map(tuple, block_diag(*(part.pattern for part in parts)).tolist())),
         loading=jnp.concatenate(loadings),
         loaded=tuple(start + state for start, part in placed for state in part.loaded),
+        regressors=tuple(start + state for start, part in placed for state in part.loaded),
         initial_mean=jnp.concatenate([part.initial_mean for part in parts]),
         initial_factor=jax.scipy.linalg.block_diag(*(part.initial_factor for part in parts)),
         prior=ScalePrior(sum((part.prior.blocks for part in parts), ())),

@@ -43,6 +43,7 @@ class Independent(eqx.Module):
     moving: Dynamics
     fixed: Dynamics | None
     design: Float[Any, "coefficient+1 series time"]
+    effects: Float[Any, "time #series state"] | None
     shared: ScalePrior
     pooled: tuple[int, ...] = eqx.field(static=True)
     ambiguous: Float[Any, "direction draw"]

@@ -1,19 +1,11 @@
 """What a draw records, by name."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from jaxbeta_kernels.latent import sites
-from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.dynamics import Dynamics
-from jaxbeta_kernels.latent.problem import Problem, State
-from jaxbeta_kernels.latent.sites import Data
-from jaxbeta_kernels.statespace.information import Path
+from jaxbeta_kernels.latent.problem import Problem
 
 
 class Draw(NamedTuple):
@@ -37,58 +29,15 @@ class Draw(NamedTuple):
             found[f"{names[shock]}_shock"] = self.shocks[..., shock] * (2 * (self.factor[..., shock, shock] >= 0) - 1)
         return {f"{process}_{name}": value for name, value in found.items()}
 
+    def carried(self, name: str, dynamics: Dynamics, origin: Any) -> dict[str, Any]:
+        """What a forecast goes on from: the states at its origin, the shocks' factor, and any unknown dampings."""
+        found = {f"final_{name}": self.states[origin]}
+        found |= {f"{name}_factor": self.factor} if dynamics.driven else {}
+        return found | ({f"final_{name}_diagonal": self.diagonal} if dynamics.damped else {})
+
 
 def describe_noise(problem: Problem, factors: Any) -> dict[str, Any]:
     """Each series' noise deviations, and their correlation if it is unknown."""
     dispersion_sd, mean_sd = ((factors[:, row] ** 2).sum(-1) ** 0.5 for row in (0, 1))
     found = {"mean_noise_sd": mean_sd} | ({} if problem.static_precision else {"dispersion_noise_sd": dispersion_sd})
     return found | ({"noise_correlation": factors[:, 1, 0] / mean_sd} if len(problem.noise.blocks) == 1 else {})
-
-
-def _draw(dynamics: Dynamics, scales: Scales, path: Path) -> Draw:
-    diagonal = jnp.diagonal(dynamics.transition(scales).matrix)
-    return Draw(dynamics.prior.factor(scales), diagonal, dynamics.states(scales, path).T, path.shocks.T)
-
-
-def _draws(problem: Problem, state: State) -> Iterator[tuple[str, str, Dynamics, Draw]]:
-    for name, process in problem.processes.items():
-        now = getattr(state, name)
-        for (part, dynamics), scales, path in zip(
-            process.parts.items(), process.split(now.scales), now.paths, strict=True
-        ):
-            yield name, part, dynamics, _draw(dynamics, scales, path)
-    if (each := problem.each) and (own := state.each):
-        scales, axes = each.scales(own), Draw(0, 0, 1, 1)
-        evolution = each.evolution(scales)
-        factor = jax.vmap(lambda dynamics, scales: dynamics.prior.factor(scales))(each.moving, scales)
-        found = Draw(factor, jnp.diagonal(evolution.transition.matrix), evolution.states(own.path).T, own.path.shocks.T)
-        yield "mean", "each", each.moving, found
-        if each.fixed:
-            path = Path(own.coefficients, own.path.shocks[:0])
-            yield "mean", "fixed", each.fixed, jax.vmap(_draw, (0, 0, 1), axes)(each.fixed, scales[:, :0], path)
-
-
-def record(problem: Problem, state: State) -> dict[str, Array]:
-    """The quantities of one draw."""
-    data = Data(problem)
-    at = sites.sites(problem, data, state)
-    found = describe_noise(problem, jax.vmap(problem.noise.factor)(state.noise_scales))
-    is_rate = getattr(problem.observation, "support", "unit") == "unit"
-    found |= {"mu": jax.nn.sigmoid(at.predictor).T} if is_rate else {"predictor": at.predictor.T}
-    found["precision"] = jnp.exp(at.log_precision[:, 0] if problem.static_precision else at.log_precision.T)
-    found |= {"log_likelihood": data.log_densities(at).T} | problem.observation.named(state.parameters)
-    for name, _, dynamics, draw in _draws(problem, state):
-        found |= draw.named(name, dynamics)
-    s2, _, s1 = sites.noise_factors(problem, state.noise_scales)
-    noises = {"mean_noise": jnp.sign(s1) * at.noise, "dispersion_noise": jnp.sign(s2) * state.dispersion_noise}
-    return found | {f"{name}_shock": (noises[name] * jax.lax.rsqrt(state.weights[name])).T for name in problem.noise_df}
-
-
-def carried(problem: Problem, state: State) -> dict[str, Array]:
-    """What a forecast goes on from: the final states, the shocks' Cholesky factors, and the unknown dampings."""
-    found = {"noise_factor": jax.vmap(problem.noise.factor)(state.noise_scales)}
-    for name, part, dynamics, draw in _draws(problem, state):
-        found[f"final_{name}_{part}"] = draw.states[problem.origin]
-        found |= {f"{name}_{part}_factor": draw.factor} if dynamics.driven else {}
-        found |= {f"final_{name}_{part}_diagonal": draw.diagonal} if dynamics.damped else {}
-    return found

@@ -1,191 +1,164 @@
-"""The default sampler. Gaussian approximations only choose coordinates and proposals; the exact density decides."""
+"""The hierarchical model's sampler: where its chains start, and what their draws record."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array
 
-from jaxbeta_kernels.compiler import Keys, repeat
-from jaxbeta_kernels.latent import levels, record
-from jaxbeta_kernels.latent.averaging import Averaging
-from jaxbeta_kernels.latent.dynamics import Panel
-from jaxbeta_kernels.latent.integrated import is_small
-from jaxbeta_kernels.latent.metric import Free
-from jaxbeta_kernels.latent.moves import (
-    hamiltonian,
-    noise,
-    outliers,
-    own_scales,
-    own_states,
-    parameters,
-    paths,
-    pooling,
-    ridge,
-    scales,
-    starts,
-    tails,
-)
-from jaxbeta_kernels.latent.moves.rescaling import Rescaling
-from jaxbeta_kernels.latent.moves.surrogate import Surrogate
-from jaxbeta_kernels.latent.problem import Problem, State
-from jaxbeta_kernels.latent.sites import Data, Scatter
-from jaxbeta_kernels.latent.start import continued_state, starting_state
-from jaxbeta_kernels.latent.warmup import Info, Tuning
-from jaxbeta_kernels.latent.whitening import Whitening
-from jaxbeta_kernels.metropolis import Scalar, normal_like
-from jaxbeta_kernels.sampler import Sampler
+from jaxbeta_kernels.beta import log_shares
+from jaxbeta_kernels.hamiltonian import Hamiltonian, Position
+from jaxbeta_kernels.latent import coordinates, layout, posterior, record
+from jaxbeta_kernels.latent.dispersion import Slopes
+from jaxbeta_kernels.latent.dynamics import Dynamics
+from jaxbeta_kernels.latent.joint import Panel, Path, Scalar
+from jaxbeta_kernels.latent.posterior import Approximation, Found, Unknowns
+from jaxbeta_kernels.latent.problem import Problem
+from jaxbeta_kernels.latent.pseudo import Correction, Sites
+from jaxbeta_kernels.latent.record import Draw
+from jaxbeta_kernels.loops import lane_scan
+from jaxbeta_kernels.statespace.transition import apply
 
-Accepted = dict[str, Array]
+_LARGEST_LOGIT = 15.0  # A value that all but rounds to a bound says little of where its series is.
+_USUAL_CHANGE, _LARGEST_CHANGE = 0.1, 2.0  # Of the links, for a series that shows none and for a very noisy one.
+# The observation's own deviation at the knee of its coordinate and at the start, as shares of the series' changes.
+_KNEE, _START = 0.2, 0.3
 
 
-def move_common(keys: Keys, state: State, problem: Problem, scatter: Scatter, tuning: Tuning) -> tuple[State, Accepted]:
-    """The mean's common states and offsets, their scales, and in a large panel pairs of series."""
-    averaging = Averaging(problem.mean, problem.each, state.mean, state.each) if problem.each and state.each else None
-    process, mean, held = (
-        (averaging.process, averaging.state, averaging.held) if averaging else (problem.mean, state.mean, 0.0)
-    )
-    steps, accepted = tuning.steps, {}
+class Tuned(Hamiltonian):
+    """One Hamiltonian move of all the unknowns, in coordinates that a Kalman smoother makes nearly standard normal."""
 
-    def sites(signal: Panel) -> Panel:
-        return scatter.data.log_joint(scatter.sites(signal + held, state.mean_noise))
+    def start(self, problem: Problem) -> tuple[Position, Approximation]:
+        sites, is_rate = Sites.of(problem), problem.observation.takes_logits
+        links = jnp.clip(sites.link, -_LARGEST_LOGIT, _LARGEST_LOGIT) if is_rate else sites.link
+        change = math.sqrt(math.pi / 2) * _average(
+            jnp.abs(jnp.diff(links, axis=0)), sites.observed[1:] * sites.observed[:-1]
+        )
+        change = jnp.where(change > 0, jnp.minimum(change, _LARGEST_CHANGE), _USUAL_CHANGE)
+        log_spread = _average(sum(log_shares(links)), sites.observed) * is_rate
+        log_knee = log_spread + 2 * jnp.log(_KNEE * change)
+        level = log_spread + 2 * jnp.log(_START * change)
+        if problem.static_precision:
+            mean, sd = problem.static_prior
+            level = jnp.clip(level, mean - sd, mean + sd)
 
-    def likelihood(signal: Panel) -> Scalar:
-        return sites(signal).sum()
+        departures = _average((links - _average(links, sites.observed)).T, sites.observed.T)
+        guesses = {
+            "mean": departures[:, None] + _average(links.ravel(), sites.observed.ravel()),
+            "dispersion": level.mean(),
+        }
+        usual = {
+            name: jnp.broadcast_to(guesses[name], problem.processes[name].common.loading.shape[:0:-1])
+            for name in layout.moving(problem)
+            if not layout.is_joint(problem, name)
+        }
+        slopes = None if problem.static_precision else Slopes(jnp.zeros_like(links), jnp.full_like(level, 0.5))
+        approximation = Approximation(Correction.first(sites), usual, slopes, log_knee, log_spread)
 
-    usual = tuning.averages.usual
-    if averaging:
-        approximation = usual.approximation(scatter, state).less(held)
-    else:
-        approximation = scatter.approximation(usual.signal + scatter.data.level_bias(state), state.mean_noise)
-    whitening = Whitening(keys[0], process, approximation, averaging)
-    now, angles = whitening.whiten(mean), steps["mean_scales"]
-    if averaging or not scatter.data.is_beta:  # A bound or a small count is far from normal.
-        key, scales_key = jax.random.split(keys[1])
-        for_scales = normal_like(scales_key, scales.template(angles))
-        now, known, accepted["trajectory"] = paths.travel(key, whitening, likelihood, now, steps["trajectory"])
-    else:
-        twice = jax.tree.map(lambda x: jnp.stack([x, x]), (now.white.joint, jnp.zeros(3, angles.dtype)))
-        (fresh, normals), for_scales = normal_like(keys[1], (twice, scales.template(angles)))
-        now, known, accepted["states"] = paths.refresh(fresh, normals, whitening, likelihood, now, steps["states"])
-    bulk = tuning.bulks["mean_scales"]
-    now, accepted["mean_scales"] = scales.move(for_scales, whitening, likelihood, now, known, bulk, angles)
-    mean = whitening.state(now.at)
-    if process.has_rest:
-        pairs_key, scales_key = jax.random.split(keys[2])
-        mean, accepted["pairs"] = paths.refresh_pairs(pairs_key, process, approximation, sites, mean, steps["pairs"])
-        # The filter that the series share is poor for those that are far more precise than the rest.
-        mean = scales.draw_given_shocks(scales_key, process, mean, ("own",))
-    mean, each = averaging.split(mean) if averaging else (mean, None)
-    return state._replace(mean=mean, each=each), accepted
+        of_observation = jnp.asarray(problem.observation.start(), links.dtype)
+        shared = jnp.pad(of_observation, (sum(layout.shared_sizes(problem).values()) - len(of_observation), 0))
+        others = sum(layout.series_sizes(problem).values()) - 1
+        series = jnp.pad(coordinates.of_dispersion(level, log_knee)[:, None], ((0, 0), (0, others)))
+        white = {name: layout.white_variables(problem, name) for name in layout.moving(problem)}
+        return Position(shared, series, white), approximation
 
+    def log_weight(self, position: Position, problem: Problem, approximation: Approximation) -> tuple[Scalar, Found]:
+        drawn = posterior.unknowns(position, problem, approximation)
+        return drawn.log_weight, Found.of(drawn)
 
-def move_mean(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, Accepted]:
-    """What the series share, and then the noise of each site."""
-    scatter = Scatter(problem, data, state)
-    accepted: Accepted = {}
-    if not (problem.mean.known or is_small(problem)):
-        state, accepted = move_common(keys, state, problem, scatter, tuning)
-    if problem.has_noise:
-        state, accepted["sites"] = noise.laplace_step(keys[3], scatter, state)
-    return state, accepted
+    def approximation(self, found: Found, problem: Problem, so_far: Approximation) -> Approximation:
+        return found.approximation(problem, so_far)
 
+    def named(self, position: Position, problem: Problem, approximation: Approximation) -> tuple[dict, dict]:
+        drawn, sites = posterior.unknowns(position, problem, approximation, with_paths=True), Sites.of(problem)
+        own, draws, observed = drawn.parameters.own, list(_draws(problem, drawn)), sites.observed > 0
 
-def move_each(
-    keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning
-) -> tuple[State, Accepted, Free | None]:
-    """The independent states: their starts, their paths, and their scales, with the slope in those."""
-    each, steps, usual, accepted = problem.each, tuning.steps, tuning.averages.usual, {}
-    assert each is not None
-    if len(each.ambiguous):
-        state = starts.move(keys[0], problem, state)
-    scatter = Scatter(problem, data, state)
-    own, accepted["own_states"] = own_states.move(keys[1], each, scatter, state, usual, steps["own_states"])
-    if tuning.metric is None:
-        return state._replace(each=own), accepted, None
-    state, of_scales, slope = own_scales.move(
-        keys[2], problem, data, state._replace(each=own), usual, tuning.metric, steps
-    )
-    if each.pooled and state.each:
-        state = state._replace(each=pooling.move(keys[3], each, state.each))
-    return state, accepted | of_scales, slope
+        # At a missing site, the predictor is the signal plus a noise from its prior.
+        signals = {name: sum(_signal(*draw[2:]) for draw in draws if draw[0] == name) for name in drawn.processes}
+        noises = {name: jnp.zeros_like(sites.link) for name in problem.processes}
+        for name, process in drawn.processes.items():
+            if process.noise is not None:
+                noises[name] = jnp.where(observed, process.noise, position.white[name]["noise"])
+                noises[name] *= 1 if process.spreads is None else process.spreads
+        gap = drawn.processes["mean"].predictor
+        noise = own.noise[:, 1, 0] * noises["dispersion"] + own.noise[:, 1, 1] * noises["mean"]
+        predictor = jnp.where(observed, sites.link + gap, signals["mean"] + noise)
+        dispersion = own.level
+        if "dispersion" in drawn.processes:
+            unseen = signals["dispersion"] + own.noise[:, 0, 0] * noises["dispersion"]
+            dispersion = jnp.where(observed, drawn.processes["dispersion"].predictor, unseen)
 
-
-def move_scatter(keys: Keys, state: State, problem: Problem, data: Data, tuning: Tuning) -> tuple[State, Info]:
-    """Each series' level of scatter, the dispersion's scales, and its states together with the noise scales."""
-    rescaling, (steps, bulks, averages, _), accepted = Rescaling(problem, data, state), tuning, {}
-    if levels.can_shift(problem.dispersion):
-        rounds = 3 if problem.static_precision else 2
-        state, known, accepted["series"] = ridge.move_series(keys[0], rescaling, steps["series"], rounds)
-    else:
-        known = rescaling.cost(state, rescaling.scatter).total
-    if problem.static_precision and rescaling.gap_widths() is None:
-        return rescaling.apply(state), Info(accepted, averages.noise_curvature, averages.dispersion.slope)
-
-    angles = steps["dispersion_scales"]
-    for_scales, for_surrogate = normal_like(keys[1], (scales.template(angles), steps["series"][..., None]))
-    surrogate = Surrogate(keys[2], for_surrogate, rescaling, state, averages.dispersion)
-
-    def likelihood(signal: Panel) -> Scalar:
-        return surrogate.likelihood(state.with_dispersion(signal))
-
-    now, known = surrogate.whitening.whiten(state.dispersion), known + surrogate.log_density
-    now, accepted["dispersion_scales"] = scales.move(
-        for_scales, surrogate.whitening, likelihood, now, known, bulks["dispersion_scales"], angles
-    )
-    moved, accepted["hamiltonian"], gradients = hamiltonian.move(
-        keys[3], surrogate, state, now, averages.noise_curvature, steps["hamiltonian"]
-    )
-    return moved, Info(accepted, *gradients)
+        found = record.describe_noise(problem, own.noise)
+        is_rate = getattr(problem.observation, "support", "unit") == "unit"
+        found |= {"mu": jax.nn.sigmoid(predictor)} if is_rate else {"predictor": predictor}
+        found["precision"] = jnp.exp(-dispersion)
+        found["log_likelihood"] = posterior.log_likelihoods(problem, sites, own, gap, dispersion)
+        found |= drawn.parameters.shared["observation"]
+        carried = {"noise_factor": own.noise}
+        for name, kind, dynamics, draw in draws:
+            found |= draw.named(name, dynamics)
+            carried |= draw.carried(f"{name}_{kind}", dynamics, problem.origin)
+        for name in problem.noise_df:
+            found[f"{name}_shock"] = noises[name.removesuffix("_noise")]
+        return found, carried
 
 
-class Tuned(Sampler):
-    """Moves that each integrate out, in effect, what pins their variables in a plain Gibbs sampler."""
+def _average(x: Array, weights: Array) -> Array:
+    """Over the first axis. It is zero where there is no weight."""
+    return (x * weights).sum(0) / jnp.maximum(weights.sum(0), 1)
 
-    def init(self, key: PRNGKeyArray, problem: Problem) -> tuple[State, Tuning]:
-        state = starting_state(key, problem)
-        return state, Tuning.first(problem, state)
 
-    def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: Tuning) -> tuple[State, Info]:
-        turns = 1 if problem.static_precision else 3  # A moving dispersion mixes more slowly than the mean.
-        keys, data, averages = jax.random.split(key, (3 + turns, 4)), Data(problem), tuning.averages
-        if state.weights:
-            state = tails.move(keys[0, 0], problem, data, state)
-        if outliers.applies(problem):
-            state = outliers.move(keys[0, 2], problem.given(state.weights), data, state)
-        given = problem.given(state.weights), data, tuning
-        state, accepted = repeat(move_mean, keys[1:2], state, *given)
-        slope = None
-        if problem.each:
-            state, of_each, slope = move_each(keys[2], state, *given)
-            accepted, given = accepted | of_each, (problem.given(state.weights), data, tuning)
-        info = Info({}, averages.noise_curvature, averages.dispersion.slope)
-        if not (problem.each and problem.static_precision):  # Else the steps on the own scales have moved the scatter.
-            state, info = repeat(move_scatter, keys[3:], state, *given)
-        if len(state.parameters):
-            state, accepted["parameters"] = parameters.move(
-                keys[0, 1], problem, data, state, tuning.steps["parameters"]
+def _signal(dynamics: Dynamics, draw: Draw) -> Panel:
+    states = draw.states[..., np.array(dynamics.loaded)]
+    loading = dynamics.loading.T if dynamics.loading.ndim == 3 else dynamics.loading[:, :, 0].transpose(2, 0, 1)
+    return (loading * (states if states.ndim == 3 else states[:, None])).sum(-1)
+
+
+def _described(dynamics: Dynamics, scales: Array, path: Path) -> Draw:
+    def one(dynamics: Dynamics, scales: Array) -> tuple[Array, Array]:
+        return dynamics.prior.factor(scales), jnp.diagonal(dynamics.transition(scales).matrix)
+
+    return Draw(*(jax.vmap(one) if scales.ndim == 2 else one)(dynamics, scales), *path)
+
+
+def _draws(problem: Problem, drawn: Unknowns) -> Iterator[tuple[str, str, Dynamics, Draw]]:
+    """Each process's name, the kind of each of its parts, that part's dynamics, and its draw."""
+    shared, own, times = drawn.parameters.shared, drawn.parameters.own, len(problem.values)
+
+    def constant(states: Array) -> Path:
+        states = jnp.broadcast_to(states, (times, *states.shape))
+        return Path(states, states[..., :0])
+
+    for name, process in drawn.processes.items():
+        for kind, dynamics in layout.dynamics_of(problem, name).items():
+            path = constant(dynamics.initial_mean)
+            if kind in process.parts:
+                (states, shocks), spreads = process.conditioned.paths[kind], process.parts[kind].rows.spreads
+                spreads = spreads if kind == "common" else spreads.mT if kind == "each" else spreads[..., :1].mT
+                path = Path(states, shocks.at[..., np.array(dynamics.heavy, int)].multiply(spreads))
+            yield (
+                name,
+                kind,
+                dynamics,
+                _described(dynamics, own.scales if kind == "each" else shared[f"{name}_{kind}"], path),
             )
-        return state, info._replace(acceptance=accepted | info.acceptance, own_slope=slope)
+    if problem.each and (fixed := problem.each.fixed):
+        states = jax.vmap(_unshocked, (0, 0, None), 1)(fixed, own.fixed, problem.values[:, 0])
+        yield "mean", "fixed", fixed, _described(fixed, own.scales[:, :0], Path(states, states[..., :0]))
+    if problem.static_precision:
+        levels = {"common": own.level.mean(keepdims=True), "own": (own.level - own.level.mean())[:, None]}
+        for kind, dynamics in problem.dispersion.parts.items():
+            yield "dispersion", kind, dynamics, _described(dynamics, own.level[:0], constant(levels[kind]))
 
-    def adapt(
-        self,
-        tuning: Tuning,
-        state: State,
-        info: Info,
-        problem: Problem,
-        iteration: Int[Array, ""],
-        warmup: Int[Array, ""],
-    ) -> Tuning:
-        return tuning.after(iteration, problem, state, info)
 
-    def carry_over(self, state: State, fresh: State, problem: Problem) -> State:
-        return continued_state(problem, state)
+def _unshocked(dynamics: Dynamics, start: Array, times: Array) -> Array:
+    """The states at each time, if they take no shocks."""
 
-    def carry_tuning(self, tuning: Tuning, state: State, problem: Problem) -> Tuning:
-        usual = tuning.averages.usual.refreshed(Scatter(problem, Data(problem), state), state)
-        return tuning._replace(averages=tuning.averages._replace(usual=usual))
+    def step(state: Array, _: Any) -> tuple[Array, Array]:
+        state = apply(dynamics.transition(start[:0]), state)
+        return state, state
 
-    def record(self, state: State, problem: Problem) -> dict[str, Array]:
-        return record.record(problem, state)
-
-    def carried(self, state: State, problem: Problem) -> dict[str, Array]:
-        return record.carried(problem, state)
+    return lane_scan(step, start, times)[1]

@@ -40,6 +40,7 @@ answer:
 start:
 """
 _OPERANDS, _RESULTS, _DATA = 72, 112, 24
+_MAPPED_VECTORS = 2  # A map has registers to spare, and a second vector fills the waits within its polynomials.
 
 _lock = threading.Lock()
 _loaded: dict[str, tuple[bytes, Any]] = {}
@@ -103,7 +104,8 @@ def _source(loop: Loop, program: Program, shared: list[bool]) -> str:
     turn reads the carries from one buffer and writes them to another. The two take turns so as to end in the results.
     """
     lanes = math.prod(loop.lanes)
-    width = min(_vector_bytes() // program.dtype.itemsize, 2 ** (lanes.bit_length() - 1))
+    vectors = 1 if loop.carries else _MAPPED_VECTORS
+    width = min(vectors * _vector_bytes() // program.dtype.itemsize, 2 ** (lanes.bit_length() - 1))
     write = Writer(program.dtype, width)
 
     def follow(pointer: str, offset: int) -> str:

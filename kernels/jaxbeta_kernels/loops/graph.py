@@ -49,10 +49,11 @@ Value = Node | float | bool
 
 
 class Program(NamedTuple):
-    """A step as a graph: the elements of each of its results, flat, and the dtype of all its numbers."""
+    """A step as a graph: the flat elements of each result, the dtype of all its numbers, and its count of nodes."""
 
     results: list[list[Value]]
     dtype: np.dtype
+    size: int
 
 
 class Graph:
@@ -60,6 +61,9 @@ class Graph:
 
     def __init__(self) -> None:
         self._nodes: dict[tuple[Any, ...], Node] = {}
+
+    def __len__(self) -> int:
+        return len(self._nodes)
 
     def read(self, operand: int, position: int) -> Node:
         return self._node("read", (operand, position))

@@ -34,7 +34,8 @@ def program(step: ClosedJaxpr) -> Program:
         _objects([graph.read(number, position) for position in range(aval.size)]).reshape(aval.shape)
         for number, aval in enumerate(step.in_avals)
     ]
-    return Program([result.ravel().tolist() for result in _interpret(graph, step, operands)], dtypes.pop())
+    results = [result.ravel().tolist() for result in _interpret(graph, step, operands)]
+    return Program(results, dtypes.pop(), len(graph))
 
 
 def can_compile(step: ClosedJaxpr) -> bool:

@@ -18,6 +18,8 @@ from jaxbeta_kernels.loops.loop import Loop, by_scan
 Arrays = list[Any]
 FlatStep = Callable[[Arrays, Arrays, Arrays], tuple[Arrays, Arrays]]
 
+_MOST_MAPPED = 3000  # A map of more operations has long axes of its own, on which XLA does as well.
+
 _loop = Primitive("lane_scan")
 _loop.multiple_results = True
 
@@ -49,7 +51,7 @@ def lane_scan(
 def lane_map(function: Callable[[PyTree], PyTree], xs: PyTree) -> PyTree:
     """`vmap(function)(xs)`, compiled as one loop where `lane_scan` can do that."""
     loop, operands, structure = _traced(lambda _, x: ((), function(x)), (), xs, reverse=False)
-    if not scalar.can_compile(loop.step):
+    if not scalar.can_compile(loop.step) or scalar.program(loop.step).size > _MOST_MAPPED:
         return jax.vmap(function)(xs)
     return jax.tree.unflatten(structure, _loop.bind(*operands, loop=loop))[1]
 
@@ -136,6 +138,8 @@ def _is_real(aval: Any) -> bool:
 def _jvp(primals: Arrays, tangents: Arrays, *, loop: Loop) -> tuple[Arrays, Arrays]:
     """One loop keeps the carries. A second, which is linear in the tangents, computes each step again from those."""
     types = loop.step.in_avals
+    if not loop.carries and [aval.shape for aval in loop.step.out_avals] == [()] and _is_real(loop.step.out_avals[0]):
+        return _jvp_by_gradient(primals, tangents, loop)
 
     def keeping(fixed: Arrays, carry: Arrays, x: Arrays) -> tuple[Arrays, Arrays]:
         found = jaxpr_as_fun(loop.step)(*fixed, *carry, *x)
@@ -164,6 +168,28 @@ def _jvp(primals: Arrays, tangents: Arrays, *, loop: Loop) -> tuple[Arrays, Arra
     last, rows = _run(loop, linear, loop.reverse, fixed + given[0], given[1], kept + xs + given[2])
     none = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in _partition(wanted, results)[1]]
     return results, _merged(wanted, [*last, *rows], none)
+
+
+def _jvp_by_gradient(primals: Arrays, tangents: Arrays, loop: Loop) -> tuple[Arrays, Arrays]:
+    """For a map to single numbers, such as a log density: keeping its gradient is cheaper than computing it twice."""
+    types, varied = loop.step.in_avals, [not isinstance(tangent, ad.Zero) for tangent in tangents]
+
+    def with_gradient(fixed: Arrays, _: Arrays, x: Arrays) -> tuple[Arrays, Arrays]:
+        point, held = _partition(varied, [*fixed, *x])
+        value, gradient = jax.value_and_grad(lambda x: _as_function_of(loop, varied, held, [True])(x)[0])(point)
+        return [], [value, *gradient]
+
+    def linear(fixed: Arrays, _: Arrays, x: Arrays) -> tuple[Arrays, Arrays]:
+        pairs = zip(x[: len(gradient)], [*fixed, *x[len(gradient) :]], strict=True)
+        return [], [sum((slope * change).sum() for slope, change in pairs)]
+
+    result, *gradient = _run(loop, with_gradient, False, *loop.split(list(zip(primals, types, strict=True))))[1]
+    fixed, _, xs = (
+        [x for x in group if not isinstance(x[0], ad.Zero)]
+        for group in loop.split(list(zip(tangents, types, strict=True)))
+    )
+    slopes = list(zip(gradient, _partition(varied, types)[0], strict=True))
+    return [result], _run(loop, linear, False, fixed, [], slopes + xs)[1]
 
 
 def _transpose(cotangents: Arrays, *operands: Any, loop: Loop) -> Arrays:
