@@ -1,6 +1,5 @@
 """What warm-up learns, pooled over the chains that run together. It may stop, or go on, after any sweep."""
 
-import os
 from typing import NamedTuple, Self
 
 import jax
