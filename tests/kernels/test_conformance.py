@@ -11,6 +11,7 @@ from blackjax.util import run_inference_algorithm
 from numpyro.infer import MCMC
 
 import jaxbeta as jb
+from jaxbeta_kernels.loops import using
 from jaxbeta_kernels.numpyro import SamplerKernel
 from tests.toy import SPREAD, Toy, table
 
@@ -55,7 +56,8 @@ def short_chain(sampler, key, problem):
 def test_float32_lowers_for_accelerators_with_no_float64_and_no_callback(name):
     sampler, problem = case(name)
     chain = jax.jit(functools.partial(short_chain, sampler))
-    exported = jax.export.export(chain, platforms=["cuda", "tpu"])(jax.random.key(0), problem)
+    with using("scan"):
+        exported = jax.export.export(chain, platforms=["cuda", "tpu"])(jax.random.key(0), problem)
     assert {leaf.dtype for leaf in exported.out_avals if leaf.dtype.kind == "f"} == {np.dtype("float32")}
     assert not re.search(r"f64>|custom_call @\w*callback", exported.mlir_module())
 

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxbeta_kernels.loops import lane_scan
+
 Series = Float[Array, " time"]
 
 
@@ -23,11 +25,11 @@ def _recursion(
 
     def step(recent: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
         past = sum(weights[j] * recent[depth - lag :][:block] for j, lag in enumerate(lags))
-        errors = jnp.where(now[0], now[1] - past, 0)
+        errors = jnp.where(now[0] > 0, now[1] - past, 0)
         return jnp.concatenate([recent[block:], errors]), errors
 
-    blocks = tuple(jnp.pad(series, (0, -len(x) % block)).reshape(-1, block) for series in (counted, x))
-    errors = jax.lax.scan(step, jnp.zeros(depth, x.dtype), blocks)[1]
+    blocks = tuple(jnp.pad(series.astype(x.dtype), (0, -len(x) % block)).reshape(-1, block) for series in (counted, x))
+    errors = lane_scan(step, jnp.zeros(depth, x.dtype), blocks)[1]
     return jnp.where(counted, errors.ravel()[: len(x)], x)
 
 

@@ -16,6 +16,7 @@ from jaxbeta_kernels.arma.links import to_logit
 from jaxbeta_kernels.arma.polynomials import lag_sum, moving_average_errors
 from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.beta import log_shares, logit_log_density
+from jaxbeta_kernels.loops import elementwise
 from jaxbeta_kernels.newton import Maximum, fisher_scoring
 from jaxbeta_kernels.regression.information import expected_information
 
@@ -95,10 +96,14 @@ def log_prior(position: Position, problem: Problem) -> Float[Array, ""]:
     return -0.5 * jnp.sum(_standardised(position, problem) ** 2)
 
 
+def _log_density(logit: Array, logit_mean: Array, log_precision: Array, gap: Array) -> Array:
+    return logit_log_density(logit, logit_mean, log_precision, gap) - sum(log_shares(logit))
+
+
 def log_density(position: Position, problem: Problem) -> Float[Array, ""]:
     """`log_prior` plus the log density of the y that have a term, given the others."""
     (logit_mean, gap), logit = _means(position, problem), jnp.nan_to_num(problem.logit)
-    terms = logit_log_density(logit, logit_mean, position[-1], gap) - sum(log_shares(logit))
+    terms = elementwise(_log_density, logit, logit_mean, position[-1], gap)
     return jnp.sum(terms, where=~jnp.isnan(problem.logit)) + log_prior(position, problem)
 
 

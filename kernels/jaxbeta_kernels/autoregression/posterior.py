@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.autoregression.priors import Order, Prior, Shares, in_use
 from jaxbeta_kernels.beta import logit_log_density
+from jaxbeta_kernels.loops import elementwise
 
 
 class Problem(NamedTuple):
@@ -46,9 +47,12 @@ def means(shares: Shares, problem: Problem) -> Float[Array, "2 time"]:
 def log_likelihood(state: State, problem: Problem) -> Float[Array, " time"]:
     """The log density of each logit y, and zero where there is no term."""
     mu, nu = means(state.shares, problem)
-    missing = jnp.isnan(problem.logit)
-    terms = logit_log_density(jnp.where(missing, 0, problem.logit), jnp.log(mu / nu), jnp.log(state.precision))
-    return jnp.where(missing, 0, terms)
+    missing, log_precision = jnp.isnan(problem.logit), jnp.log(state.precision)
+
+    def term(logit: Array, odds: Array) -> Array:
+        return logit_log_density(logit, jnp.log(odds), log_precision)
+
+    return jnp.where(missing, 0, elementwise(term, jnp.where(missing, 0, problem.logit), mu / nu))
 
 
 def log_posterior(state: State, problem: Problem) -> Float[Array, ""]:

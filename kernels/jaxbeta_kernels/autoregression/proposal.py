@@ -7,13 +7,13 @@ in for the cut normal: it has heavier tails, and a closed form however far the c
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.nn import softplus
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbeta_kernels.autoregression.posterior import State
 from jaxbeta_kernels.autoregression.priors import Order, in_use
+from jaxbeta_kernels.loops import elementwise, lane_scan
 
 Noise = Float[Array, " coordinate"]
 """Standard logistic variables, one for each share and one for the precision."""
@@ -68,13 +68,14 @@ class Proposal(NamedTuple):
         """The state at this noise. Its largest share may be negative."""
         size, free = len(noise), self.free
 
-        def draw_one(count: Array, change: Array) -> Array:
-            i = size - 1 - count
-            multiple = _conditional(self.factor[i, i], jnp.sum(self.factor[:, i] * change[0])).draw(noise[i])
-            # The multiple is kept beside its distance from 1, which would lose one that is close to 0.
-            return jnp.where((jnp.arange(size) == i) & free, jnp.stack([multiple - 1, multiple])[:, None], change)
+        def draw_one(changes: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
+            column, diagonal, own_noise, place = given
+            multiple = _conditional(diagonal, jnp.sum(column * changes)).draw(own_noise)
+            return jnp.where(place > 0, multiple - 1, changes), multiple
 
-        point = self.centre * jax.lax.fori_loop(0, size, draw_one, jnp.zeros((2, size), noise.dtype))[1]
+        rows = self.factor.T, jnp.diagonal(self.factor), noise, jnp.diag(free).astype(noise.dtype)
+        multiples = lane_scan(draw_one, jnp.zeros_like(noise), rows, reverse=True)[1]
+        point = jnp.where(free, self.centre * multiples, 0)
         pivot = in_use(self.order, size - 1) & ~free[:-1]
         return State(self.order, jnp.where(pivot, 1 - point[:-1].sum(), point[:-1]), point[-1])
 
@@ -84,8 +85,13 @@ class Proposal(NamedTuple):
         centre = jnp.where(free, self.centre, 1)
         multiple = jnp.where(free, jnp.append(state.shares, state.precision) / centre, 1)
         pull = jnp.sum(jnp.tril(self.factor, -1) * (multiple - 1)[:, None], axis=0)
-        noise, log_slope = _conditional(jnp.diagonal(self.factor), pull).locate(multiple)
-        return noise, jnp.sum(log_logistic(noise), where=free), jnp.sum(log_slope - jnp.log(centre), where=free)
+
+        def locate_one(diagonal: Array, pull: Array, multiple: Array, centre: Array) -> tuple[Array, Array, Array]:
+            noise, log_slope = _conditional(diagonal, pull).locate(multiple)
+            return noise, log_logistic(noise), log_slope - jnp.log(centre)
+
+        noise, densities, slopes = elementwise(locate_one, jnp.diagonal(self.factor), pull, multiple, centre)
+        return noise, jnp.sum(densities, where=free), jnp.sum(slopes, where=free)
 
 
 def _conditional(diagonal: Array, pull: Array) -> CutLogistic:

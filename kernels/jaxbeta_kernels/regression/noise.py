@@ -37,8 +37,8 @@ def mean_effects(
     gap: Float[Array, " time"],
     log_information: Float[Array, " time"],
     missing: Bool[Array, " time"],
-) -> tuple[Float[Array, " time"], Float[Array, " time"], Float[Array, ""]]:
-    """The mean's effects over σ, the `gap` logit μ − logit y that they leave, and the log Jacobian from `shocks`.
+) -> tuple[Float[Array, " time"], Float[Array, " time"], Float[Array, " time"]]:
+    """The mean's effects over σ, the `gap` logit μ − logit y that they leave, and the log Jacobians from `shocks`.
 
     A precise observation pins its effect. So a shock is an effect standardised by its normal approximation given
     that observation, and stays near a standard normal whichever of σ and the beta explains the scatter.
@@ -46,4 +46,4 @@ def mean_effects(
     odds = 2 * jnp.log(sd) + log_information
     taken, log_kept = jnp.where(missing, 0, sigmoid(odds)), jnp.where(missing, 0, log_shares(odds)[1])
     own = jnp.exp(log_kept / 2) * shocks
-    return own - taken * gap / sd, jnp.exp(log_kept) * gap + sd * own, log_kept.sum() / 2
+    return own - taken * gap / sd, jnp.exp(log_kept) * gap + sd * own, log_kept / 2

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbeta_kernels.arrays import matmul
+from jaxbeta_kernels.loops import elementwise
 from jaxbeta_kernels.newton import Maximum, approach, maximise
 from jaxbeta_kernels.observations import Beta, BetaBinomial, Given, Observation, OrderedBeta
 from jaxbeta_kernels.observations.base import ONE_SIDED
@@ -80,27 +81,56 @@ def _log_information(values: Float[Array, " time"], at_link: Given, problem: Pro
     return jnp.where(jnp.isinf(values), math.log(ONE_SIDED), between)
 
 
-def expand(state: State, problem: Problem) -> tuple[Float[Array, ""], dict[str, tuple[Array, Array]]]:
-    """The log density of the state up to a constant, and the σ and the effects of each noise."""
-    missing, noises, observation = jnp.isnan(problem.logit), sorted(problem.noises), problem.observation
-    (values, trials), (predictor, log_precision) = _filled(problem), predictors(state.coordinates, problem)
-    (coefficients, own), link = problem.split(state.coordinates), observation.link(values, trials)
+class _Sites(NamedTuple):
+    """All that a time's term depends on. `counted` is 1 or 0, and the noises are by name."""
+
+    values: Array
+    counted: Array
+    given: Given
+    sds: dict[str, Array]
+    shocks: dict[str, Array]
+
+
+def _sites(state: State, problem: Problem) -> _Sites:
+    values, trials = _filled(problem)
+    predictor, log_precision = predictors(state.coordinates, problem)
+    given = Given(predictor, log_precision, trials, problem.observation.named(problem.split(state.coordinates)[1]))
+    rows = list(enumerate(sorted(problem.noises)))
+    sds = {side: problem.noises[side].sd(state.log_sd[row]) for row, side in rows}
+    counted = (~jnp.isnan(problem.logit)).astype(predictor.dtype)
+    return _Sites(values, counted, given, sds, {side: state.shocks[row] for row, side in rows})
+
+
+def _terms(sites: _Sites, problem: Problem) -> tuple[Array, dict[str, Array]]:
+    """The log density of each time's value and shocks, and its noises in units of their σ."""
+    values, counted, given, sds, shocks = sites
+    link = problem.observation.link(values, given.trials)
+    gap, standard, total = given.predictor - link, dict(shocks), jnp.zeros_like(link)
+    if "precision" in sds:
+        given = given._replace(log_precision=given.log_precision + counted * sds["precision"] * shocks["precision"])
+    if "mean" in sds:
+        information = _log_information(values, given._replace(predictor=link), problem)
+        standard["mean"], gap, total = mean_effects(shocks["mean"], sds["mean"], gap, information, counted == 0)
+        given = given._replace(predictor=link + gap)
+    total += jnp.where(counted == 0, 0, problem.observation.log_likelihood(values, given, gap))
+    return total - 0.5 * sum(noise**2 for noise in standard.values()), standard
+
+
+def log_density(state: State, problem: Problem) -> Float[Array, ""]:
+    """Up to a constant."""
+    coefficients, own = problem.split(state.coordinates)
     total = -0.5 * jnp.sum((matmul(problem.prior_factor, coefficients) - problem.prior_shift) ** 2)
     if len(own):
-        total += jnp.where(jnp.any(problem.prior_factor != 0), observation.log_prior(own), 0)
-    gap, effects, unknowns = predictor - link, {}, observation.named(own)
-    for row, side in reversed(list(enumerate(noises))):  # The mean's effects depend on the precision's.
-        sd, standard = problem.noises[side].sd(state.log_sd[row]), state.shocks[row]
-        if side == "precision":
-            log_precision += jnp.where(missing, 0, sd * standard)
-        else:
-            information = _log_information(values, Given(link, log_precision, trials, unknowns), problem)
-            standard, gap, log_jacobian = mean_effects(standard, sd, gap, information, missing)
-            predictor, total = link + gap, total + log_jacobian
-        total += problem.noises[side].log_density(state.log_sd[row]) - 0.5 * jnp.sum(standard**2)
-        effects[side] = sd, sd * standard
-    terms = observation.log_likelihood(values, Given(predictor, log_precision, trials, unknowns), gap)
-    return total + jnp.sum(terms, where=~missing), effects
+        total += jnp.where(jnp.any(problem.prior_factor != 0), problem.observation.log_prior(own), 0)
+    for row, side in enumerate(sorted(problem.noises)):
+        total += problem.noises[side].log_density(state.log_sd[row])
+    return total + elementwise(lambda site: _terms(site, problem)[0], _sites(state, problem)).sum()
+
+
+def effects(state: State, problem: Problem) -> dict[str, tuple[Float[Array, ""], Float[Array, " time"]]]:
+    """The σ and the effects of each noise."""
+    sites = _sites(state, problem)
+    return {side: (sites.sds[side], sites.sds[side] * noise) for side, noise in _terms(sites, problem)[1].items()}
 
 
 @jax.default_matmul_precision("highest")
@@ -113,7 +143,7 @@ def find_mode(problem: Problem, *, steps: int = 30, tolerance: float = 1e-2, rou
     problem = problem._replace(noises={})
 
     def height(coordinates: Array) -> Array:
-        return expand(State(coordinates, coordinates[:0], problem.offset[:0]), problem)[0]
+        return log_density(State(coordinates, coordinates[:0], problem.offset[:0]), problem)
 
     def information(coordinates: Array) -> Array:
         logit_mean, log_precision = predictors(coordinates, problem)

@@ -8,9 +8,10 @@ from blackjax.adaptation.step_size import DualAveragingAdaptationState
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbeta_kernels.arrays import cholesky_and_inverse, matmul, select
+from jaxbeta_kernels.loops import elementwise
 from jaxbeta_kernels.nuts import Info, averaged, averaging_from, trajectory
 from jaxbeta_kernels.regression.noise import log_information
-from jaxbeta_kernels.regression.posterior import Problem, State, expand, find_mode, predictors
+from jaxbeta_kernels.regression.posterior import Problem, State, effects, find_mode, log_density, predictors
 from jaxbeta_kernels.sampler import Sampler
 
 # The shares of warm-up between which variances are gathered, and the weight, in draws, of the variance before them.
@@ -34,7 +35,7 @@ class Tuning(NamedTuple):
 def _ridge(coordinates: Float[Array, " size"], problem: Problem) -> Float[Array, ""]:
     """The mean's log σ less this is half the log ratio of its variance to the beta's own, on the logit scale."""
     counted = jnp.isfinite(problem.logit)
-    logs = log_information(jnp.where(counted, problem.logit, 0), predictors(coordinates, problem)[1])
+    logs = elementwise(log_information, jnp.where(counted, problem.logit, 0), predictors(coordinates, problem)[1])
     return -0.5 * jnp.sum(logs, where=counted & (problem.noises["mean"].known == 0)) / jnp.maximum(counted.sum(), 1)
 
 
@@ -81,11 +82,11 @@ class NoUTurn(Sampler):
         return _state(position, problem, tuning), tuning
 
     def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: Tuning) -> tuple[State, Info]:
-        def log_density(position: Array) -> Array:
-            return expand(_state(position, problem, tuning), problem)[0]
+        def height(position: Array) -> Array:
+            return log_density(_state(position, problem, tuning), problem)
 
         position = _position(state, problem, tuning)
-        position, info = trajectory(key, log_density, position, tuning.step_size, tuning.variances)
+        position, info = trajectory(key, height, position, tuning.step_size, tuning.variances)
         return _state(position, problem, tuning), info
 
     def adapt(
@@ -117,6 +118,6 @@ class NoUTurn(Sampler):
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
         coefficients, own = problem.split(state.coordinates)
         draw = {"coefficients": matmul(problem.basis, coefficients)} | problem.observation.named(own)
-        for side, (sd, effects) in expand(state, problem)[1].items():
-            draw |= {f"{side}_noise_sd": sd, f"{side}_noise": effects}
+        for side, (sd, noise) in effects(state, problem).items():
+            draw |= {f"{side}_noise_sd": sd, f"{side}_noise": noise}
         return draw

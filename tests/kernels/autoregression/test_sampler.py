@@ -12,6 +12,7 @@ from scipy.special import expit
 import jaxbeta as jb
 from jaxbeta_kernels.autoregression.posterior import State
 from jaxbeta_kernels.autoregression.sampler import ReversibleJump
+from jaxbeta_kernels.loops import using
 
 pytestmark = [pytest.mark.heavy, pytest.mark.usefixtures("x64")]
 
@@ -122,5 +123,6 @@ def test_float32_lowers_for_accelerators_without_float64(jump, prior):
     (problem,) = problems(PRIORS[prior], np.zeros((LENGTH, 1)))
     problem = jax.tree.map(lambda x: x.astype(np.float32) if x.dtype.kind == "f" else x, problem)
     warm_up = jax.jit(lambda key, problem: ReversibleJump(jump).warm_up(key, problem, 2))
-    exported = jax.export.export(warm_up, platforms=["cuda", "tpu"])(jax.random.key(0), problem)
+    with using("scan"):
+        exported = jax.export.export(warm_up, platforms=["cuda", "tpu"])(jax.random.key(0), problem)
     assert {leaf.dtype for leaf in exported.out_avals if leaf.dtype.kind == "f"} == {np.dtype(np.float32)}

@@ -9,9 +9,10 @@ from scipy.special import expit, logit, polygamma
 
 import jaxbeta as jb
 from jaxbeta.models.regression.problem import noise_prior
+from jaxbeta_kernels.loops import using
 from jaxbeta_kernels.observations import BetaBinomial, OrderedBeta
 from jaxbeta_kernels.regression.information import expected_information
-from jaxbeta_kernels.regression.posterior import Problem, State, expand
+from jaxbeta_kernels.regression.posterior import Problem, State, effects, log_density
 from jaxbeta_kernels.regression.sampler import NoUTurn
 
 pytestmark = [pytest.mark.heavy, pytest.mark.usefixtures("x64")]
@@ -128,8 +129,8 @@ def observed_statistics(state, effects):
 
 
 def observed_z(observation, truth, sides=(), trials=None, count=600):
-    """As `largest_z`. A shock of the mean is found from its effect, which `expand` makes an affine function of it."""
-    rng, changes, effects = np.random.default_rng(0), [], jax.jit(lambda *both: expand(*both)[1]["mean"][1])
+    """As `largest_z`. A shock of the mean is found from its effect, which is an affine function of it."""
+    rng, changes, of_mean = np.random.default_rng(0), [], jax.jit(lambda *both: effects(*both)["mean"][1])
     for seed in range(count):
         before = np.r_[rng.normal(MEAN, SD), truth.unknowns(rng)]
         log_sd = np.log(np.abs(rng.normal(0, 0.5, len(sides))))
@@ -140,7 +141,7 @@ def observed_z(observation, truth, sides=(), trials=None, count=600):
         problem = problem._replace(observation=observation, trials=truth.trials if trials is None else trials)
         state = State(before, log_sd, 0 * noise)
         if sides:
-            zero, one = (np.asarray(effects(state._replace(shocks=0 * noise + shock), problem)) for shock in (0, 1))
+            zero, one = (np.asarray(of_mean(state._replace(shocks=0 * noise + shock), problem)) for shock in (0, 1))
             state = state._replace(shocks=(noise - zero) / (one - zero))
         after = jax.device_get(run(np.int32(seed), state, problem))
         moved = np.asarray(effects(after, problem))[None] if sides else noise
@@ -167,7 +168,7 @@ def test_a_shock_of_the_mean_integrates_to_the_beta_logit_normal_density():
         np.linspace(-9, 9, 91),
     )
     heights = jax.jit(
-        jax.vmap(lambda x, e: expand(State(x, np.zeros(1), e * np.eye(1, LENGTH)), problem)[0], (None, 0))
+        jax.vmap(lambda x, e: log_density(State(x, np.zeros(1), e * np.eye(1, LENGTH)), problem), (None, 0))
     )
     found, expected, effects = [], [], np.linspace(-3, 3, 6001)
     for log_precision in 1, 4, 9:
@@ -193,7 +194,7 @@ def test_the_information_is_that_of_the_two_shapes():
 
 def test_float32_lowers_for_accelerators_without_float64_and_with_exact_products():
     problem = jax.tree.map(np.float32, problem_of(np.zeros(LENGTH), jb.HalfNormal(0.5), ["mean", "precision"]))
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), using("scan"):
         warm_up = jax.jit(lambda key, problem: NoUTurn().warm_up(key, problem, 2))
         exported = jax.export.export(warm_up, platforms=["cuda", "tpu"])(jax.random.key(0), problem)
     assert "f64" not in exported.mlir_module()

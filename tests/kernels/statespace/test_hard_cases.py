@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxbeta_kernels.loops import cpu
+from jaxbeta_kernels.loops import cpu, using
 from jaxbeta_kernels.statespace import Sparse, System, Varying, draw_states, kalman_filter, log_likelihood, smooth
 
 pytestmark = pytest.mark.heavy
@@ -137,7 +137,8 @@ def test_every_function_lowers_for_accelerators_without_float64(seasonal_system)
         return [function(system, y) for function in functions]
 
     arguments = jax.random.split(jax.random.key(0)), np.zeros((2, 4, 1), "float32")
-    text = jax.export.export(jax.jit(jax.vmap(everything)), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    with using("scan"):
+        text = jax.export.export(jax.jit(jax.vmap(everything)), platforms=["cuda", "tpu"])(*arguments).mlir_module()
     assert "f64" not in text
     assert "callback" not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
