@@ -21,6 +21,7 @@ from jaxbeta_kernels.latent.dynamics import Dynamics
 from jaxbeta_kernels.latent.guess import guessed_predictors
 from jaxbeta_kernels.latent.problem import Problem
 from jaxbeta_kernels.latent.system import Copies, States, copies_of, signal, split, system_of
+from jaxbeta_kernels.loops import elementwise
 from jaxbeta_kernels.observations import Beta, Given
 from jaxbeta_kernels.statespace import System
 from jaxbeta_kernels.statespace.likelihood import Panel, pulls
@@ -121,20 +122,32 @@ class GivenScales(eqx.Module):
 
     def log_likelihood(self, predictor: Panel) -> Float[Array, ""]:
         """The exact log density of the data."""
-        return self.problem.observation.log_density(*self._sites(predictor)).sum(where=self.observed)
+        return elementwise(self.problem.observation.log_density, *self._sites(predictor)).sum(where=self.observed)
 
     def log_correction(self, pseudo: Pseudo, predictor: Panel) -> Float[Array, ""]:
         """The exact log density of the data, less that of the pseudo-observations."""
         return self.log_likelihood(predictor) - pseudo.log_densities(predictor).sum(where=self.observed)
 
-    def pseudo(self, predictor: Panel) -> Pseudo:
-        """With the curvature that the observation offers, which is never negative. The beta's is the expected one."""
-        observation, (values, given) = self.problem.observation, self._sites(predictor)
+    def _slope(self, value: Array, given: Given) -> Array:
+        """Of one site's log density, in its predictor."""
+        log_density = self.problem.observation.log_density
+        return jax.grad(lambda predictor: log_density(value, given._replace(predictor=predictor)))(given.predictor)
+
+    def _information(self, value: Array, given: Given) -> Array:
+        """The curvature that the observation offers, which is never negative. The beta's is the expected one."""
+        observation = self.problem.observation
         if type(observation).scoring is Beta.scoring:
-            curvature = beta.mean_information(given.predictor, given.log_precision)
-        else:
-            curvature = observation.scoring(values, given, given.predictor - observation.link(values, given.trials))[1]
-        return Pseudo.at(predictor, jax.grad(self.log_likelihood)(predictor), curvature)
+            return beta.mean_information(given.predictor, given.log_precision)
+        return observation.scoring(value, given, given.predictor - observation.link(value, given.trials))[1]
+
+    @eqx.filter_jit
+    def slope(self, predictor: Panel) -> Panel:
+        """That of the log likelihood in each observed predictor."""
+        return elementwise(self._slope, *self._sites(predictor))
+
+    def pseudo(self, predictor: Panel) -> Pseudo:
+        """Those of Fisher scoring."""
+        return Pseudo.at(predictor, self.slope(predictor), elementwise(self._information, *self._sites(predictor)))
 
     def model(self, pseudo: Pseudo) -> tuple[System, Panel]:
         """The normal model of the pseudo-observations, and its data."""
@@ -149,6 +162,7 @@ class GivenScales(eqx.Module):
         """Predictors to start a search from."""
         return jnp.where(self.observed, guessed_predictors(self.problem), 0)
 
+    @eqx.filter_jit
     def climb(self, steps: int) -> tuple[Panel, Float[Array, ""]]:
         """The predictors after some steps of Fisher scoring, and the largest square of the last step, in variances."""
 

@@ -72,10 +72,10 @@ def _mode_jvp(primals: tuple[GivenScales], tangents: tuple[GivenScales], *, step
     """
     (given,) = primals
     mode, remaining = _mode(given, steps=steps)
-    curvature = -jax.jvp(jax.grad(given.log_likelihood), (mode,), (jnp.ones_like(mode),))[1]
+    curvature = -jax.jvp(given.slope, (mode,), (jnp.ones_like(mode),))[1]
 
     def newton_step(given: GivenScales) -> Panel:
-        return given.smoothed(Pseudo.at(mode, jax.grad(given.log_likelihood)(mode), curvature))
+        return given.smoothed(Pseudo.at(mode, given.slope(mode), curvature))
 
     return (mode, remaining), (eqx.filter_jvp(newton_step, primals, tangents)[1], None)
 

@@ -129,6 +129,41 @@ def test_the_marginal_and_a_forecasts_mean_have_gradients_in_data_covariates_and
             np.testing.assert_allclose((gradient * step).sum(), (up - down) / 2, rtol=1e-5)
 
 
+def level_with_an_outlier(point, initial_sd, dtype):
+    """The log density of the value 0.9 is convex in its predictor at the mode, so Newton's step has a negative variance."""
+    values = np.array([0.011, 0.009, 0.01, 0.9, 0.012, 0.01, 0.008, 0.011, np.nan], dtype)[:, None]
+    model = jb.HierarchicalBeta(jb.Trend(1, initial_sd=initial_sd, evolution=jb.HalfNormal(1)))
+    found = laplace_marginal(
+        model.problem(values), point[:1], point[1], point[2] * jnp.where(values == values[3], 0.5, 1)
+    )
+    return found.log_likelihood + 100 * found.mean[-1, 0], found
+
+
+@pytest.mark.slow
+def test_two_orders_of_derivatives_are_exact_where_a_density_is_not_concave():
+    point = np.array([0.03, 0.02, 8.0])
+    first = jax.value_and_grad(lambda x: level_with_an_outlier(x, 3.0, float), has_aux=True)
+    both = jax.jit(lambda x, direction: jax.jvp(first, (x,), (direction,)))
+    for step in 1e-5 * np.diag(point):
+        ((_, found), slope), (_, change) = both(point, step)
+        ((up, _), slope_up), ((down, _), slope_down) = (both(point + s, step)[0] for s in (step, -step))
+        np.testing.assert_allclose(slope @ step, (up - down) / 2, rtol=1e-5)
+        np.testing.assert_allclose(change, (slope_up - slope_down) / 2, rtol=1e-4)
+    around = expit(found.predictor[3, 0] + np.array([-0.01, 0, 0.01]))
+    assert found.converged
+    assert np.diff(stats.beta.logpdf(0.9, np.exp(4) * around, np.exp(4) * (1 - around)), 2) > 0
+
+
+@pytest.mark.slow
+def test_float32_holds_a_vague_prior_in_the_marginal_and_its_gradient():
+    def both(dtype):
+        function = jax.value_and_grad(lambda x: level_with_an_outlier(x, 1e3, dtype)[0])
+        with jax.enable_x64(dtype == "float64"):
+            return np.hstack(jax.jit(function)(np.array([0.03, 0.02, 8.0], dtype)))
+
+    np.testing.assert_allclose(both("float32"), both("float64"), rtol=1e-3)
+
+
 @pytest.mark.slow
 def test_the_state_blocks_weights_average_to_the_marginal_likelihood_and_give_the_posterior_mean():
     @jax.jit
