@@ -16,7 +16,9 @@ from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.guess import guessed_predictors
 from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.latent.problem import Problem
+from jaxbeta_kernels.latent.pseudo import Sites
 from jaxbeta_kernels.latent.record import describe_noise
+from jaxbeta_kernels.loops import elementwise
 from jaxbeta_kernels.metropolis import acceptance, log_uniform, tuned
 from jaxbeta_kernels.observations import Given
 from jaxbeta_kernels.sampler import Sampler
@@ -48,9 +50,8 @@ class Info(NamedTuple):
 
 def log_likelihoods(problem: Problem, predictor: Panel, dispersion_predictor: Panel) -> Panel:
     """The log density of each value, and 0 where it is missing."""
-    observed = ~jnp.isnan(problem.values)
-    given = Given(predictor, -dispersion_predictor)
-    return jnp.where(observed, problem.observation.log_density(jnp.where(observed, problem.values, 0), given), 0)
+    sites, given = Sites.of(problem), Given(predictor, -dispersion_predictor)
+    return jnp.where(sites.observed > 0, elementwise(problem.observation.log_density, sites.value, given), 0)
 
 
 def noise_factors(problem: Problem, state: State) -> tuple[BySeries, BySeries, BySeries]:
@@ -104,18 +105,12 @@ def draw_dispersion(key: PRNGKeyArray, problem: Problem, state: State) -> State:
     return state._replace(dispersion=draw_process(key, problem.dispersion, state.dispersion.scales, values, variance))
 
 
-def static_prior(problem: Problem) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The mean and the variance of each series' static η₂. The common state is the average of them all."""
-    average = problem.dispersion.common
-    return average.initial_mean[0], average.initial_factor[0, 0] ** 2 * problem.dispersion.series
-
-
 def move_precisions(key: PRNGKeyArray, problem: Problem, state: State, steps: BySeries) -> tuple[State, BySeries]:
     """A random-walk step on each static precision, given the means."""
-    mean, variance = static_prior(problem)
+    mean, sd = problem.static_prior
 
     def log_density(constants: BySeries) -> BySeries:
-        return log_likelihoods(problem, state.predictor, constants).sum(0) - 0.5 * (constants - mean) ** 2 / variance
+        return log_likelihoods(problem, state.predictor, constants).sum(0) - 0.5 * ((constants - mean) / sd) ** 2
 
     normals = jax.random.normal(key, (3, *steps.shape), steps.dtype)
     now = state.dispersion_predictor[0]

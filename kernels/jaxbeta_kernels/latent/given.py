@@ -20,6 +20,7 @@ from jaxbeta_kernels.latent.blocks import Scales, UniformBlock
 from jaxbeta_kernels.latent.dynamics import Dynamics
 from jaxbeta_kernels.latent.guess import guessed_predictors
 from jaxbeta_kernels.latent.problem import Problem
+from jaxbeta_kernels.latent.pseudo import Sites
 from jaxbeta_kernels.latent.system import Copies, States, copies_of, signal, split, system_of
 from jaxbeta_kernels.loops import elementwise
 from jaxbeta_kernels.observations import Beta, Given
@@ -113,12 +114,11 @@ class GivenScales(eqx.Module):
 
     def _sites(self, predictor: Panel) -> tuple[Panel, Given]:
         """The observation's arguments. Those of a missing value are never used, but must not overflow a gradient."""
-        problem, observed = self.problem, self.observed
-        filler = 0 if problem.observation.takes_logits else jnp.nan_to_num(problem.values.ravel()[observed.argmax()])
-        values = jnp.where(observed, problem.values, filler)
-        trials = None if problem.trials is None else jnp.where(observed, problem.trials, 1)
-        predictor = jnp.where(observed, predictor, problem.observation.link(values, trials))
-        return values, Given(predictor, jnp.where(observed, self.log_precision, 0), trials, self.parameters)
+        sites = Sites.of(self.problem)
+        predictor = jnp.where(self.observed, predictor, sites.link)
+        return sites.value, Given(
+            predictor, jnp.where(self.observed, self.log_precision, 0), sites.trials, self.parameters
+        )
 
     def log_likelihood(self, predictor: Panel) -> Float[Array, ""]:
         """The exact log density of the data."""

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbeta_kernels.latent.problem import Problem
+from jaxbeta_kernels.latent.pseudo import Sites
 
 _FARTHEST_LOGIT = 15
 
@@ -11,8 +12,7 @@ _FARTHEST_LOGIT = 15
 def guessed_predictors(problem: Problem) -> Float[Array, "time series"]:
     """The running median of three links, which ignores a lone outlier. A gap gets the mean of its series."""
     observed = ~jnp.isnan(problem.values)
-    trials = None if problem.trials is None else jnp.where(observed, problem.trials, 1)
-    links = problem.observation.link(jnp.where(observed, problem.values, 1), trials)
+    links = Sites.of(problem).link
     if problem.observation.takes_logits:
         links = jnp.clip(links, -_FARTHEST_LOGIT, _FARTHEST_LOGIT)
     means = links.sum(0, where=observed) / jnp.maximum(observed.sum(0, dtype=links.dtype), 1)

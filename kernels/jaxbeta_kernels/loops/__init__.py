@@ -7,4 +7,14 @@ from jaxbeta_kernels.loops.export import exported, imported
 from jaxbeta_kernels.loops.options import compiler_options
 from jaxbeta_kernels.loops.scan import lane_map, lane_scan
 
-__all__ = ["compiler_options", "elementwise", "exported", "imported", "lane_loop", "lane_map", "lane_scan", "serving", "using"]
+__all__ = [
+    "compiler_options",
+    "elementwise",
+    "exported",
+    "imported",
+    "lane_loop",
+    "lane_map",
+    "lane_scan",
+    "serving",
+    "using",
+]

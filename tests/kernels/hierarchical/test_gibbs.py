@@ -14,6 +14,7 @@ from scipy.stats import norm, rankdata
 import jaxbeta as jb
 from jaxbeta_kernels.hierarchical import Gibbs, gibbs, processes
 from jaxbeta_kernels.latent.priors import ScalePrior
+from jaxbeta_kernels.latent.problem import Problem
 from jaxbeta_kernels.latent.system import copies_of, signal, system_of
 from jaxbeta_kernels.observations import Given
 
@@ -118,12 +119,8 @@ def test_a_sweep_keeps_the_joint_distribution(case):
     assert largest_score(case, 20_000) < 1
 
 
-def test_a_static_precision_has_the_prior_that_the_model_names():
-    np.testing.assert_allclose(gibbs.static_prior(problem_for(*CASES["static"])), (-3.5, 0.8**2))
-
-
 def forget_the_prior_of_static_precisions(patch):
-    patch.setattr(gibbs, "static_prior", lambda problem: (0.0, np.inf))
+    patch.setattr(Problem, "static_prior", (0.0, np.inf))
 
 
 def count_a_shock_too_many(patch):

@@ -130,7 +130,7 @@ def test_the_marginal_and_a_forecasts_mean_have_gradients_in_data_covariates_and
 
 
 def level_with_an_outlier(point, initial_sd, dtype):
-    """The log density of the value 0.9 is convex in its predictor at the mode, so Newton's step has a negative variance."""
+    """The log density of the value 0.9 is convex in its predictor at the mode, which gives it a negative variance."""
     values = np.array([0.011, 0.009, 0.01, 0.9, 0.012, 0.01, 0.008, 0.011, np.nan], dtype)[:, None]
     model = jb.HierarchicalBeta(jb.Trend(1, initial_sd=initial_sd, evolution=jb.HalfNormal(1)))
     found = laplace_marginal(
