@@ -60,12 +60,21 @@ def _offsets(parts: dict[str, Part], seen: Pseudo, white: White, with_path: bool
     """
     own, each = parts["own"], parts.get("each")
     nuisance = each and each.with_white(white["nuisance_initial"], white["nuisance_shocks"])
-    by_series = jax.vmap(
-        lambda *given: _marginal_draw(*given[:2], _alone(given[2]), with_path), (COPIES, COPIES, -1), (0, -1, 1)
-    )
+
+    def one(own: Part, nuisance: Part | None, seen: Pseudo) -> tuple[Scalar, Signal, Path]:
+        return _marginal_draw(own, nuisance, _alone(seen), with_path)
+
+    by_series = jax.vmap(one, (COPIES, nuisance and COPIES, -1), (0, -1, 1))
     terms, signals, path = by_series(own, nuisance, seen._replace(white=white["sites"]))
     mean = signals.mean(-1)
     offsets = signals[:, 0] - mean
+    if own.dynamics.regressors:
+        # It is the coefficients that sum to zero, and not their effects, since a covariate may differ between series.
+        coefficients = path.states[..., np.array(own.dynamics.regressors)] if with_path else path.states
+        departures = (own.rows.covariates - own.rows.covariates.mean(-1, keepdims=True))[:, 0].mT
+        excess = (departures * coefficients).sum(-1).mean(-1, keepdims=True)
+        mean -= excess
+        offsets += excess - (departures * coefficients.mean(1, keepdims=True)).sum(-1)
 
     variance = seen.variance if each is None else seen.variance + jax.vmap(each.variances)(each.rows.spreads).sum(1)
     left = Pseudo(*lane_map(lambda x: _mean(*x)[0], (seen.values - offsets, seen.observed / variance)), white=mean)
