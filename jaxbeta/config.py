@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import jaxbeta.models  # Registers every kind.
-from jaxbeta.data.options import is_file, trials_source
+from jaxbeta.data.options import trials_source
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, unknown
+from jaxbeta.files import is_file
 from jaxbeta.inference.model import Model
 from jaxbeta.results.fit import Fit
 from jaxbeta.results.inputs import rates_for

@@ -1,9 +1,11 @@
 """The errors, warnings and notes that a user is meant to read, and the checks of arguments that raise them."""
 
 import difflib
+import json
 import logging
 import math
 import numbers
+import shlex
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -23,6 +25,26 @@ def unknown(what: str, name: object, known: Iterable[object]) -> InputError:
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     choices = ", ".join(names[:20]) + (", …" if len(names) > 20 else "")
     return InputError(f"Unknown {what} {name!r}.{hint} " + (f"Choose from: {choices}." if names else "There is none."))
+
+
+def option(name: str, value: str | tuple[float, float]) -> str:
+    """For a message, a setting as it is typed on the command line, then in Python or a config."""
+    flag = "--" + name.replace("_", "-")
+    if isinstance(value, tuple):
+        return f"{flag} {value[0]:g} {value[1]:g} ({name}=[{value[0]:g}, {value[1]:g}])"
+    return f"{flag} {shlex.quote(value)} ({name}={json.dumps(value, ensure_ascii=False)})"
+
+
+def quoted(names: Iterable[object], limit: int = 5) -> str:
+    """For a message, the first few names, quoted, and how many more there are."""
+    words = [str(name) for name in names]
+    shown = ", ".join(repr(word if len(word) <= 60 else word[:59] + "…") for word in words[:limit])
+    return shown + (f" and {len(words) - limit} more" if len(words) > limit else "")
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 row" or "2 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 or noun.endswith('s') else 's'}"
 
 
 def note(text: str) -> None:

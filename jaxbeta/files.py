@@ -137,3 +137,11 @@ def _defused(cell: object) -> object:
         return cell
     cell = cell.replace("\r", "\n")  # The writer quotes a line feed, but a bare return would start a new row.
     return f"'{cell}" if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
+
+
+def is_file(path: Path) -> bool:
+    """Whether there is such a file. A column's name may be no valid path at all."""
+    try:
+        return path.expanduser().is_file()
+    except (OSError, RuntimeError):
+        return False

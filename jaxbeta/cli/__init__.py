@@ -6,9 +6,10 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from typing import Any
 
-from cyclopts import App, CycloptsError, Parameter, UnknownCommandError, UnknownOptionError
+from cyclopts import App, ArgumentCollection, CycloptsError, Parameter, UnknownCommandError, UnknownOptionError
 
 from jaxbeta.cli.process import own_process
 from jaxbeta.errors import ConvergenceWarning, InputError, unknown
@@ -23,10 +24,21 @@ COMMANDS = {
     "study": "Run a simulation study.",
 }
 
+
+def _require_whole(_app: App, _commands: tuple[str, ...], arguments: ArgumentCollection) -> None:
+    """The parser would round a fraction that is given for a count."""
+    for argument in (argument for argument in arguments if argument.hint in (int, int | None)):
+        for token in argument.tokens:
+            with contextlib.suppress(ArithmeticError):  # What is no number at all, the parser refuses.
+                if Decimal(token.value) % 1:
+                    raise InputError(f"{argument.name} must be a whole number, not {token.value}.")
+
+
 app = App(
     name="jaxbeta",
     help="Bayesian inference for time series of rates and proportions.",
     version=release,
+    config=_require_whole,
     default_parameter=Parameter(negative_iterable=(), negative_none=()),
     result_action="return_value",
     suppress_keyboard_interrupt=False,

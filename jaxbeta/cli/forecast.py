@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxbeta.cli.flags import given
-from jaxbeta.data.options import is_file
 from jaxbeta.errors import InputError
+from jaxbeta.files import is_file
 
 
 def forecast(

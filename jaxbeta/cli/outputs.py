@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 import pandas as pd
 
 from jaxbeta.components.states import Regression
-from jaxbeta.data.future import future_covariates
 from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.predictive import horizon_for
 from jaxbeta.errors import InputError, count, note
@@ -39,16 +39,14 @@ def forecast_request(model: Model, rates: Rates, options: dict[str, Any]) -> dic
     if "total" in options:
         options = options | {"total": weights_for(rates, options["total"])}
     horizon = horizon_for(rates, options.get("horizon"), least=0)
-    known = rates.extend(horizon, future_covariates(options.get("covariates"), rates)).covariates
+    ahead = rates.extend(horizon, options.get("covariates"))
     parts = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Regression))
     for name, lag in [(name, part.lag) for part in parts if isinstance(part, Regression) for name in part.columns]:
         if name in rates.names:
             reach, remedy = lag, "raise its lag"
-        elif known is not None and name in known:
-            reach = lag + int(known[name].iloc[len(rates.index) :].notna().cummin().sum())
-            remedy = "add its future values to the data, or name a file of them as covariates under [forecast]"
         else:
-            continue
+            reach = lag + int(np.isfinite(ahead.covariate(name)[len(rates.index) :]).all(axis=1).cumprod().sum())
+            remedy = "add its future values to the data, or name a file of them as covariates under [forecast]"
         if reach < horizon:
             text = f"The covariate {name!r} reaches {reach} periods ahead. For a longer forecast, {remedy}."
             if "horizon" in options:

@@ -49,7 +49,7 @@ class Lags(Term):
 
 
 class Factor(Term):
-    """An effect for each category of a covariate but the `baseline`, which by default is the first of the `levels`."""
+    """An effect for each category of a covariate but the `baseline`: by default the first level that occurs."""
 
     column: str = eqx.field(static=True)
     baseline: Any = eqx.field(default=None, static=True, converter=plain, kw_only=True)
@@ -71,7 +71,8 @@ class Factor(Term):
         factor = dataclasses.replace(self, levels=levels)
         if self.baseline not in (None, *levels):
             raise unknown(f"baseline of {self.column!r}", self.baseline, levels)
-        return factor.with_defaults(baseline=levels[0])
+        seen = set(self._categories(rates))
+        return factor.with_defaults(baseline=next((level for level in levels if level in seen), levels[0]))
 
     def indicators(self, rates: Rates) -> dict[str, Float[np.ndarray, " time"]]:
         """A column for each level but the baseline, with NaN where the category is missing."""

@@ -10,11 +10,10 @@ from jaxtyping import Bool, Int
 from pandas.tseries.frequencies import to_offset
 
 from jaxbeta.components.spec import Spec
-from jaxbeta.data import timeline
-from jaxbeta.data.options import Reading
-from jaxbeta.data.parsing import dates
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, listed, require_known
+from jaxbeta.tables import dates, timeline
+from jaxbeta.tables.options import Reading
 
 
 def as_time(given: Any) -> Any:
@@ -63,11 +62,8 @@ def since(spec: Any, rates: Rates) -> Int[np.ndarray, " time"]:
 
 @functools.lru_cache
 def _day(text: str, place: str) -> pd.Timestamp:
-    try:
-        day = dates.parse(np.array([text], object), Reading()).days[0]
-    except InputError:
-        day = pd.NaT
-    if pd.isna(day):
+    day, unit = dates.parse_one(text, Reading())
+    if not unit:
         raise InputError(f'{place}: the data have dates, so give a date such as "2020-04", "2020Q2" or "2020-04-15".')
     return day
 

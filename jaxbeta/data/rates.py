@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -9,8 +10,10 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy.special import expit, logit
 
-from jaxbeta.data import timeline
+from jaxbeta.data.options import trials_source
 from jaxbeta.errors import InputError, unknown
+from jaxbeta.tables import later as later_table
+from jaxbeta.tables import timeline
 
 Support = Literal["unit", "real"]
 
@@ -26,12 +29,13 @@ class Rates:
         names: The name of each series.
         frequency: The pandas frequency of a dated index, such as "MS".
         bounds: What 0 and 1 are on the user's scale: (0, 100) for percent.
-        covariates: Other columns, by time. Rows past the last time are future values for a forecast.
+        covariates: Other columns, by time. Rows past the last time are future values for a forecast, as of the trials.
         boundary: What was done with values on the bounds.
         notes: Each guess that the reader made, in one line.
         exact_logits: The logits of simulated values, some of which may round to 0 or 1.
         trials: The number of trials behind each value, NaN where unknown; None for bare rates.
         rounding: The step to which each series was rounded, on the scale of `values`; 0 if it is exact or counted.
+        reading: How the table was written and read, so that later ones are read alike.
     """
 
     values: Float[np.ndarray, "time series"]
@@ -46,6 +50,7 @@ class Rates:
     exact_logits: Float[np.ndarray, "time series"] | None = None
     trials: Float[np.ndarray, "time series"] | None = None
     rounding: Float[np.ndarray, " series"] = dataclasses.field(default_factory=lambda: np.zeros(1))
+    reading: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         steps = np.asarray(self.rounding, float)
@@ -97,41 +102,40 @@ class Rates:
 
         The name of one of the panel's series gives its proportions. The result is NaN where there is no value.
         """
-        known = [] if self.covariates is None else list(self.covariates.columns)
-        own = [f"{name}:{series}" for series in self.names]
+        table = _covariates(self)
+        own = [f"{name}:{series}" if f"{name}:{series}" in table else name for series in self.names]
         if name in self.names:
-            columns = self.values[:, [self.names.index(name)]]
-        elif self.covariates is not None and any(column in known for column in own):
-            chosen = [column if column in known else name for column in own]
-            columns = _numbers(self.covariates.reindex(columns=chosen))
-        elif self.covariates is not None and name in known:
-            columns = _numbers(self.covariates[[name]])
-        else:
-            raise unknown("covariate", name, [*known, *self.names])
+            table, own = pd.DataFrame(self.values, columns=self.names), [name]
+        elif not table.columns.isin(own).any():
+            raise unknown("covariate", name, [*table, *self.names])
+        try:
+            columns = table.reindex(columns=[name] if set(own) == {name} else own).astype(float).to_numpy()
+        except (ValueError, TypeError) as error:
+            raise InputError(f"Covariate {name!r} must hold plain numbers here: {error}.") from error
         return _resized(np.pad(columns, ((lag, 0), (0, 0)), constant_values=np.nan), len(self.index))
 
-    def extend(self, horizon: int, covariates: pd.DataFrame | None = None, trials: Any = None) -> Self:
+    def extend(self, horizon: int, covariates: Any = None, trials: Any = None) -> Self:
         """The panel with `horizon` more periods, all missing, and any future covariates and trials.
 
-        A table is matched by date if it has dates, as its index or in a column, and otherwise row by row. `trials` is
-        a number, a table with a column a series, or an array by period, by series or by both.
+        A table or a file is read as the data were. It is matched by date or step if it has those, and otherwise row
+        by row. `trials` may also be a number, or an array by period, by series or by both.
         """
         if horizon < 0:
             raise InputError(f"The horizon must be 0 or more, not {horizon}.")
-        length = len(self.index) + horizon
-        extended = self._on(self._times(length))
-        if trials is not None:
-            if self.trials is None:
-                raise InputError("Future trials need data with trials. Read the data with trials=, or leave them out.")
-            ahead = _future_trials(trials, extended.index[len(self.index) :], self.names, self.frequency)
-            extended = dataclasses.replace(extended, trials=np.vstack([self.trials, ahead]))
-        if covariates is None:
+        if trials is not None and self.trials is None:
+            raise InputError("Future trials need data with trials. Read the data with trials=, or leave them out.")
+        now, extended = len(self.index), self._on(self._times(len(self.index) + horizon))
+        if covariates is not None:
+            future = later_table.covariates(covariates, as_first(self), self.names, extended.index[now:])
+            extended = extended._with_covariates(future, now)
+        column = self.reading.get("trials", "trials")
+        if trials is not None and horizon:
+            ahead = _future_trials(trials, self, extended.index[now:])
+        elif self.trials is not None and column in {str(name).partition(":")[0] for name in _covariates(extended)}:
+            ahead = np.broadcast_to(extended.covariate(column)[now:], (horizon, len(self.names)))
+        else:
             return extended
-        future = timeline.align(pd.DataFrame(covariates), extended.index[len(self.index) :], self.frequency)
-        known = [] if self.covariates is None else list(self.covariates.columns)
-        if not set(future.columns) & set(known):
-            raise unknown("covariate", next(iter(future.columns), ""), known)
-        return extended._with_covariates(future[[name for name in known if name in future]], len(self.index))
+        return dataclasses.replace(extended, trials=np.r_[self.trials, ahead])
 
     def hide_from(self, position: int) -> Self:
         """A panel of the same shape in which every series is missing from `position` on.
@@ -149,14 +153,11 @@ class Rates:
         if set(later.names) != set(self.names):
             raise InputError(f"The new data have the series {list(later.names)}, but must have {list(self.names)}.")
         if later.bounds != self.bounds:
-            raise InputError(
-                f"The new data were read with bounds {later.bounds}, the earlier ones with {self.bounds}. "
-                f"Put them on one scale, and read them with bounds={self.bounds}."
-            )
+            raise InputError(f"The new data have the bounds {later.bounds}. Read them with bounds={self.bounds}.")
         if (later.trials is None) != (self.trials is None):
             have, lack = ("earlier", "new") if later.trials is None else ("new", "earlier")
             raise InputError(f"The {have} data have trials, but the {lack} ones do not. Read both with trials=.")
-        index, rows = timeline.join(self.index, later.index, self.frequency)
+        index, rows = timeline.join(self.index, later.index, self.frequency, later.frequency)
         order = [later.names.index(name) for name in self.names]
 
         def both(old: np.ndarray, new: np.ndarray) -> Float[np.ndarray, "time series"]:
@@ -176,9 +177,7 @@ class Rates:
 
     def _times(self, length: int) -> pd.Index:
         """The first `length` times, continued past the data: by the covariates' rows, then by the usual step."""
-        longer = self.covariates is not None and len(self.covariates) > len(self.index)
-        index = self.covariates.index if self.covariates is not None and longer else self.index
-        return timeline.continued(index, length, self.frequency)
+        return timeline.continued(max(self.index, _covariates(self).index, key=len), length, self.frequency)
 
     def _on(self, index: pd.Index) -> Self:
         """The panel cut or padded to `index`, which starts where it does."""
@@ -188,11 +187,20 @@ class Rates:
 
     def _with_covariates(self, new: pd.DataFrame, position: int) -> Self:
         """The panel with the rows of `new` as its covariates from `position` on, wherever they have a value."""
-        old = pd.DataFrame() if self.covariates is None else self.covariates.reset_index(drop=True)
-        new = new.set_axis(range(position, position + len(new)))
+        old, new = _covariates(self).reset_index(drop=True), new.set_axis(range(position, position + len(new)))
+        for table in (old, new):  # One may have a column for all series where the other has one for each.
+            own = [name for name in (*old, *new) if name not in table and name.partition(":")[0] in table]
+            table[own] = table[[name.partition(":")[0] for name in own]].to_numpy()
         length = max(len(self.index), len(old), position + len(new))
         merged = new.combine_first(old).reindex(range(length))
         return dataclasses.replace(self, covariates=merged.set_axis(self._times(length)))
+
+
+def as_first(rates: Rates) -> dict[str, Any]:
+    """What a later table is read by: the habits of the first, its grid, and which of its covariates are numbers."""
+    numeric = {str(name): pd.api.types.is_numeric_dtype(column) for name, column in _covariates(rates).items()}
+    numeric |= {} if rates.trials is None else {rates.reading.get("trials", "trials"): True}
+    return {**rates.reading, "frequency": rates.frequency, "origin": rates.index[0], "numeric": numeric}
 
 
 def with_logits(grid: Rates, logits: Float[np.ndarray, "time series"]) -> Rates:
@@ -206,52 +214,38 @@ def masked(rates: Rates, hidden: Bool[np.ndarray, "time series"]) -> Rates:
     return dataclasses.replace(rates, values=np.where(hidden, np.nan, rates.values), exact_logits=logits)
 
 
+def _covariates(rates: Rates) -> pd.DataFrame:
+    return pd.DataFrame() if rates.covariates is None else rates.covariates
+
+
 def _resized(array: Float[np.ndarray, "time series"], length: int) -> Float[np.ndarray, "length series"]:
     result = np.full((length, array.shape[1]), np.nan, np.result_type(array, np.float32))
     result[: len(array)] = array[:length]
     return result
 
 
-def _future_trials(
-    given: Any, times: pd.Index, names: tuple[str, ...], frequency: str | None
-) -> Float[np.ndarray, "time series"]:
-    """Trials for each of `times` and `names`, from any of the forms that `Rates.extend` takes."""
-    shape = (len(times), len(names))
-    if isinstance(given, pd.Series):
-        given = given.to_dict() if given.index.isin(names).any() else given.to_frame("")
+def _future_trials(given: Any, rates: Rates, times: pd.Index) -> Float[np.ndarray, "time series"]:
+    """Trials for each of `times` and each series, from any of the forms that `Rates.extend` takes."""
+    given, shape = trials_source(given) if isinstance(given, str) else given, (len(times), len(rates.names))
+    if isinstance(given, pd.Series) and given.index.isin(rates.names).any():
+        given = given.to_dict()
+    if isinstance(given, Mapping) and not any(map(np.ndim, given.values())):
+        given = pd.DataFrame(given, times)
+    if isinstance(given, Mapping | pd.Series | pd.DataFrame | Path):
+        given = later_table.numbers(given, "trials", as_first(rates), rates.names, times)
     try:
-        if isinstance(given, Mapping):
-            given = pd.DataFrame(given, None if any(map(np.ndim, given.values())) else range(len(times)))
-        if isinstance(given, pd.DataFrame):
-            table = timeline.align(given, times, frequency)
-            shared = table.shape[1] == 1 and table.columns[0] not in names
-            given = table if shared else table[list(names)]
         trials = np.asarray(given, float)
-    except KeyError as error:
-        raise InputError(f"The future trials need a column for each of the series {list(names)}.") from error
+        by_period = trials.shape == shape[:1]
+        spread = np.broadcast_to(trials[:, None] if by_period else trials, shape)
     except (TypeError, ValueError) as error:
-        raise InputError(f"Give the future trials as a number, an array or a table of numbers: {error}") from error
-    if trials.shape == shape[:1] == shape[1:] and len(set(trials)) > 1:
+        raise InputError(
+            f"Give the future trials as a number, a file, a table or an array of shape {shape}."
+        ) from error
+    if by_period and shape[0] == shape[1] and len(set(trials)) > 1:
         raise InputError(f"The future trials may be by period or by series. Give an array of shape {shape}.")
-    trials = trials[:, None] if trials.shape == shape[:1] else trials
-    if trials.shape not in ((), shape[1:], (shape[0], 1), shape):
-        raise InputError(
-            f"The future trials have the shape {trials.shape}, but there are {shape[0]} periods of {shape[1]} series. "
-            "Give one number, or one for each period, each series or both."
-        )
-    trials = np.broadcast_to(trials, shape)
-    if trials.size and np.isnan(trials).all():
+    if spread.size and np.isnan(spread).all():
         raise InputError(f"The future trials have no value for the periods from {timeline.label(times, 0)}.")
-    for row, series in np.argwhere((trials < 0) | np.isinf(trials))[:1]:
-        raise InputError(
-            f"The future trials of {names[series]!r} at {timeline.label(times, row)} are {trials[row, series]:g}. "
-            "Give a finite number, 0 or more."
-        )
-    return trials
-
-
-def _numbers(table: pd.DataFrame) -> Float[np.ndarray, "time column"]:
-    try:
-        return table.astype(float).to_numpy()
-    except (ValueError, TypeError) as error:
-        raise InputError(f"Covariate {table.columns[0]!r} must hold plain numbers here: {error}.") from error
+    for row, series in np.argwhere((spread < 0) | np.isinf(spread))[:1]:
+        place = f"{rates.names[series]!r} at {timeline.label(times, row)}"
+        raise InputError(f"The future trials of {place} are {spread[row, series]:g}. Give a finite number, 0 or more.")
+    return spread

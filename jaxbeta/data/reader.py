@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-from jaxbeta.data.options import Reading
+from jaxbeta.data.options import RateReading
 from jaxbeta.keywords import own_options
 
 if TYPE_CHECKING:
@@ -73,4 +73,4 @@ def read(
     options = {name: given for name, given in locals().items() if name != "data"}
     from jaxbeta.data import steps  # Not above, so that --help need not import pandas.
 
-    return steps.run(data, Reading(**options))
+    return steps.run(data, RateReading(**options))

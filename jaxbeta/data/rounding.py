@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 _MOST_DIGITS = 8
 """Values with more significant digits count as exact."""
@@ -34,10 +34,8 @@ def steps(values: Float[np.ndarray, "time series"], bounds: tuple[float, float])
 
 def _step(values: Float[np.ndarray, " value"], place: float | None, usual: float) -> float:
     """The step of a series whose last decimal `place` is known, in a table whose `usual` one may be finer."""
-    if place is None:
-        return usual
-    if place == 0:
-        return 0.0
+    if not place:
+        return usual if place is None else 0.0
     moves = int(np.count_nonzero(np.diff(values)))
     if place > usual and not _is_clear(place / usual, len(values) if moves else 1):
         return usual
@@ -61,13 +59,9 @@ def _last_place(values: Float[np.ndarray, " value"]) -> float | None:
 
 def _lie_on(values: Float[np.ndarray, " value"], step: float) -> bool:
     """Whether all but a few values are multiples of `step`. One round value that repeats does not outvote the rest."""
-    on = _are_multiples(values, step)
-    return bool(on.mean() >= _LEAST_SHARE and len(np.unique(values[on])) > len(np.unique(values[~on])))
-
-
-def _are_multiples(values: Float[np.ndarray, " value"], step: float) -> Bool[np.ndarray, " value"]:
     counts = values / step
-    return np.abs(counts - counts.round()) <= np.minimum(_FUZZ * np.abs(counts), _LARGEST_MISS)
+    on = np.abs(counts - counts.round()) <= np.minimum(_FUZZ * np.abs(counts), _LARGEST_MISS)
+    return bool(on.mean() >= _LEAST_SHARE and len(np.unique(values[on])) > len(np.unique(values[~on])))
 
 
 def as_proportions(steps: Float[np.ndarray, " series"], bounds: tuple[float, float]) -> Float[np.ndarray, " series"]:

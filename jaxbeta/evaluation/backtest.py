@@ -5,12 +5,14 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxbeta import streams, verbs
 from jaxbeta.arithmetic import arithmetic
 from jaxbeta.components.observations import at_bounds
+from jaxbeta.components.terms import Factor
 from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.predictive import Predictive, horizon_for
 from jaxbeta.errors import ConvergenceWarning, InputError, between, note
@@ -61,7 +63,7 @@ def backtest(
         rates = dataclasses.replace(rates, trials=None)
     # The kinds of value that occur are part of the question: a model that rules out a later zero would score −∞.
     used = rates.head(chosen[-1] + horizon)
-    model, bounds = model.prepared_for(used), at_bounds(used).any(axis=(1, 2))
+    model, bounds = _with_categories(model, used).prepared_for(used), at_bounds(used).any(axis=(1, 2))
     if (bounds & ~at_bounds(rates.head(chosen[0])).any(axis=(1, 2))).any() and rates.trials is None:
         note(f"A bound is first reached after {_name(rates, chosen[0])}. Every origin allows for mass there.")
 
@@ -84,6 +86,15 @@ def backtest(
         text = f"The fit did not converge at {failed} of {len(chosen)} origins. {faults[0]}"
         warnings.warn(text, ConvergenceWarning, stacklevel=2)
     return Backtest(rates, pd.concat(tables, ignore_index=True), level, tuple(faults))
+
+
+def _with_categories(model: Model, rates: Rates) -> Model:
+    """`model` with the categories of all these times, since covariates are known in advance."""
+
+    def with_levels(part: Any) -> Any:
+        return dataclasses.replace(part, levels=part.resolve(rates).levels) if isinstance(part, Factor) else part
+
+    return jax.tree.map(with_levels, model, is_leaf=lambda part: isinstance(part, Factor))
 
 
 def _name(rates: Rates, origin: int) -> str:

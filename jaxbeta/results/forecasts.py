@@ -10,7 +10,6 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from jaxbeta.arithmetic import arithmetic
-from jaxbeta.data.future import future_covariates, future_trials
 from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.checked import Checked
 from jaxbeta.distributions.predictive import horizon_for
@@ -29,7 +28,7 @@ def extended_for(model: Model, rates: Rates, horizon: int, covariates: Any, tria
             f"This {type(model).__name__} does not take the data as counts, so future trials would change nothing. "
             "Leave them out, or fit data that were read with trials= by a model with BetaBinomial()."
         )
-    return rates.extend(horizon, future_covariates(covariates, rates), future_trials(trials, rates))
+    return rates.extend(horizon, covariates, trials)
 
 
 def _underlying(model: Model, rates: Rates, extended: Rates) -> str:

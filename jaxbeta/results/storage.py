@@ -24,8 +24,8 @@ from jaxbeta.results import netcdf
 from jaxbeta.results.tables import model_from_table, model_to_table
 from jaxbeta.results.vetting import require_self_contained
 
-FORMAT_VERSION = 2
-"""Format 1 is a part of format 2, and needs no conversion: no trials, no value on a bound, and unnamed chain states."""
+FORMAT_VERSION = 3
+"""Each earlier format is a part of this one, and needs no conversion. The manual's page on formats tells them apart."""
 
 _GRIDS = ("exact_logits", "trials")
 _ARRAYS = ("values", "index", "names", "covariates", *_GRIDS)

@@ -1,6 +1,5 @@
 """The weighted mean of a forecast's series."""
 
-import csv
 import dataclasses
 import functools
 import os
@@ -13,12 +12,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxbeta.components.observations import Cells
-from jaxbeta.data.options import is_file
 from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.checked import Checked
 from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.errors import InputError
-from jaxbeta.results.inputs import numbers_by_series
+from jaxbeta.files import is_file
+from jaxbeta.results.inputs import numbers_by_series, numbers_in_file
 
 Weights = Float[np.ndarray, " series"]
 
@@ -28,7 +27,7 @@ def weights_for(rates: Rates, given: Any) -> Weights:
     if isinstance(given, str) and given == "equal":
         given = np.ones(len(rates.names))
     elif isinstance(given, str | os.PathLike):
-        given = _read(Path(given))
+        given = _read(Path(given), rates)
     if not isinstance(given, Mapping | pd.Series | list | tuple) and np.ndim(given) != 1:
         raise InputError(f'total must be a weight for each series, in order or by name, or "equal", not {given!r}.')
     weights = numbers_by_series("total", given, rates, absent=0.0)
@@ -40,16 +39,10 @@ def weights_for(rates: Rates, given: Any) -> Weights:
     return weights / weights.sum()
 
 
-def _read(path: Path) -> pd.Series:
+def _read(path: Path, rates: Rates) -> pd.Series:
     if not is_file(path):
         raise InputError(f'total is {str(path)!r}, which is no file. Give weights, a CSV file of them, or "equal".')
-    try:
-        rows = [row for row in csv.reader(path.read_text("utf-8-sig").splitlines()) if row]
-        names, weights = zip(*rows, strict=True)
-    except (OSError, ValueError, csv.Error) as error:
-        raise InputError(f"Cannot read {path} as weights. Give it two columns, series and weight, in UTF-8.") from error
-    has_header = np.isnan(pd.to_numeric(weights[0], errors="coerce"))
-    return pd.Series(weights, [name.strip() for name in names]).iloc[int(has_header) :]
+    return numbers_in_file("weights", path, rates)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -85,6 +85,8 @@ def test_simulate_prints_a_table_that_reads_back(tmp_path, capsys):
         ("fit --config model.toml --chains two", "two"),
         ("fit --config model.toml --dtype float", "Did you mean"),
         ("fit --config model.toml --horizon -1", "horizon must be"),
+        ("fit --config model.toml --horizon 0.4", "--horizon must be a whole number, not 0.4"),
+        ("simulate --config model.toml --seed=2.5e0", "--seed must be a whole number"),
         ("fit --config model.toml --drawz 5", "--draws"),
         ("fit --config model.toml --out rates.csv", "Cannot write in the folder"),
         ("fit fitted.csv --config model.toml --out .", "would overwrite"),

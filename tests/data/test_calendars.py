@@ -206,6 +206,7 @@ BY_DAY = HOURLY.set_axis(HOURS.date).rename_axis("date")
     [
         HOURLY,
         HOURLY.to_period(),
+        *(HOURLY.set_axis(HOURS.strftime(form)) for form in ("%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%dT%H%M%S")),
         HOURLY[::12].tz_localize("UTC"),
         HOURLY.assign(slot=HOURS.hour),
         HOURLY.set_axis(pd.date_range("2021", periods=48, freq="15min", name="ds")),

@@ -167,10 +167,76 @@ def stata(version):
         (b"$FL3@(#) IBM SPSS STATISTICS" + bytes(200), "SPSS"),
         (bytes(12) + b"\xc2\xea\x81\x60\xb3\x14\x11\xcf" + bytes(200), "SAS"),
         (b"HEADER RECORD*******LIBRARY HEADER RECORD!!!!!!!", "SAS"),
-        (gzip.compress(b"X\n\0\0\0\3" + bytes(50)), "R data"),
+        (gzip.compress(b"X\n\0\0\0\3" + bytes(50)), "or R file"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_files_of_statistical_packages_are_named(read_text, content, kind):
-    with pytest.raises(jb.InputError, match=f"This is an? {kind} file.*CSV"):
+    with pytest.raises(jb.InputError, match=f"CSV.*{kind}.*DataFrame"):
         read_text(content)
+
+
+VOTES = pd.DataFrame(
+    {"day": ["2003-05-11", "2007-09-23", "2012-03-04", "2012-04-16"] * 2, "party": np.repeat(["H", "O"], 4)}
+)
+
+
+@pytest.mark.parametrize("options", [{}, {"value": "y"}, {"columns": "y"}])
+@pytest.mark.parametrize("order", ["party", "day"])
+def test_rows_in_order_are_counted_within_each_series(order, options):
+    for data in forms(VOTES.assign(y=VALUES).sort_values(order, kind="stable", ignore_index=True)):
+        rates = jb.read(data, time="none", **options)
+        assert (rates.names, rates.values.T.ravel().tolist()) == (("H", "O"), VALUES)
+
+
+def test_series_whose_rows_do_not_line_up_are_not_taken_in_order():
+    table = VOTES.assign(y=VALUES)
+    for frame in (table[1:], table.drop(index=[0, 7]), table[1:].drop(columns="day")):
+        with pytest.raises(jb.InputError, match=r"'party' names several series.*--time"):
+            jb.read(frame.reset_index(drop=True), time="none")
+
+
+def test_the_rows_of_a_regression_may_be_sorted_by_a_label():
+    table = pd.DataFrame({"region": np.repeat(["a", "b"], 4), "y": VALUES, "x": range(8)})
+    assert jb.read(table, covariates="x").values.shape == (8, 1)
+
+
+@pytest.mark.parametrize("ids", [["a"], ["a", "b"]])
+@pytest.mark.parametrize(
+    ("name", "steps"), [("Week", [51, 52, 1, 2]), ("month", [12, 1, 2, 3]), ("month", [1, 12, 11, 10])]
+)
+def test_numbers_that_cross_a_new_year_are_not_sorted(ids, name, steps):
+    table = pd.DataFrame({"area": np.repeat(ids, 4), name: steps * len(ids), "y": VALUES[: 4 * len(ids)]})
+    with pytest.raises(jb.InputError, match=f"'{name}' cross a new year.*--time none"):
+        jb.read(table)
+    assert jb.read(table, time="none").values.T.ravel().tolist() == VALUES[: 4 * len(ids)]
+
+
+def test_weeks_that_run_on_past_their_year_are_not_sorted(read_text):
+    text = "year,week,y\n2018,51,0.1\n2018,52,0.2\n2018,1,0.3\n2018,2,0.4\n"
+    with pytest.raises(jb.InputError, match="--fiscal-start"):
+        read_text(text)
+    assert read_text(text, fiscal_start="2018-12").values.ravel().tolist() == [0.1, 0.2, 0.3, 0.4]
+
+
+def test_dates_may_stand_under_the_label_of_a_row(read_text):
+    rates = read_text(",Rate,Rate\nUnit,Percent,Percent\nSeries ID,A1,B2\n2021-02-01,5.4,5.1\n2021-03-01,5.3,5.0\n")
+    assert (rates.names, rates.frequency, rates.values[0].tolist()) == (("A1", "B2"), "MS", [0.054, 0.051])
+
+
+@pytest.mark.parametrize("form", ["{}{:02}", "{}-{:02}", "{}M{:02}"])
+def test_month_13_is_the_year(read_text, form):
+    text = "period,y\n" + "".join(f"{form.format(2020 + at // 13, at % 13 + 1)},0.{at + 10}\n" for at in range(26))
+    with pytest.raises(jb.InputError, match="24 monthly and 2 yearly"):
+        read_text(text)
+    assert read_text(text, frequency="monthly").values[11:13, 0].tolist() == [0.21, 0.23]
+    assert read_text(text, frequency="yearly").values[:, 0].tolist() == [0.22, 0.35]
+
+
+@pytest.mark.parametrize("name", ["as_of", "issue"])
+def test_vintages_are_named(read_text, name):
+    rows = [f"2024-01-{day:02},2024-02-0{vintage},0.{day}{vintage}" for day in (6, 13, 20) for vintage in (1, 8)]
+    text = "\n".join([f"week_end,{name},share", *rows])
+    with pytest.raises(jb.InputError, match=f"differ in '{name}'.*--where '{name}=2024-02-08'"):
+        read_text(text)
+    assert read_text(text, where={name: "2024-02-08"}).values.ravel().tolist() == [0.68, 0.138, 0.208]

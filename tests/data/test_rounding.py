@@ -53,7 +53,7 @@ def test_a_few_values_do_not_mislead(values, step):
 
 
 def test_many_short_series_keep_the_step_of_their_table():
-    assert set(jb.read(percents(series=2000)[:5].round(1)).rounding) == {0.001}
+    assert set(jb.read(percents(series=300)[:5].round(1)).rounding) == {0.001}
 
 
 def test_a_given_step_is_on_the_scale_of_the_data():

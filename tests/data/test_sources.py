@@ -10,10 +10,11 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from openpyxl.utils.datetime import MAC_EPOCH
 
 import jaxbeta as jb
 from jaxbeta.cli import main
-from jaxbeta.data.parsing import limits
+from jaxbeta.tables import sources
 
 TEXT = "date,São Paulo,Belém\n2020-01,4.5,5.5\n2020-02,4.6,5.6\n2020-03,4.7,5.7\n"
 FRAME = pd.DataFrame(
@@ -79,11 +80,11 @@ def test_one_table_however_it_is_held(data):
     check(jb.read(data))
 
 
-def test_other_code_pages_are_detected_and_noted_or_named(read_text):
-    name, encoding = "Уровень безработицы в стране", "cp1251"
-    rates = read_text(f"year,{name}\n2020,4.5\n2021,5.5\n".encode(encoding))
-    assert rates.names == (name,)
-    assert "--encoding" in rates.notes[0]
+def test_other_code_pages_are_noted_until_they_are_named(read_text):
+    name = "Уровень безработицы в стране"
+    content = f"year,{name}\n2020,4.5\n2021,5.5\n".encode("cp1251")
+    assert "--encoding" in read_text(content).notes[0]
+    assert read_text(content, encoding="cp1251").names == (name,)
     assert read_text("year,失業率\n2020,4.5\n".encode("cp932"), encoding="cp932").names == ("失業率",)
 
 
@@ -103,7 +104,7 @@ def test_cells_formatted_as_percent_hold_proportions(read_text):
         (b"date,rate\n", "no rows of numbers"),
         (b"<!DOCTYPE html><html>403</html>", "web page"),
         (b'[{"date": "2020", "rate": 0.1}]', "JSON"),
-        (b"%PDF-1.7", "PDF"),
+        (b"%PDF-1.7", "Give a CSV"),
         (bytes(range(256)) * 4, "not a table"),
         (FILES["workbook"][:2000], "cut short"),
         (FILES["xls"][:2000], "damaged"),
@@ -131,7 +132,7 @@ def test_limits(read_text, monkeypatch):
     book.save(content)
     with pytest.raises(jb.InputError, match="over the limit of 20,000,000"):
         read_text(content.getvalue())
-    monkeypatch.setattr(limits, "MAX_BYTES", 2**20)
+    monkeypatch.setattr(sources, "MAX_BYTES", 2**20)
     for large in (b"0.5\n" * 2**19, gzip.compress(b"0.5\n" * 2**19)):
         with pytest.raises(jb.InputError, match="over the limit of 1 MB"):
             read_text(large)
@@ -187,3 +188,46 @@ def test_a_letter_that_can_mark_a_gap_is_a_name_in_the_first_row(read_text, cont
 def test_a_bad_cell_does_not_make_the_first_undated_row_a_header(read_text, cell):
     with pytest.raises(jb.InputError, match=rf"{cell}.* in 'north'.*line 2"):
         read_text(f"north,south\n{cell},0.5\n0.2,0.4\n0.3,0.5\n0.2,0.6\n0.3,0.5\n")
+
+
+def formatted(values, shown, heading="rate", epoch=None, other=None):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    book.epoch = epoch or book.epoch
+    book.active.append(["date", heading, other and "other"])
+    for row, value in enumerate(values, start=2):
+        book.active.append([43831 + 7 * row, value, other and other + row / 10])
+        book.active.cell(row, 2).number_format = shown
+    book.create_sheet("Notes").cell(1, 1, 0.85).number_format = "0%"
+    book.save(content)
+    return content.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("shown", "expected"),
+    [
+        ("0.00%", 0.68),
+        ("#,##0.0%;[Red]-#,##0.0%", 0.68),
+        ('0.00"%"', 0.0068),
+        (r"0.00\ \%", 0.0068),
+        ('0.00" % of all"', 0.0068),
+        ("0.00_%", 0.68),
+    ],
+)
+def test_each_cell_has_its_own_format(read_text, shown, expected):
+    assert read_text(formatted([0.68, 0.69, 0.7], shown)).values[0, 0] == expected
+
+
+def test_a_percent_format_elsewhere_says_nothing_of_the_data(read_text):
+    with pytest.raises(jb.InputError, match="speaks of percent"):
+        read_text(formatted([0.68, 0.69, 0.7], "General", "rate (%)"))
+
+
+def test_cells_shown_as_percent_join_those_typed_in_percent(read_text):
+    content = formatted([0.051, 0.052, 0.053], "0.0%", other=6)
+    for options in ({}, {"bounds": (0, 100)}):
+        assert read_text(content, **options).values[0].tolist() == [0.051, 0.062]
+
+
+def test_day_numbers_count_from_the_epoch_of_their_workbook(read_text):
+    starts = [read_text(formatted([4.5, 5.5, 6.5], "0", epoch=epoch)).index[0] for epoch in (None, MAC_EPOCH)]
+    assert starts == [pd.Timestamp("2020-01-15"), pd.Timestamp("2024-01-16")]

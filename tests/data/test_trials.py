@@ -7,7 +7,6 @@ import jaxbeta as jb
 from jaxbeta.cli import main
 from jaxbeta.config import load_config
 from jaxbeta.data import BoundaryError
-from jaxbeta.data.future import future_trials
 
 NAN = np.nan
 MONTHS = pd.date_range("2020-01-01", periods=4, freq="MS", name="date")
@@ -159,7 +158,7 @@ def test_future_trials(rates, tmp_path):
         (dated, [[1, 2], [3, 4], [5, 6]]),
         (tmp_path / "n.csv", [[1, 2], [3, 4], [5, 6]]),
     ]:
-        assert_array_equal(rates.extend(3, trials=future_trials(given, rates)).trials[4:], expected)
+        assert_array_equal(rates.extend(3, trials=given).trials[4:], expected)
 
 
 @pytest.mark.parametrize(
@@ -186,4 +185,10 @@ def test_trials_as_a_flag_and_in_a_config(tmp_path, capsys):
     (tmp_path / "model.toml").write_text('[data]\npath = "k.csv"\ntrials = "n.csv"')
     config = load_config(tmp_path / "model.toml")
     assert_array_equal(jb.read(config.data["path"], trials=config.data["trials"]).values, RATES)
-    assert config.inputs() == [tmp_path / "k.csv", tmp_path / "n.csv"]
+    assert config.inputs() == [tmp_path / "model.toml", tmp_path / "k.csv", tmp_path / "n.csv"]
+
+
+@pytest.mark.parametrize("sizes", [[2000, 2001], [45000, 45030]])
+def test_future_trials_do_not_pass_for_dates(rates, sizes):
+    for given in (pd.Series(sizes), pd.DataFrame({"a": sizes, "b": sizes})):
+        assert_array_equal(rates.extend(2, trials=given).trials[4:].T, [sizes, sizes])

@@ -107,7 +107,7 @@ def test_a_filter_updates_from_tables_and_bare_numbers():
     for new in (data[-1:], data.iloc[-1], data.iloc[-1].tolist(), data[-1:][["south", "north"]]):
         pd.testing.assert_frame_equal(early.update(new).one_step(), whole.one_step())
     assert list(whole.one_step()) == ["time", "series", "observed", "mean", "lower", "upper", "log_density"]
-    np.testing.assert_allclose(early.update([0.5, 0.7]).data.values[-1], [0.005, 0.007])
+    np.testing.assert_allclose(early.update([0.9, 7.0]).data.values[-1], [0.009, 0.07])
     with pytest.raises(jb.InputError, match="rows of 2 numbers"):
         early.update([1.0, 2.0, 3.0])
 

@@ -88,9 +88,9 @@ def test_foreign_absent_and_newer_files_are_refused(path, tmp_path):
     (tmp_path / "text.nc").write_text("time,rate\n")
     xr.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     with h5netcdf.File(path, "a") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
     cases = {"text.nc": "not a fit", "other.nc": "not a fit", "absent.nc": "Cannot read", ".": "Cannot read"}
-    for name, message in (cases | {"fit.nc": "format 3.*Upgrade"}).items():
+    for name, message in (cases | {"fit.nc": "format 4.*Upgrade"}).items():
         with pytest.raises(jb.InputError, match=message):
             jb.load(tmp_path / name)
 

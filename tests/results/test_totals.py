@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import logit
 
 import jaxbeta as jb
+from jaxbeta.results.totals import weights_for
 from tests.results.known import KINDS, regression, released
 from tests.toy import table
 
@@ -81,3 +82,24 @@ def test_a_total_has_no_mode_and_no_panel_to_be_drawn_in(fit):
         fit.plot(forecast=fit.forecast(1, total="equal"))
     with pytest.raises(jb.InputError, match="Leave out mode"):
         fit.forecast(1, total="equal", mode=True)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'construction,"3,000.0"\nfinance,"1,000.0"\n',
+        "construction;7,5\nfinance;2,5\n",
+        "Construction,75%\nfinance,25%\n",
+        "Weights of 2020\n\nseries,weight\nconstruction,3\nfinance,1\n",
+    ],
+)
+def test_a_file_of_weights_keeps_its_first_row(fit, tmp_path, text):
+    (tmp_path / "weights.csv").write_text(text)
+    assert weights_for(fit.data, tmp_path / "weights.csv").tolist() == [0.75, 0.25]
+
+
+@pytest.mark.parametrize("cell", ["", "n/a", "three"])
+def test_a_first_row_with_a_bad_weight_is_no_header(fit, tmp_path, cell):
+    (tmp_path / "weights.csv").write_text(f"construction,{cell}\nfinance,1\n")
+    with pytest.raises(jb.InputError, match=f"'construction' has '{cell}' in line 1"):
+        weights_for(fit.data, tmp_path / "weights.csv")

@@ -8,9 +8,9 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from jaxbeta.components.states import Fourier, Seasonal
-from jaxbeta.data import timeline
 from jaxbeta.data.rates import Rates
 from jaxbeta.inference.model import Groups, Model
+from jaxbeta.tables import timeline
 
 Cells = Float[np.ndarray, "time series"]
 

@@ -92,14 +92,15 @@ def resolved(component: Component | None, rates: Rates, observation: Observation
 
     A coefficient's default prior is N(0, 10²). It is rescaled for covariates and for lags of y, which have units of
     their own. The intercept's default holds at the covariates' means, so that no forecast depends on where their zeros
-    lie, and it is widened by as much as the other terms with units can move it. An event may lie in the future, where
-    no data narrow its prior, so its standard deviation is 1, or that of the data's links if larger.
+    lie, and it is widened by as much as the other terms with units can move it. An event or a category may lie in the
+    future, where no data narrow its prior, so its standard deviation is 1, or that of the data's links if larger.
     """
     parts: list[Any] = [] if component is None else [p for p in component.parts if not isinstance(p, Auto)]
     parts = [part.resolve(rates) if isinstance(part, Peaks | Factor) else part for part in parts]
     intercepts, reach = [part for part in parts if isinstance(part, Static)] or [Static()], _SD**2
     centred = all(part.initial_mean is None and part.initial_sd is None for part in intercepts)
     terms: list[Any] = []
+    unseen_sd = max(1.0, _moments(links(observation, rates))[1])
     for part in parts:
         if isinstance(part, Lags) and part.scale == "logit" and isinstance(observation, OrderedBeta):
             raise InputError(
@@ -108,8 +109,11 @@ def resolved(component: Component | None, rates: Rates, observation: Observation
         if isinstance(part, Noise):
             terms.append(part.with_defaults(prior=HalfNormal(_NOISE_SCALE)))
         elif isinstance(part, Event):
-            spread = _moments(links(observation, rates))[1]
-            terms.append(part.with_defaults(initial_mean=0.0, initial_sd=max(1.0, spread)))
+            terms.append(part.with_defaults(initial_mean=0.0, initial_sd=unseen_sd))
+        elif isinstance(part, Factor):
+            seen = np.array([(column == 1).any() for column in part.indicators(rates).values()])
+            sd = _SD if seen.all() else np.where(seen, _SD, unseen_sd)
+            terms.append(part.with_defaults(initial_mean=0.0, initial_sd=sd))
         elif isinstance(part, Regression) or (isinstance(part, Lags) and part.scale == "proportion"):
             centre, spread = np.array([_moments(values) for values in _values(part, rates, observation).values()]).T
             is_rate = isinstance(part, Lags) and rates.support == "unit"

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 from pandas.tseries import offsets
 
-from jaxbeta.data import timeline
-from jaxbeta.data.options import Reading, option
-from jaxbeta.data.timeline import MONTHS_IN, WORDS, describe, unit_of
-from jaxbeta.errors import InputError
+from jaxbeta.errors import InputError, option
+from jaxbeta.tables import timeline
+from jaxbeta.tables.options import IN_ORDER, Reading
+from jaxbeta.tables.table import Records
+from jaxbeta.tables.timeline import MONTHS_IN, WORDS, describe, unit_of
 
 _LEAST_COVERAGE = 0.2
 
@@ -15,13 +16,11 @@ _LEAST_COVERAGE = 0.2
 def one_unit(units: np.ndarray, reading: Reading) -> np.ndarray:
     """Which rows to keep, where a column may hold years and then quarters."""
     present, wanted = list(pd.unique(units)), unit_of(reading.frequency)
-    if len(present) == 1:
-        return np.ones(len(units), bool)
-    if wanted not in present:
+    if len(present) > 1 and wanted not in present:
         counts = " and ".join(f"{(units == unit).sum()} {WORDS[unit]}" for unit in present)
         choices = " or ".join(option("frequency", WORDS[unit]) for unit in present)
         raise InputError(f"The dates mix frequencies, with {counts} rows. Choose one with {choices}.")
-    return units == wanted
+    return units == (wanted if len(present) > 1 else present[0])
 
 
 def coverage(days: pd.DatetimeIndex) -> float:
@@ -31,15 +30,33 @@ def coverage(days: pd.DatetimeIndex) -> float:
     return len(days) / len(pd.date_range(starts[0], starts[-1], freq=frequency))
 
 
-def place(days: pd.DatetimeIndex, written: str, reading: Reading) -> tuple[pd.DatetimeIndex, np.ndarray]:
+def grid(records: Records, reading: Reading, *, shared: bool) -> tuple[pd.Index, np.ndarray]:
+    """The times of a panel, and each row's position among them. Series `shared` a time in a long table."""
+    if records.units is not None:
+        return _place(records.times, records.units[0], reading)
+    if records.counted and (shared or records.times.is_unique):
+        steps = records.times.unique()
+        index = pd.RangeIndex(steps.min(), steps.max() + 1, max(np.gcd.reduce(steps - steps.min()), 1), name="time")
+        if len(index) <= 2 * len(steps):
+            if len(index) > len(steps):
+                reading.note(f"No row for {len(index) - len(steps)} of the {len(index)} steps; they are gaps.")
+            return index, index.get_indexer(records.times)
+    if not shared:
+        return records.times, np.arange(len(records.times))
+    positions, index = pd.factorize(records.times, sort=pd.api.types.is_numeric_dtype(records.times))
+    return index.rename("time"), positions
+
+
+def _place(days: pd.DatetimeIndex, written: str, reading: Reading) -> tuple[pd.DatetimeIndex, np.ndarray]:
     """The grid, and the position on it of each of `days`, whose periods were `written` as this unit."""
     codes, distinct = pd.factorize(days, sort=True)
     given = unit_of(reading.frequency)
     unit = given or (_likely_unit(distinct) if written == "day" else written)
     if list(WORDS).index(unit) < list(WORDS).index(written):
-        raise InputError(f"The dates are {WORDS[written]}, so they cannot be {WORDS[unit]}. Leave --frequency out.")
+        raise InputError(f"The dates are {WORDS[written]}, so they cannot be {WORDS[unit]}. Check the --frequency.")
     if reading.frequency and not timeline.is_word(reading.frequency):
-        starts, frequency = timeline.period_starts(distinct, reading.frequency), reading.frequency
+        frequency = reading.frequency
+        starts = timeline.period_starts(distinct, frequency, reading.first.get("origin"))
     else:
         starts, frequency = _snap(distinct, unit, chosen=given is not None)
     grid = pd.date_range(starts[0], starts[-1], freq=frequency, name="time", unit="us")
@@ -47,18 +64,13 @@ def place(days: pd.DatetimeIndex, written: str, reading: Reading) -> tuple[pd.Da
     if (positions < 0).any():
         raise InputError(f"{distinct[positions < 0][0]:%Y-%m-%d} is not on a grid of frequency {frequency}.")
     if starts.has_duplicates:
-        first, second = distinct[starts.duplicated(keep=False)][:2]
-        raise InputError(
-            f"{first:%Y-%m-%d} and {second:%Y-%m-%d} fall in one {unit}. "
-            "Give a finer --frequency, or average the data first."
-        )
+        first, second = distinct[starts.duplicated(keep=False)][:2].date
+        raise InputError(f"{first} and {second} fall in one {unit}. Give a finer --frequency, or average them.")
     if given is None and len(distinct) < _LEAST_COVERAGE * len(grid):
-        widest = int(np.diff(positions).argmax())
+        before, after = distinct[np.diff(positions).argmax() :][:2]
         raise InputError(
-            f"The dates are not evenly spaced: {len(distinct)} of them span {len(grid):,} {describe(frequency)} "
-            f"periods, with none between {distinct[widest]:%Y-%m-%d} and {distinct[widest + 1]:%Y-%m-%d}. Correct "
-            f"them, accept the gaps with {option('frequency', WORDS[unit])}, "
-            f"or take the rows in order with {option('time', 'none')}."
+            f"The dates are not evenly spaced, with none between {before:%Y-%m-%d} and {after:%Y-%m-%d}. "
+            f"Correct them, accept the gaps with {option('frequency', WORDS[unit])}, or {IN_ORDER}."
         )
     if (moved := np.flatnonzero(starts != distinct)).size:
         old, new = distinct[moved[0]], starts[moved[0]]
@@ -76,20 +88,17 @@ def thinned(grid: pd.DatetimeIndex, observed: np.ndarray, reading: Reading) -> t
     if grid.freqstr != "MS" or reading.frequency or step not in (3, 6, 12):
         return 1, grid.freqstr
     frequency = timeline.every(step, grid[rows[0]].month)
-    reading.note(
-        f"Only one month in {step} has a value, so the data are {describe(frequency)}; --frequency monthly keeps all."
-    )
+    reading.note(f"Took the data as {describe(frequency)}, by their empty months; --frequency monthly keeps those.")
     return step, frequency
 
 
 def _likely_unit(days: pd.DatetimeIndex) -> str:
     if len(days) == 1:
-        return "month" if days[0].day == 1 or days[0].is_month_end else "day"
+        return "month" if days[0].day == 1 else "day"
     gaps = np.diff(days.to_numpy("datetime64[D]")).astype(int)
     one_a_month = not (12 * days.year + days.month).has_duplicates and gaps.min() > 20
-    if one_a_month and (
-        days.day.nunique() == 1 or days.is_month_end.all() or (gaps % 7).any() or gaps.min() < gaps.max()
-    ):
+    by_weeks = gaps.min() == gaps.max() and gaps[0] % 7 == 0 and days.day.nunique() > 1 and not days.is_month_end.all()
+    if one_a_month and not by_weeks:
         return "month"
     # A holiday may move a weekly date by a day or two.
     return "week" if (gaps % 7 == 0).mean() > 0.7 and gaps.min() >= 4 else "day"

@@ -1,6 +1,7 @@
-"""Tidying, comparing and quoting the text of cells."""
+"""Tidying and comparing the text of cells."""
 
 import datetime
+import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
@@ -70,20 +71,15 @@ def sample(column: pd.Series) -> np.ndarray:
     return cells[cells != ""]
 
 
-def filled(labels: Iterable[str]) -> list[str]:
+def filled(labels: Iterable[Any]) -> list[str]:
     """`labels` with each blank taking the label before it, as merged cells are meant."""
-    result: list[str] = []
-    for label in labels:
-        result.append(label or (result[-1] if result else ""))
-    return result
+    return [*itertools.accumulate(labels, lambda before, label: label or before, initial="")][1:]
 
 
 def find(what: str, name: str, known: Iterable[str]) -> str:
     """The one of `known` that `name` stands for, or an error that lists them."""
     known = list(known)
-    if name in known:
-        return name
-    matches = matching(known, [name])
+    matches = [name] if name in known else matching(known, [name])
     if len(matches) != 1:
         raise unknown(what, name, known)
     return matches[0]
@@ -93,15 +89,3 @@ def matching(names: Iterable[str], wanted: Iterable[str]) -> list[str]:
     """Those of `names` that one of `wanted` stands for."""
     folded = set(map(fold, wanted))
     return [name for name in names if fold(name) in folded]
-
-
-def quoted(names: Iterable[object], limit: int = 5) -> str:
-    """The first few names, quoted, and how many more there are."""
-    words = [str(name) for name in names]
-    shown = ", ".join(repr(word if len(word) <= 60 else word[:59] + "…") for word in words[:limit])
-    return shown + (f" and {len(words) - limit} more" if len(words) > limit else "")
-
-
-def counted(count: int, noun: str) -> str:
-    """Such as "1 row" or "2 rows"."""
-    return f"{count:,} {noun}{'' if count == 1 or noun.endswith('s') else 's'}"

@@ -1,18 +1,19 @@
 """Numbers as tables print them: decimal commas, percent signs, flags, and marks for no value."""
 
+import dataclasses
 import functools
 import itertools
 import math
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxbeta.data.options import Reading, option
-from jaxbeta.data.parsing.text import each, plain, quoted, sample
-from jaxbeta.errors import InputError
+from jaxbeta.errors import InputError, option, quoted
+from jaxbeta.tables.options import Reading
+from jaxbeta.tables.text import each, plain, sample
 
 # The letters are those of Eurostat, the OECD and Statistics Canada. Not k or m, which may be multipliers, or months.
 _FLAG = r"(?: ?(?!feb|apr|sep|dec|dez|abr|dic)(?:[a-finprsuz]{1,3}|[*#]+|\([a-z\d, *]{1,8}\)|\[[a-z\d, ]{1,12}\]))"
@@ -29,23 +30,22 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}(?:[.,]\d{3})+")
 _CELLS_FOR_A_GUESS = 50_000
 
 
-class Cell(NamedTuple):
-    """What a cell holds: "number", "percent", "flagged", "blank", "mark" or "text", and its value if it has one."""
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    """What a cell holds: "number", "percent", "fraction" (shown as percent), "flagged", "blank", "mark" or "text"."""
 
     kind: str
     value: float = math.nan
 
+    def __str__(self) -> str:
+        return f"{self.value * (100 if self.kind == 'fraction' else 1):.15g}%"  # As a workbook shows it.
+
 
 @functools.lru_cache(maxsize=2**16)
 def parse(cell: Any, decimal: str = ".") -> Cell:
-    """One cell. `decimal` settles only what the cell leaves open, as in 1,234."""
+    """One cell of a `Sheet` or a `Table`. `decimal` settles only what the cell leaves open, as in 1,234."""
     if not isinstance(cell, str):
-        if pd.isna(cell):
-            return Cell("blank")
-        try:
-            return Cell("number", float(cell))
-        except (TypeError, ValueError):
-            return Cell("text")
+        return cell if isinstance(cell, Cell) else Cell("blank") if pd.isna(cell) else Cell("number", float(cell))
     if _SIMPLE.fullmatch(cell):
         return Cell("number", float(cell))
     text = plain(cell).replace("−", "-")
@@ -59,16 +59,6 @@ def parse(cell: Any, decimal: str = ".") -> Cell:
         return Cell("text")
     value = float(f"{match['sign']}{re.sub('[.,]', '', whole)}.{fraction}{match['power'] or ''}")
     return Cell("percent" if match["percent"] else "flagged" if match["flag"] else "number", value)
-
-
-def values(cells: Any) -> np.ndarray:
-    """Each cell's value or NaN, for finding one's way in a table. The data themselves go through `Numbers`."""
-    return each(lambda cell: parse(cell).value, cells, float)
-
-
-def kinds(cells: Any) -> np.ndarray:
-    """The kind of each cell, as in `Cell`."""
-    return each(lambda cell: parse(cell).kind, cells)
 
 
 def are_numbers(cells: Any) -> np.ndarray:
@@ -90,23 +80,21 @@ class Numbers:
     """The way that one table writes its numbers."""
 
     def __init__(self, table: pd.DataFrame, reading: Reading) -> None:
-        written = [table[name].unique() for name in table if not pd.api.types.is_numeric_dtype(table[name])]
-        self.decimal = reading.decimal or _guess_decimal((cell for cells in written for cell in cells), reading)
-        self._marks = {plain(mark) for mark in reading.missing}
-        self._parse = functools.cache(self._parse_once)
-        self._sentinels = [parse(mark, self.decimal).value for mark in reading.missing]
+        written = [column.unique() for _, column in table.items() if column.dtype.kind != "f"]
+        decimal = reading.decimal or _guess_decimal(itertools.chain(*written), reading)
+        marks = {plain(mark): Cell("mark") for mark in reading.missing}
+        self._parse = lambda cell: (marks and marks.get(plain(str(cell)))) or parse(cell, decimal)
+        self._sentinels = [parse(mark, decimal).value for mark in reading.missing]
 
     def values(self, cells: Any) -> np.ndarray:
         """The value of each cell, NaN where it has none."""
         cells = np.asarray(cells)
-        numeric = cells.dtype.kind in "fiub"
-        values = cells.astype(float) if numeric else each(lambda cell: self._parse(cell).value, cells, float)
+        values = cells if cells.dtype.kind == "f" else each(lambda cell: self._parse(cell).value, cells, float)
         return np.where(np.isin(values, self._sentinels), np.nan, values)
 
     def kinds(self, cells: Any) -> np.ndarray:
         """The kind of each cell, as in `Cell`."""
-        cells = np.asarray(cells)
-        if cells.dtype.kind in "fiub":
+        if np.asarray(cells).dtype.kind == "f":
             return np.where(np.isnan(cells), "blank", "number")
         return each(lambda cell: self._parse(cell).kind, cells)
 
@@ -114,8 +102,13 @@ class Numbers:
         """Whether a column has more words than numbers."""
         return bool((self.kinds(cells) == "text").sum() > np.isfinite(self.values(cells)).sum())
 
-    def _parse_once(self, cell: Any) -> Cell:
-        return Cell("mark") if self._marks and plain(str(cell)) in self._marks else parse(cell, self.decimal)
+    def is_numeric(self, cells: Any) -> bool:
+        """Whether a column has numbers, and no more words than numbers."""
+        return bool(np.isfinite(self.values(cells)).any()) and not self.is_text(cells)
+
+
+_PLAIN = Numbers(pd.DataFrame(), Reading(decimal="."))
+values, kinds = _PLAIN.values, _PLAIN.kinds  # For finding one's way in a table, before its own `Numbers` are known.
 
 
 def _decimal_mark(digits: str) -> str | None:
@@ -134,11 +127,10 @@ def _guess_decimal(cells: Iterable[Any], reading: Reading) -> str:
             proofs[_decimal_mark(match["digits"])].append(cell)
     if len(proofs[","]) > len(proofs["."]):
         reading.note(f"Read the comma as the decimal mark, as in {proofs[','][0]!r}.")
-        return ","
-    open_cases = [cell for cell in proofs[None] if "," in cell]
-    if open_cases and not proofs["."]:
-        raise InputError(
-            f"The comma in {quoted(open_cases, 2)} may mark decimals or thousands. "
-            f"Give {option('decimal', ',')} or {option('decimal', '.')}."
-        )
-    return "."
+    if proofs["."] or proofs[","]:
+        reading.habits["decimal"] = max(".,", key=lambda mark: len(proofs[mark]))
+        return reading.habits["decimal"]
+    if (open_cases := [cell for cell in proofs[None] if "," in cell]) and "decimal" not in reading.first:
+        choices = f"{option('decimal', ',')} or {option('decimal', '.')}"
+        raise InputError(f"The comma in {quoted(open_cases, 2)} may mark decimals or thousands. Give {choices}.")
+    return reading.first.get("decimal", ".")

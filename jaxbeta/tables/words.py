@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from jaxbeta.data.parsing.text import fold, plain
+from jaxbeta.tables.text import fold
 
 _YEAR = r"year|yr|ano|anio|annee|jahr|anno|jaar"
 _DATE = r"date|datetime|timestamp|data|fecha|datum|ds"
@@ -17,6 +17,8 @@ _UNITS = {
 _LETTERS = {"q": "quarter", "fq": "quarter", "mo": "month", "mon": "month", "mm": "month"}
 _HOUR = r"hour|hr|hora|heure|stunde|uhrzeit|uur|ora|minute"
 _RUN_TOGETHER = re.compile(r"(?<=[a-z])(?=[A-Z])")
+_CODE = r"id|code|codigo|cod|key|dguid|vector|coordinate|fips"
+_SUBJECT = r"geo|country|region|state|area|location|entity|series|name|industry|title"
 _NUMBER = r"number|num|no|nr|numero|nummer"
 
 
@@ -28,8 +30,8 @@ def _mentions(pattern: str) -> Callable[[str], bool]:
     return lambda text: re.search(rf"\b(?:{pattern})\b", fold(text)) is not None
 
 
-def _names(pattern: str) -> Callable[[str], bool]:
-    """As `_mentions`, for a name whose words may be run together, as in FormatID."""
+def naming(pattern: str) -> Callable[[str], bool]:
+    """The test of whether a name has one of these words, which may be run together as in FormatID."""
     return lambda name: _mentions(pattern)(_RUN_TOGETHER.sub(" ", name))
 
 
@@ -39,13 +41,13 @@ is_step = _is(r"t|ds|time|(?:time ?)?(?:step|index|idx)|period|day|week|month|qu
 is_season = _is(r"(?:\w+ )?(?:season|saison|term|period[eo]?)")
 is_season_name = _is(r"spring|summer|autumn|fall|winter")
 is_hour = _is(rf"(?:\w+ )?(?:{_HOUR})(?: of day| ending| beginning)?|he|time of day|settlement ?period")
-mentions_fiscal = _names(
+mentions_fiscal = naming(
     r"fiscal\w*|fisc|fy|fye|fyear|fq|fqtr|wy"
     r"|(?:financial|fin|water|hydrological|school|academic|crop|marketing|tax) ?(?:year|yr)"
     r"|exercice|ejercicio|exercicio|esercizio|hidrologico|hydrologique|boekjaar|年度"
     r"|(?:geschafts|wirtschafts|haushalts|schul|abfluss|wasser)jahr|hydrologisches"
 )
-mentions_time = _names(rf"{_YEAR}|{_DATE}|{_PERIOD}|epiweek|yearmonth|yyyymm|fy|wy|\w+jahr|boekjaar")
+mentions_time = naming(rf"{_YEAR}|{_DATE}|{_PERIOD}|epiweek|yearmonth|yyyymm|fy|wy|\w+jahr|boekjaar")
 mentions_date = _mentions(_DATE)
 mentions_publication = _mentions(r"update[ds]?|released?|realtime|vintage|published|extracted|base|as of")
 mentions_method = _mentions(r"source|method|methodology|regime|phase|era|quelle|fonte|fuente")
@@ -57,18 +59,10 @@ is_measure = _is(r"(?:\w+ )?(?:measure|indicator|variable|metric|statistics?|cha
 is_identifier = _is(r"(?:unique|series|item|ts|entity|group|unit)? ?id|series(?: name)?|serie|ticker")
 is_unnamed = _is(r"series \d+")
 mentions_flag = _mentions(r"flags?|status|footnotes?|notes?|symbol|comments?|decimals|terminated")
-mentions_code = _mentions(r"id|code|codigo|cod|key|dguid|vector|coordinate|fips")
-mentions_subject = _mentions(r"geo|country|region|state|area|location|entity|series|name|industry|title")
-mentions_rate = _names(r"rates?|share|proportion|fraction|ratio|taxa|tasa|taux|tasso|\w*quote|\w*anteil")
-mentions_proportion = _names(r"proportions?|prop|fraction|frac|probability|prob")
-mentions_id = _names(r"id|fips")
-mentions_rank = _names(r"rank|ranking|position|rang|rango|posicion|posicao|posizione|platz")
-mentions_serial = _names(r"id|code|codigo|cod|key|fips|flag|version")
-mentions_count = _names(
-    r"n|no of|num|number|numero|counts?|cases|deaths|visits|clicks|events|orders|respondents|sample size|anzahl"
-    r"|nombre|casos|falle"
-)
-mentions_level = _names(r"index|indice|cpi|price|preis|precio|prix|temperature|temperatur|temperatura")
+mentions_code = _mentions(_CODE)
+mentions_subject = _mentions(_SUBJECT)
+names_series = naming(f"{_CODE}|{_SUBJECT}")
+mentions_id = naming(r"id|fips")
 mentions_total = _mentions(r"totals?|sum|summe|soma|average|avg|mean|media|annual|anual|min|max|median")
 
 
@@ -77,6 +71,12 @@ def counts_time(name: str) -> bool:
     units = "|".join([_YEAR, _PERIOD, _HOUR, *_UNITS.values(), "season|weekday|dow|doy"])
     pattern = rf"(?:(?:fiscal|fy|calendar|iso) )?(?:{units})(?: (?:{_NUMBER}|of \w+))?"
     return _is(pattern)(_RUN_TOGETHER.sub(" ", name))
+
+
+def is_remark(name: str) -> bool:
+    """Whether a column of this name may change along one series."""
+    kinds = (mentions_flag, mentions_method, mentions_publication, mentions_time, counts_time, is_season)
+    return any(kind(name) for kind in kinds)
 
 
 def unit_named(name: str) -> str | None:
@@ -89,14 +89,3 @@ def unit_named(name: str) -> str | None:
 def unit_mentioned(text: str) -> str | None:
     """The part of a year that `text` speaks of."""
     return next((unit for unit, pattern in _UNITS.items() if _mentions(pattern)(text)), None)
-
-
-def spells_percent(text: str) -> bool:
-    """Whether `text` gives percent as its unit, which "95% interval" and "top 10 %" do not."""
-    spelled = r"(?<!\d)(?<!\b\d )(?<!\b\d\d )%|\b(?:per ?cent(?:ages?|ual)?|pct|porcent\w+|pourcent\w+|prozent)\b"
-    return bool(re.search(spelled, plain(text).replace("_", " ")))
-
-
-def mentions_percent(text: str) -> bool:
-    """Whether `text` says that values are in percent, in so many words or by Eurostat's code PC."""
-    return spells_percent(text) or bool(re.search(r"\bPC(?:_[A-Z]+)*\b", text))

@@ -1,14 +1,13 @@
 """What one cell says about a date. What it leaves open, `dates` settles from the whole column."""
 
 import functools
-import math
 import re
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from jaxbeta.data.parsing.text import each, plain, sample
+from jaxbeta.tables.clock import RUN_ON
+from jaxbeta.tables.text import each, plain
 
 # English, Portuguese, Spanish, French, German, Italian and Dutch.
 _MONTHS = (
@@ -54,9 +53,6 @@ _FISCAL = re.compile(
     r"(?P<mark>(?<![a-z])(?:fye?|wy|sy) ?'?)?(?P<first>(?(mark)\d\d(?:\d\d)?|(?<!\d)\d{4}))"
     r"(?: ?[/–-] ?(?P<second>\d\d(?:\d\d)?))?(?!\d)"
 )
-_CLOCK = re.compile(
-    r"(?:^|(?<=\d)[ t])(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"
-)
 _YEARS = range(1600, 2200)
 
 
@@ -89,6 +85,8 @@ def parse(cell: str) -> Stamp | None:
         return stamp
     if match := re.fullmatch(r"(\d{4})[.,](\d+)", text):
         return Stamp("fraction", int(match[1]), digits=match[2]) if int(match[1]) in _YEARS else None
+    if match := RUN_ON.fullmatch(text):
+        text = match[1]
     if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?(?:\.0)?", text):
         text = " ".join(filter(None, match.groups()))
     tokens = [token for token in re.findall(r"[0-9]+|[^\W0-9_]+", text) if _SYMBOL_OF.get(token) != ""]
@@ -103,9 +101,7 @@ def _in_fiscal_year(text: str) -> Stamp | None:
         return None
     year = int(match["first"]) + (len(match["first"]) == 2) * (1900 if match["first"] >= "50" else 2000)
     before, after = text[: match.start()].strip(" -/,"), text[match.end() :]
-    if year not in _YEARS:
-        return None
-    if match["second"] and int(match["second"]) not in (year + 1, (year + 1) % 100):
+    if year not in _YEARS or int(match["second"] or year + 1) not in (year + 1, (year + 1) % 100):
         return None
     if not before and not after:
         return Stamp("span" if match["second"] else "year", year) if match["mark"] else None
@@ -121,23 +117,6 @@ def is_year(stamp: Stamp) -> bool:
     if stamp.kind == "numbered":
         return not stamp.fiscal and len(stamp.digits) == 2 and stamp.number == (stamp.year + 1) % 100
     return stamp.kind in ("year", "span") or (stamp.kind == "fraction" and not stamp.digits.strip("0"))
-
-
-def clock(cell: str) -> tuple[float, float]:
-    """The time of day in `cell` and its offset from UTC, in hours. Each is NaN if it is not written."""
-    match = _CLOCK.search(cell.lower()) if ":" in cell else None
-    if match is None:
-        return math.nan, math.nan
-    hour, minute, second, half, utc, sign, hours, minutes = match.groups()
-    hour = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
-    offset = float(f"{sign}1") * (int(hours) + int(minutes or 0) / 60) if sign else 0 if utc else math.nan
-    return hour + int(minute) / 60 + float(second or 0) / 3600, offset
-
-
-def are_clocks(column: pd.Series) -> bool:
-    """Whether a column holds times of day without dates."""
-    cells = list(sample(column.iloc[:5])) if column.dtype.kind != "f" else []
-    return len(cells) > 0 and all(re.match(r"\d\d?[:h]\d\d", cell) for cell in cells)
 
 
 def are_dates(cells: Any) -> np.ndarray:

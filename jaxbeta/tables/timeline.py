@@ -1,41 +1,31 @@
 """Regular grids of times: finding the one that dates lie on, and continuing it."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
-from jaxbeta.data import clock
 from jaxbeta.errors import InputError, unknown
 
-WORDS = {
-    "day": "daily",
-    "week": "weekly",
-    "month": "monthly",
-    "quarter": "quarterly",
-    "half": "half-yearly",
-    "year": "yearly",
-}
+_UNITS = ("day", "week", "month", "quarter", "half", "year")
+WORDS = dict(zip(_UNITS, ("daily", "weekly", "monthly", "quarterly", "half-yearly", "yearly"), strict=True))
 """The units of time, shortest first, each with the word for its frequency."""
 MONTHS_IN = {"month": 1, "quarter": 3, "half": 6, "year": 12}
 _UNIT_OF_WORD = {word: unit for unit, word in WORDS.items()}
-_UNIT_OF_OFFSET = {
-    offsets.Day: "day",
-    offsets.BusinessDay: "day",
-    offsets.Week: "week",
-    offsets.MonthBegin: "month",
-    offsets.QuarterBegin: "quarter",
-    offsets.YearBegin: "year",
+_OFFSET_OF_UNIT = dict(zip(_UNITS, ("D", "W", "MS", "QS", "6MS", "YS"), strict=True))
+_OFFSETS = {
+    offsets.Day: ("day", 7),
+    offsets.BusinessDay: ("day", 5),
+    offsets.Week: ("week", 52.18),
+    offsets.MonthBegin: ("month", 12),
+    offsets.QuarterBegin: ("quarter", 4),
+    offsets.YearBegin: ("year", 1),
 }
-_OFFSET_OF_UNIT = {"day": "D", "week": "W", "month": "MS", "quarter": "QS", "half": "6MS", "year": "YS"}
-_STEPS_IN_CYCLE = {
-    offsets.Day: 7,
-    offsets.BusinessDay: 5,
-    offsets.Week: 52.18,
-    offsets.MonthBegin: 12,
-    offsets.QuarterBegin: 4,
-}
+"""The steps that a grid may have, each with its unit and with how many make a cycle."""
+_LONGEST_PAUSE = 12
+"""Later data may follow a gap of so many periods, or of as many as came before. A longer one is a mistyped date."""
 
 
 def is_word(frequency: str) -> bool:
@@ -51,9 +41,9 @@ def unit_of(frequency: str | None) -> str | None:
         step = to_offset(frequency) if frequency.isupper() else None
     except ValueError:
         step = None
-    if step is None or type(step) not in _UNIT_OF_OFFSET or step.n < 1:
+    if step is None or type(step) not in _OFFSETS or step.n < 1:
         raise unknown("frequency", frequency, WORDS.values())
-    return "half" if step == offsets.MonthBegin(6) else _UNIT_OF_OFFSET[type(step)]
+    return "half" if step == offsets.MonthBegin(6) else _OFFSETS[type(step)][0]
 
 
 def declared(times: pd.Index | pd.Series) -> str | None:
@@ -61,7 +51,7 @@ def declared(times: pd.Index | pd.Series) -> str | None:
     if isinstance(times.dtype, pd.PeriodDtype) and isinstance(times.dtype.freq, offsets.QuarterEnd):
         return every(3, times.dtype.freq.startingMonth + 1) if times.dtype.freq.n == 1 else None
     step = times.freq if isinstance(times, pd.DatetimeIndex) and times.is_normalized else None
-    return step.freqstr if step is not None and type(step) in _UNIT_OF_OFFSET and step.n > 0 else None
+    return step.freqstr if step is not None and type(step) in _OFFSETS and step.n > 0 else None
 
 
 def every(months: int, first: int) -> str:
@@ -83,13 +73,9 @@ def describe(frequency: str) -> str:
 
 def period(frequency: str | None) -> float | None:
     """The steps in a year, or in a week for daily data. None if there are fewer than two."""
-    if frequency is None:
-        return None
-    step = to_offset(frequency)
-    steps = _STEPS_IN_CYCLE.get(type(step), 0) / step.n
-    if steps < 2:
-        return None
-    return int(steps) if steps.is_integer() else steps
+    step = to_offset(frequency or "YS")
+    steps = _OFFSETS.get(type(step), ("", 0))[1] / step.n
+    return None if steps < 2 else int(steps) if steps.is_integer() else steps
 
 
 def label(index: pd.Index, position: int) -> str:
@@ -124,48 +110,37 @@ def continued(index: pd.Index, length: int, frequency: str | None) -> pd.Index:
     return index.append(pd.Index(np.round(index[-1] + step * np.arange(1, more + 1), 12), name=index.name))
 
 
-def period_starts(dates: pd.DatetimeIndex, frequency: str | None) -> pd.DatetimeIndex:
-    """Each date moved to the first day of its month, quarter or year. Days and weeks stay."""
-    if frequency is None or _UNIT_OF_OFFSET.get(type(step := to_offset(frequency))) not in MONTHS_IN:
+def period_starts(dates: pd.DatetimeIndex, frequency: str | None, origin: Any = None) -> pd.DatetimeIndex:
+    """Each date moved to the first day of its period, on the grid through `origin`. Days and weeks stay."""
+    if frequency is None or (unit := _OFFSETS[type(step := to_offset(frequency))][0]) not in MONTHS_IN:
         return dates
-    return pd.DatetimeIndex([step.base.rollback(date) for date in dates.normalize()])
+    first = np.datetime64(step.base.rollback(dates.min().normalize()) if origin is None else origin, "M")
+    months = dates.to_numpy("datetime64[M]")
+    return pd.DatetimeIndex(months - (months - first).astype(int) % (step.n * MONTHS_IN[unit])).as_unit("us")
 
 
-def join(earlier: pd.Index, later: pd.Index, frequency: str | None) -> tuple[pd.Index, Int[np.ndarray, " later"]]:
-    """The grid through both indexes, and the positions of `later` on it."""
-    if frequency is None or not isinstance(later, pd.DatetimeIndex):
-        length = len(earlier) + len(later)
-        restarts = isinstance(later, pd.DatetimeIndex) or (isinstance(later, pd.RangeIndex) and later[0] == 0)
-        index = continued(earlier, length, frequency) if restarts or frequency else earlier.append(later)
-        return index, np.arange(len(earlier), length)
-    later = period_starts(later, frequency)
-    if later[0] <= earlier[-1]:
-        raise InputError(
-            f"The new data start at {later[0]:%Y-%m-%d}, but the earlier ones run to {earlier[-1]:%Y-%m-%d}. "
-            "Give only the periods after that."
-        )
-    index = pd.date_range(earlier[0], later[-1], freq=frequency, name=earlier.name, unit="us")
+def join(earlier: pd.Index, later: pd.Index, frequency: str | None, own: str | None) -> tuple[pd.Index, np.ndarray]:
+    """The grid through both indexes, and the places on it of `later`, whose frequency is its `own`."""
+    steps = np.unique(np.diff(earlier)) if earlier.dtype.kind == later.dtype.kind == "i" else np.array([])
+    restarts = isinstance(later, pd.RangeIndex) and later[0] == 0
+    if frequency is not None and isinstance(later, pd.DatetimeIndex):
+        is_coarser = _UNITS.index(unit_of(own) or "day") > _UNITS.index(str(unit_of(frequency)))
+        if is_coarser and (len(later) > 1 or own != "MS"):  # A lone first of the month may be a day.
+            raise InputError(f"The new data are {describe(str(own))}, but must be {describe(frequency)}.")
+        later = period_starts(later, frequency, earlier[0])
+        length = len(pd.date_range(earlier[0], later[-1], freq=frequency))
+    elif len(steps) == 1 and steps[0] > 0 and not restarts:
+        length = (later.max() - earlier[0]) // steps[0] + 1
+    else:
+        length, kept = len(earlier) + len(later), not (restarts or frequency or isinstance(later, pd.DatetimeIndex))
+        return earlier.append(later) if kept else continued(earlier, length, frequency), np.arange(len(earlier), length)
+    span = f"The new data start at {label(later, 0)}, but the earlier ones run to {label(earlier, -1)}"
+    if later.min() <= earlier[-1]:
+        raise InputError(f"{span}. Give only the periods after that.")
+    if length - len(earlier) - len(later) > max(len(earlier), _LONGEST_PAUSE):
+        raise InputError(f"{span}. Correct the times, or add an empty row for each period between.")
+    index = continued(earlier, length, frequency)
     rows = index.get_indexer(later)
     if (rows < 0).any() or later.has_duplicates:
-        raise InputError(f"The new dates do not lie on the grid of the earlier ones, whose frequency is {frequency}.")
+        raise InputError(f"{span}, and their times do not lie on one grid. Give one row for each period of that.")
     return index, rows
-
-
-def align(table: pd.DataFrame, times: pd.Index, frequency: str | None) -> pd.DataFrame:
-    """The rows of `table` at `times`: by date if both have dates, and otherwise in order."""
-    table = table.rename(columns=str)
-    dated = [name for name in table if name.lower() in ("time", "date")]
-    if dated and frequency is not None:
-        try:
-            table = table.set_index(pd.to_datetime(table[dated[0]], format="ISO8601")).drop(columns=dated)
-        except ValueError as error:
-            raise InputError(f"Write the dates in the column {dated[0]!r} as YYYY-MM-DD.") from error
-    if isinstance(table.index, pd.PeriodIndex):
-        table = table.to_timestamp()
-    if isinstance(table.index, pd.DatetimeIndex) and frequency is not None:
-        days = clock.local_days(table.index.tz_localize(None), utc=str(table.index.tz) == "UTC")
-        table = table.set_axis(period_starts(days, frequency))
-        if table.index.has_duplicates:
-            raise InputError("The future values have two rows for one period. Give one row a period.")
-        table = table.reindex(times)
-    return table.drop(columns=dated, errors="ignore").iloc[: len(times)]
