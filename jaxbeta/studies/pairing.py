@@ -16,7 +16,8 @@ from jaxbeta.errors import InputError
 from jaxbeta.inference.model import Model
 
 _PRIORS = Evolution | Gamma | Uniform | SimplexPrior
-_NUMBERS_OF_PRIORS = {"initial_mean", "initial_sd", "df", "lag_sd", "order_prior", "cutpoint_mean", "cutpoint_sd"}
+_NUMBERS_OF_PRIORS = {"initial_mean", "initial_sd", "df", "lag_sd", "order_prior"}
+_NUMBERS_OF_PRIORS |= {"cutpoint_mean", "cutpoint_sd", "cutpoint_spread"}
 
 
 class Sources:

@@ -119,7 +119,7 @@ class HierarchicalBeta(SampledModel):
 
     def resolve(self, rates: Rates) -> Self:
         self._require_covariates(rates, ~np.isnan(rates.values))
-        observation, separate = resolve_observation(self.observation, rates), self.joint_noise is None
+        observation, separate = resolve_observation(self.observation, rates, panel=True), self.joint_noise is None
         values = links(observation, rates)
         values = np.clip(values, -LARGEST_LOGIT, LARGEST_LOGIT) if observation.takes_logits else values
         censored = at_bounds(rates).any(0) & isinstance(observation, OrderedBeta)
@@ -180,16 +180,14 @@ class HierarchicalBeta(SampledModel):
         return Gibbs()
 
     def _dataset(self, values: Mapping[str, Any], rates: Rates, leading: tuple[str, ...]) -> xr.Dataset:
-        variables = {}
+        variables, by_series = {}, ["noise_correlation", *unknown_names(self.observed_as)]
         for name, array in values.items():
             axes = np.ndim(array) - len(leading)
             if name.endswith("_factor"):
                 dims = ("series",)[: axes - 2] + tuple(f"{name}_{side}" for side in ("row", "column"))
             elif name.startswith("final_"):
                 dims = (*("series",)[: axes - 1], f"{name}_state")
-            elif (
-                name.endswith(("_sd", "_damping")) or name == "noise_correlation" or (name == "precision" and axes == 1)
-            ):
+            elif name.endswith(("_sd", "_damping")) or name in by_series or (name == "precision" and axes == 1):
                 dims = ("series",)[:axes]
             else:
                 dims = ("time", "series")[:axes]
@@ -247,7 +245,7 @@ class HierarchicalBeta(SampledModel):
         self._require_covariates(grid, np.ones(grid.values.shape, bool))
         state_key, key = jax.random.split(key)
         # Folding in a small number would give one of the keys that the observation splits off for its own draws.
-        unknowns = true_unknowns(self.observed_as, jax.random.fold_in(key, 2**31 - 1), parameters)
+        unknowns = true_unknowns(self.observed_as, jax.random.fold_in(key, 2**31 - 1), parameters, len(grid.names))
         truth, predictor, log_precision = forward.simulate(state_key, self._problem(grid), parameters, list(unknowns))
         data = simulated(self.observed_as, key, Given(predictor, log_precision, None, unknowns), grid)
         return data, self._dataset(truth | unknowns, grid, ())
@@ -255,7 +253,7 @@ class HierarchicalBeta(SampledModel):
     def prior_paths(self, key: PRNGKeyArray, grid: Rates, count: int) -> np.ndarray:
         self._require_covariates(grid, np.ones(grid.values.shape, bool))
         (rng, keys), observation = split(key, count + 1), self.observed_as
-        each = stacked([true_unknowns(observation, own, {}) for own in keys[1:]], 0)
-        trials, unknowns = trials_for(observation, grid.trials), {n: x[:, None, None] for n, x in each.items()}
+        each = stacked([true_unknowns(observation, own, {}, len(grid.names)) for own in keys[1:]], 0)
+        trials, unknowns = trials_for(observation, grid.trials), {n: x.reshape(count, 1, -1) for n, x in each.items()}
         given = Given._make((*forward.from_prior(rng, self._problem(grid), count), trials, unknowns))
         return np.where(trials is not None and np.isnan(trials), np.nan, mixture_of(keys[0], observation, given).draws)

@@ -54,13 +54,14 @@ def shared_sizes(problem: Problem) -> dict[str, int]:
 
 
 def series_sizes(problem: Problem) -> dict[str, int]:
-    """The parameters of each series, with the level of its dispersion first."""
+    """The parameters of each series, with the level of its dispersion first and the observation's last."""
     each = problem.each
     return {
         "level": 1,
         "noise": problem.noise.count,
         "each": each.moving.prior.count if each else 0,
         "fixed": each.fixed.size if each and each.fixed else 0,
+        "observation": len(problem.observation.series_start()),
     }
 
 

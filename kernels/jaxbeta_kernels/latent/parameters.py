@@ -58,7 +58,7 @@ def parameters(problem: Problem, position: Position, log_knee: Float[Array, " se
         for name, prior in priors.items():
             found[name], term = coordinates.constrained(prior, found[name])
             log_prior += term
-        return found | {"observation": problem.observation.named(found["observation"])}, log_prior
+        return found, log_prior
 
     # As a map over one row, all these small operations are one kernel.
     shared, log_prior = jax.tree.map(lambda x: x[0], lane_map(of_panel, position.shared[None]))
@@ -74,7 +74,8 @@ def parameters(problem: Problem, position: Position, log_knee: Float[Array, " se
         log_prior += term - 0.5 * (free["fixed"] ** 2).sum()
         scales, term = coordinates.constrained(prior, free["each"], shared["pooled"]) if prior else (free["each"], 0)
         states = fixed.mean + matmul(fixed.factor, free["fixed"]) if fixed else free["fixed"]
-        return Own(level, problem.noise.factor(noise), scales, states, shared["observation"]), log_prior + term
+        unknowns, of_unknowns = problem.observation.of_series(shared["observation"], free["observation"])
+        return Own(level, problem.noise.factor(noise), scales, states, unknowns), log_prior + term + of_unknowns
 
     fixed = Start(each.fixed.initial_mean, each.fixed.initial_factor) if each and each.fixed else None
     own, terms = lane_map(of_series, (position.series, log_knee, each.moving.prior if each else None, fixed))

@@ -58,10 +58,9 @@ class Tuned(Hamiltonian):
         slopes = None if problem.static_precision else Slopes(jnp.zeros_like(links), jnp.full_like(level, 0.5))
         approximation = Approximation(Correction.first(sites), usual, slopes, log_knee, log_spread)
 
-        of_observation = jnp.asarray(problem.observation.start(), links.dtype)
-        shared = jnp.pad(of_observation, (sum(layout.shared_sizes(problem).values()) - len(of_observation), 0))
-        others = sum(layout.series_sizes(problem).values()) - 1
-        series = jnp.pad(coordinates.of_dispersion(level, log_knee)[:, None], ((0, 0), (0, others)))
+        shared = _ending_with(problem.observation.start(), layout.shared_sizes(problem), links.dtype)
+        each = _ending_with(problem.observation.series_start(), layout.series_sizes(problem), links.dtype)
+        series = jnp.tile(each, (len(level), 1)).at[:, 0].set(coordinates.of_dispersion(level, log_knee))
         white = {name: layout.white_variables(problem, name) for name in layout.moving(problem)}
         return Position(shared, series, white), approximation
 
@@ -96,7 +95,8 @@ class Tuned(Hamiltonian):
         found |= {"mu": jax.nn.sigmoid(predictor)} if is_rate else {"predictor": predictor}
         found["precision"] = jnp.exp(-dispersion)
         found["log_likelihood"] = posterior.log_likelihoods(problem, sites, own, gap, dispersion)
-        found |= drawn.parameters.shared["observation"]
+        by_series = len(problem.observation.series_start()) > 0
+        found |= {name: value if by_series else value[0] for name, value in own.observation.items()}
         carried = {"noise_factor": own.noise}
         for name, kind, dynamics, draw in draws:
             found |= draw.named(name, dynamics)
@@ -104,6 +104,11 @@ class Tuned(Hamiltonian):
         for name in problem.noise_df:
             found[f"{name}_shock"] = noises[name.removesuffix("_noise")]
         return found, carried
+
+
+def _ending_with(last: Any, sizes: dict[str, int], dtype: jnp.dtype) -> Array:
+    """A vector of parameters that is zero but for its `last` elements."""
+    return jnp.pad(jnp.asarray(last, dtype), (sum(sizes.values()) - len(last), 0))
 
 
 def _average(x: Array, weights: Array) -> Array:

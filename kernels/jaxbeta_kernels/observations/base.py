@@ -1,7 +1,7 @@
 """The contract between a sampler and the distribution of its data."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -70,6 +70,18 @@ class Observation(eqx.Module):
     def named(self, parameters: Parameters) -> dict[str, Float[Array, ""]]:
         """Those unknowns as `Given` and the posterior hold them."""
         return {f"observation_{number}": value for number, value in enumerate(parameters)}
+
+    def series_start(self) -> Float[Array, " parameter"] | tuple[float, ...]:
+        """As `start`, for any further unknowns that each series of a panel has to itself."""
+        return ()
+
+    def of_series(self, parameters: Parameters, own: Parameters) -> tuple[dict[str, Float[Array, ""]], Any]:
+        """As `named`, for the series whose unknowns are `own`; and their log prior given the panel's `parameters`."""
+        return self.named(parameters), 0.0
+
+    def sample_series(self, key: PRNGKeyArray, parameters: Parameters) -> Parameters:
+        """A draw of one series' unknowns from that prior."""
+        return parameters[:0]
 
     def log_likelihood(self, value: Sites, given: Given, gap: Sites) -> Sites:
         """`log_density` up to a term in the value and trials alone. `gap` is predictor − link, to full accuracy."""

@@ -58,11 +58,16 @@ class OrderedBeta(Beta):
 
     The cutpoints have normal priors, restricted to c₀ < c₁. With `cutpoints` "lower" or "upper" only that one exists,
     and the other bound has no mass.
+
+    With a `cutpoint_spread`, each series of a panel has its own cutpoints, which are logistic about the panel's with
+    that scale s. The slope of a logistic's log density stays below 1 / s. So whatever the other series do, they weigh
+    on this one's chance of a bound no more than 1 / s values of its own.
     """
 
     cutpoint_mean: Any = (-3.0, 3.0)
     cutpoint_sd: Any = 1.0
     cutpoints: str = eqx.field(default="both", static=True)
+    cutpoint_spread: float | None = eqx.field(default=None, static=True)
 
     def log_density(self, value: Sites, given: Given) -> Sites:
         zero, between, one = _log_masses(given)
@@ -126,6 +131,20 @@ class OrderedBeta(Beta):
         distance = jnp.maximum(usual + spread * score, jnp.finfo(dtype).eps)
         push = -jnp.log(-jnp.expm1(-distance)) / 2
         return jnp.stack([lower + push, lower + distance - push])
+
+    def series_start(self) -> tuple[float, ...]:
+        return self.start() if self.cutpoint_spread else ()
+
+    def of_series(self, parameters: Parameters, own: Parameters) -> tuple[dict[str, Float[Array, ""]], Any]:
+        if not self.cutpoint_spread:
+            return super().of_series(parameters, own)
+        departures = (own - parameters) / self.cutpoint_spread
+        return self.named(own), jnp.sum(sum(log_shares(departures)))
+
+    def sample_series(self, key: PRNGKeyArray, parameters: Parameters) -> Parameters:
+        if not self.cutpoint_spread:
+            return super().sample_series(key, parameters)
+        return parameters + self.cutpoint_spread * jax.random.logistic(key, parameters.shape, parameters.dtype)
 
     def _prior(self, dtype: jnp.dtype) -> list[Parameters]:
         pairs = _pair(self.cutpoint_mean), _pair(self.cutpoint_sd)
