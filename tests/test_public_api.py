@@ -10,6 +10,7 @@ from jaxbeta.cli import COMMANDS
 
 KERNELS = {
     "beta": ["log_density", "logit_log_density", "mean_information", "sample_logit"],
+    "loops": ["lane_map", "lane_scan", "using"],
     "newton": ["maximise"],
     "sampler": ["Sampler"],
     "numpyro": ["SamplerKernel"],

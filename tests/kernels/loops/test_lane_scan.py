@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxbeta_kernels.loops import backends, cpu, lane_loop, lane_map, lane_scan, using
+from jaxbeta_kernels.loops import backends, cpu, elementwise, lane_loop, lane_map, lane_scan, using
 
 UNARY = [jnp.tanh, jax.nn.sigmoid, jax.nn.softplus, jnp.abs, jnp.negative, lambda x: jnp.expm1(-(x**2))]
 BINARY = [jnp.add, jnp.subtract, jnp.multiply, jnp.maximum, jnp.minimum, lambda x, y: x / jnp.sqrt(1 + y * y)]
@@ -137,3 +137,17 @@ def test_a_lane_loop_equals_its_lanes_one_by_one():
     found = jax.vmap(jax.vmap(run, (None, 0, None)), (0, None, 0))(counts, firsts, factors)
     expected = [[run(count, first, factor) for first in firsts] for count, factor in zip(counts, factors, strict=True)]
     np.testing.assert_allclose(found, np.array(expected))
+
+
+@pytest.mark.parametrize(("operation", "loops"), [(jnp.log1p, 1), (jnp.sin, 0)], ids=["compiled", "by vmap"])
+def test_elementwise_broadcasts_trees_and_has_the_plain_gradient(x64, operation, loops):
+    def function(x, others):
+        return operation(x * others["row"]) + others["number"], x
+
+    given = np.linspace(0.1, 2, 5)[:, None], {"row": np.linspace(1, 3, 4), "number": 0.5, "absent": None}
+    mapped = functools.partial(elementwise, function)
+    found = jax.jit(mapped)(*given)
+    np.testing.assert_allclose(found, np.broadcast_arrays(*function(*given)), rtol=1e-12)
+    slopes = (jax.jit(jax.grad(lambda *x, f=f: f(*x)[0].sum(), (0, 1)))(*given) for f in (mapped, function))
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-12), *slopes)
+    assert compiled_loops(mapped, *given) == loops
