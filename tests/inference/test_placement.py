@@ -53,12 +53,12 @@ def test_the_gpu_takes_wide_panels_batches_and_many_chains(machine):
 def test_a_small_fit_stays_on_the_host_with_its_defaults_and_a_note(machine, caplog):
     machine()
     assert place(InLanes(), 113, 3) == place(InLanes(), 144, 200, warmup=5, draws=5) == ("cpu", 4)
-    assert "JAX_DEFAULT_DEVICE=gpu" in caplog.text
+    assert "Fitting on the CPU" in caplog.text
 
 
 def test_a_larger_host_or_a_smaller_card_keeps_more_work_on_the_host(machine):
     found = []
-    for memory, cores in (H100, 32), (T4, 32), (T4, 2):
+    for memory, cores in (H100, 16), (T4, 16), (T4, 2):
         machine(memory=memory, cores=cores)
         found.append(place(InLanes(), 113, 3, chains=4096)[0])
     assert found == ["cuda", "cpu", "cuda"]
@@ -76,6 +76,18 @@ def test_lax_scan_stays_on_the_host(machine):
     machine("cuda")
     with loops.using("scan"):
         assert place(InLanes(), 144, 200) == ("cpu", 4)
+
+
+@pytest.mark.heavy
+def test_the_hierarchical_model_fills_lanes_unless_its_sampler_or_its_size_prevent_that():
+    rates = jb.read(jb.example_data().iloc[:, :3])
+    default, paper, large = (
+        jb.HierarchicalBeta(mean).resolve(rates) for mean in (None, jb.Trend(1) + jb.Noise(), jb.Seasonal(120))
+    )
+    with arithmetic("float32"):
+        assert default.fills_lanes(rates, Settings())
+        assert not paper.fills_lanes(rates, Settings(sampler="gibbs"))
+        assert not large.fills_lanes(rates, Settings())
 
 
 def test_a_chosen_accelerator_is_used_with_the_chains_that_its_memory_holds(machine):

@@ -21,6 +21,7 @@ from jaxbeta.inference.sampling.runner import sample
 from jaxbeta.inference.sampling.task import Task
 from jaxbeta.inference.settings import Settings, alike
 from jaxbeta_kernels.hamiltonian import Density, Hamiltonian
+from jaxbeta_kernels.loops import compiles_every_loop
 from jaxbeta_kernels.sampler import Sampler
 
 _MOST_GROWTH = 1.25  # Of the data in an update. Beyond it, the earlier tuning is no better than a new one.
@@ -77,6 +78,14 @@ class ChainModel(Model):
         if not isinstance(sampler := self.sampler(None), Hamiltonian):
             raise InputError(f"{type(self).__name__} has no whitened posterior. Use its sampler(None) instead.")
         return sampler.density(problem)
+
+    def fills_lanes(self, rates: Rates, settings: Settings) -> bool:
+        if not isinstance(sampler := self.sampler(settings.sampler), Hamiltonian):
+            return False
+        problem = jax.device_put(self.problems(rates)[0])
+        position, approximation = jax.eval_shape(sampler.start, problem)
+        gradient = jax.make_jaxpr(jax.grad(sampler.log_weight, has_aux=True))(position, problem, approximation)
+        return compiles_every_loop(gradient.jaxpr)
 
     def padded_length(self, times: int) -> int:
         """That of the chains' arrays. A model that is slow to compile rounds it up, and its `label` cuts them back."""

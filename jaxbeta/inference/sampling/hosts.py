@@ -48,6 +48,8 @@ def require_agreement(description: str, fault: str) -> None:
 class SharedLanes(Lanes):
     """The lanes of all hosts. Their shares are equal, so the last may repeat some of the first lanes."""
 
+    splits_pools = False  # The shares are whole pools, on which all hosts must agree.
+
     def share(self, lanes: int) -> int:
         return math.ceil(lanes / jax.process_count() / self.pool_size) * self.pool_size
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr, subjaxprs
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
@@ -47,6 +48,15 @@ def choose(platform: str | None, loop: Loop) -> Callable[..., list[Array]]:
         if name != "scan":
             return functools.partial(_run, name, loop)
     return functools.partial(by_scan, loop)
+
+
+def compiles_every_loop(jaxpr: Jaxpr) -> bool:
+    """Whether a traced program has neither a `lax.scan` nor a `lane_scan` whose step must run as one."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name == "scan" or (name == "lane_scan" and not scalar.can_compile(equation.params["loop"].step)):
+            return False
+    return all(map(compiles_every_loop, subjaxprs(jaxpr)))
 
 
 def _run(name: str, loop: Loop, *operands: Array) -> list[Array]:
