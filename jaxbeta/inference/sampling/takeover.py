@@ -51,14 +51,14 @@ def from_shorter(run: Run, lanes: Lanes, shorter: Shorter, task: Task) -> None:
 
 
 def _lengthened(flat: np.ndarray | None, fresh: np.ndarray, before: int, after: int) -> np.ndarray | None:
-    """A saved leaf in the shape of `fresh`, which gives it any new times. The last axis that can be time is."""
+    """A saved leaf in the shape of `fresh`, which gives it any new times. The first axis that can be time is."""
     if flat is None or flat.size == fresh.size:
         return None if flat is None else flat.reshape(fresh.shape).astype(fresh.dtype)
     axes = [axis for axis in range(1, fresh.ndim) if fresh.shape[axis] == after]
     if not axes or flat.size * after != fresh.size * before:
         return None
     leaf = fresh.copy()
-    past = leaf[(slice(None),) * axes[-1] + (slice(before),)]
+    past = leaf[(slice(None),) * axes[0] + (slice(before),)]
     past[:] = flat.reshape(past.shape)
     return leaf
 

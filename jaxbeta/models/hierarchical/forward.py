@@ -88,6 +88,9 @@ def _with_noise(
         heavy[f"{name}_shock"] = draws[..., int(name == "mean_noise")]
         heavy[f"{name}_shock"] *= _tails(rng, df, draws.shape[:-1])
     noise = np.einsum("sijk,stik->jsti", factors, draws)
+    for name in heavy:  # A half-normal scale is drawn with a sign, which belongs to the shock.
+        row = int(name == "mean_noise_shock")
+        heavy[name] = heavy[name] * np.where(factors[:, None, :, row, row] < 0, -1, 1)
     return signals["mean"] + noise[1], -(signals["dispersion"] + noise[0]), heavy
 
 

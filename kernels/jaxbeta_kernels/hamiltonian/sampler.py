@@ -132,6 +132,9 @@ class Hamiltonian(Sampler):
         warmup_sweeps: Int[Array, ""],
     ) -> Tuning:
         term = self.approximation(state.evaluation.found, problem, tuning.approximation)
+        # Until a chain first moves its evaluation is all zeros, and one term that is not finite would last for good.
+        is_usable = (state.evaluation.log_weight != 0) & jnp.isfinite(squares(term))
+        term = select(is_usable, term, tuning.approximation)
         return warmup.adapted(
             tuning, state.position, state.evaluation, info.acceptance, term, iteration, Pool(self.axis)
         )
