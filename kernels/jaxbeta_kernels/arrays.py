@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
     """A product at full precision, which accelerators do not give float32 by default."""
     return jnp.matmul(left, right, precision="highest")
 

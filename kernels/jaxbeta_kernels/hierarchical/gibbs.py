@@ -136,7 +136,7 @@ def _dispersed(key: PRNGKeyArray, prior: ScalePrior, dtype: jnp.dtype) -> Scales
 def _guessed_dispersions(problem: Problem, guess: Panel) -> BySeries:
     """The logit of a beta value has a variance of about exp(η₂) / (μ (1 − μ))."""
     deviations = jnp.nan_to_num(jnp.nanmean(jnp.minimum(jnp.abs(problem.values - guess), 1), axis=0))
-    return jnp.log(_LEAST_VARIANCE + (2 * deviations) ** 2) + sum(log_shares(guess)).mean(0)
+    return jnp.log(_LEAST_VARIANCE + (2 * deviations) ** 2) + jnp.add(*log_shares(guess)).mean(0)
 
 
 def starting_state(key: PRNGKeyArray, problem: Problem) -> State:

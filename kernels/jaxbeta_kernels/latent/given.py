@@ -106,7 +106,8 @@ class GivenScales(eqx.Module):
 
     def named(self, states: States) -> dict[str, Float[Array, "time *series"]]:
         """The states as the posterior calls them."""
-        found, parts = {}, self.parts
+        parts = self.parts
+        found: dict[str, Array] = {}
         for part, own in zip(parts, split(parts, states), strict=True):
             path = part.by_series(own)
             found |= {f"mean_{name}": path[..., np.array(summed)].sum(-1) for name, summed in part.dynamics.outputs}
@@ -172,7 +173,7 @@ class GivenScales(eqx.Module):
             return predictor + length * jnp.tanh(change), (change**2 / pseudo.variance).max()
 
         first = self.guess()
-        predictor, remaining = jax.lax.scan(step, first, np.resize(_STEP_LENGTHS, steps).astype(first.dtype))
+        predictor, remaining = jax.lax.scan(step, first, jnp.asarray(np.resize(_STEP_LENGTHS, steps), first.dtype))
         return predictor, remaining[-1]
 
     def expected(self, predictor: Panel) -> Panel:

@@ -43,8 +43,8 @@ def copies_of(process: Process, scales: Scales) -> list[Copies]:
     for (name, dynamics), own_scales in zip(process.parts.items(), process.split(scales), strict=True):
         weights = scipy.linalg.helmert(process.series) if name == "own" else None
         count = 1 if weights is None else len(weights)
-        repeated = jax.tree.map(lambda x, n=count: jnp.broadcast_to(x, (n, *jnp.shape(x))), (dynamics, own_scales))
-        found.append(Copies(*repeated, weights))
+        repeated = jax.tree.map(lambda x, n=count: jnp.broadcast_to(x, (n, *jnp.shape(x))), dynamics)
+        found.append(Copies(repeated, jnp.tile(own_scales, (count, 1)), weights))
     return found
 
 

@@ -5,7 +5,7 @@ each error has a last axis of *columns*: the coefficients of ε, and then the co
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +21,12 @@ Means = Float[Array, "state column"]
 
 
 class Forward(NamedTuple):
-    """What the filter finds at each time. The moments are those given θ₀ and the values so far."""
+    """What the filter finds at each time. The moments, if asked for, are those given θ₀ and the values so far."""
 
     gains: Gains
     errors: Float[Array, "time series column"]
-    means: Float[Array, "time state column"] | None
-    covariances: Float[Array, "time state state"] | None
+    means: Float[Any, "time state column"]
+    covariances: Float[Any, "time state state"]
 
     @property
     def standardised(self) -> Float[Array, "time series column"]:

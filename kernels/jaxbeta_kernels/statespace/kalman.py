@@ -7,7 +7,7 @@ as in Durbin and Koopman (2012), sections 4.5 and 6.4.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -168,7 +168,7 @@ class Perturbation(NamedTuple):
     """Standard normal."""
     noise: Float[Array, " series"]
     """Normal, with the step's variances."""
-    view: Float[Array, "wanted state"]
+    view: Float[Any, "wanted state"]
 
 
 class Drawn(NamedTuple):

@@ -90,7 +90,6 @@ def smooth(system: System, observations: Float[Array, "time series"]) -> Smoothe
     _, (scores, triangles) = lane_scan(retreat, last, (steps.rows, found.gains, found.errors), reverse=True)
 
     filtered = found.covariances
-    assert filtered is not None
     means = jnp.concatenate([first[None], found.means + matmul(filtered, scores)])
     covariances = filtered - matmul(matmul(filtered, jax.vmap(kalman.unpacked)(triangles)), filtered)
     covariances = jnp.pad(covariances, ((1, 0), (0, 0), (0, 0)))

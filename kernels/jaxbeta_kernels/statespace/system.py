@@ -41,7 +41,7 @@ class Steps(NamedTuple):
 
     def describe(self, row: Step) -> Step:
         """The whole step, from one of the `rows`."""
-        return Step(*(same if own is None else own for same, own in zip(self.constant, row, strict=True)))
+        return Step._make(same if own is None else own for same, own in zip(self.constant, row, strict=True))
 
     @property
     def separate_start(self) -> bool:
