@@ -1,7 +1,1 @@
-"""From a file or a table to `Rates`."""
-
-from jaxbeta.errors import InputError
-
-
-class BoundaryError(InputError):
-    """Values lie exactly on the bounds. A caller whose model can take them reads again with boundary="keep"."""
+"""From a panel of cells to `Rates`: which are rates, on what scale, out of what trials, and how rounded."""

@@ -10,7 +10,7 @@ from jaxbeta.data import roles
 from jaxbeta.data.options import RateReading
 from jaxbeta.data.scale import IF_PERCENT, Values
 from jaxbeta.errors import InputError, counted, option, quoted
-from jaxbeta.tables import frames, later, selection, sources
+from jaxbeta.tables import later, selection, sources
 from jaxbeta.tables.numbers import has_fraction
 from jaxbeta.tables.options import Reading
 from jaxbeta.tables.panel import Panel, gather
@@ -59,7 +59,7 @@ def _in_table(offered: Panel, chosen: list[int], reading: RateReading) -> Values
     """A second table's numbers at the data's times: by label, or else in the order in which the data were written."""
     again, given = Reading.like(reading.habits, frequency=reading.frequency), reading.trials
     if isinstance(given, list | tuple | np.ndarray):  # With steps of its own, so that 2000 trials are no year.
-        given = frames.as_frame(given).rename_axis("step")
+        given = sources.as_frame(given).rename_axis("step")
     other = gather(sources.load(given, again), again)
     reserved = {at for name in reading.covariates for at in selection.columns_for(offered, name)}
     every = [at for at in range(len(offered.names)) if at in chosen or at not in reserved]
@@ -91,20 +91,16 @@ def are_counts(panel: Panel, values: Values, trials: Values, reading: RateReadin
         whole = (values > 1).any(axis=0) & ~fraction.any(axis=0)
         if fraction.sum() > written.sum() / 2 and (fraction.sum() > 1 or values.size == 1) and not whole.any():
             return False
-        raise InputError(
-            f"{values[fraction][0]:.15g}, in {panel.first(fraction)}, is a fraction among whole counts. Correct it, "
-            "choose the counts with --columns, or give --bounds 0 100 or --bounds 0 1 if the values are rates."
-        )
+        remedy = "Correct it, choose the counts with --columns, or give --bounds 0 100 or 0 1 for rates"
+        raise InputError(f"{values[fraction][0]:.15g}, in {panel.first(fraction)}, is a fraction. {remedy}.")
     if reading.first or not (values > 1).any() or (values > 100).any():
         return True
     if all(map(roles.mentions_percent, about := panel.about)):
         return False
     said = roles.mentions_percent("\n".join([panel.table.title, *about])) or all(map(roles.mentions_rate, about))
     if said or (len(values) > 1 and roles.are_shares(values, groups=1) and (trials > 110).all()):
-        raise InputError(
-            f"The values are whole numbers, but {'the table speaks of rates' if said else 'their rows add up to 100'}. "
-            f"Choose the counts with --columns, with no word for rates in their headings; or {IF_PERCENT}."
-        )
+        reason = "the table speaks of rates" if said else "their rows add up to 100"
+        raise InputError(f"The values are whole, but {reason}. If they are counts, rename them; or {IF_PERCENT}.")
     return True
 
 

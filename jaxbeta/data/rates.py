@@ -155,24 +155,16 @@ class Rates:
         if later.bounds != self.bounds:
             raise InputError(f"The new data have the bounds {later.bounds}. Read them with bounds={self.bounds}.")
         if (later.trials is None) != (self.trials is None):
-            have, lack = ("earlier", "new") if later.trials is None else ("new", "earlier")
-            raise InputError(f"The {have} data have trials, but the {lack} ones do not. Read both with trials=.")
+            lacking = "new" if later.trials is None else "earlier"
+            raise InputError(f"Some data have trials, but the {lacking} ones do not. Read both with trials=.")
         index, rows = timeline.join(self.index, later.index, self.frequency, later.frequency)
-        order = [later.names.index(name) for name in self.names]
-
-        def both(old: np.ndarray, new: np.ndarray) -> Float[np.ndarray, "time series"]:
-            array = _resized(old, len(index))
-            array[rows] = new[:, order]
-            return array
-
         exact = self.exact_logits is not None or later.exact_logits is not None
-        joined = dataclasses.replace(
-            self,
-            values=both(self.values, later.values),
-            index=index,
-            exact_logits=both(self.logits, later.logits) if exact else None,
-            trials=None if self.trials is None or later.trials is None else both(self.trials, later.trials),
-        )
+        joined = dataclasses.replace(self, exact_logits=self.logits if exact else None)._on(index)
+        order = [later.names.index(name) for name in self.names]
+        pairs = (joined.values, later.values), (joined.exact_logits, later.logits), (joined.trials, later.trials)
+        for old, new in pairs:
+            if old is not None and new is not None:
+                old[rows] = new[:, order]
         return joined if later.covariates is None else joined._with_covariates(later.covariates, rows[0])
 
     def _times(self, length: int) -> pd.Index:
@@ -237,10 +229,8 @@ def _future_trials(given: Any, rates: Rates, times: pd.Index) -> Float[np.ndarra
         trials = np.asarray(given, float)
         by_period = trials.shape == shape[:1]
         spread = np.broadcast_to(trials[:, None] if by_period else trials, shape)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"Give the future trials as a number, a file, a table or an array of shape {shape}."
-        ) from error
+    except (TypeError, ValueError):
+        raise InputError(f"Give the future trials as a number, a file, a table or an array of shape {shape}.") from None
     if by_period and shape[0] == shape[1] and len(set(trials)) > 1:
         raise InputError(f"The future trials may be by period or by series. Give an array of shape {shape}.")
     if spread.size and np.isnan(spread).all():

@@ -17,9 +17,7 @@ from jaxbeta.tables.table import Table
 from jaxbeta.tables.text import plain
 
 Marks = Bool[np.ndarray, " column"]
-
-_CHANCE = 0.01
-"""Whole numbers are of another kind than the decimals beside them if they would be whole by chance this rarely."""
+_CHANCE = 0.01  # Whole numbers are of another kind than the decimals beside them if they are whole so seldom by chance.
 
 mentions_rate = words.naming(r"rates?|share|proportion|fraction|ratio|taxa|tasa|taux|tasso|\w*quote|\w*anteil")
 mentions_proportion = words.naming(r"proportions?|prop|fraction|frac|probability|prob")
@@ -150,7 +148,9 @@ def candidates(panel: Panel, reading: RateReading) -> list[int]:
         leave_out([panel.numbers.is_text(panel.cells[:, at]) for at in chosen], "of text")
         # A few counts may well run 0, 1, 2.
         least = [3 if reading.trials is None or words.is_unnamed(name) else 6 for name in panel.names]
-        leave_out([_counts_rows(values[:, at], least[at]) for at in chosen], "of row numbers")
+        seen = {at: values[np.isfinite(values[:, at]), at] for at in chosen}
+        runs = {at for at in chosen if len(seen[at]) >= least[at] and set(np.diff(seen[at])) in ({1}, {-1})}
+        leave_out([at in runs and seen[at].min() in (0, 1) for at in chosen], "of row numbers")
     leave_out(np.isnan(values[:, chosen]).all(axis=0) & panel.table.from_file, "without values")
     if reading.support == "real" or reading.bounds is not None or reading.trials is not None:
         leave_out(Columns.of(panel.part(chosen)).labels() & (reading.support != "real"))
@@ -161,8 +161,3 @@ def candidates(panel: Panel, reading: RateReading) -> list[int]:
         leave_out(~columns.saying(mentions_percent if columns.saying(mentions_percent).any() else mentions_rate))
     leave_out(Columns.of(panel.part(chosen)).not_rates(panel.table.title))
     return chosen
-
-
-def _counts_rows(values: np.ndarray, least: int) -> bool:
-    values = values[np.isfinite(values)]
-    return len(values) >= least and values.min() in (0, 1) and set(np.diff(values)) in ({1}, {-1})

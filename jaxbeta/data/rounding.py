@@ -5,18 +5,12 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-_MOST_DIGITS = 8
-"""Values with more significant digits count as exact."""
-_FUZZ = 2e-7
-"""The relative error of a decimal that was stored in float32, and perhaps divided by 100 there."""
-_LARGEST_MISS = 0.01
-"""The fuzz never reaches further than this part of a step, or every number would lie on a fine grid."""
-_LEAST_SHARE = 0.9
-"""The share of values that must lie on a grid. The others may have been interpolated or corrected by hand."""
-_CHANCE = 1e-6
-"""A coarser step is believed if a finer one would make values so round less often than this."""
-_MULTIPLES = (25, 5, 2)
-"""The steps in use, as multiples of their last decimal place: 0.25, 0.5 and 0.2."""
+_MOST_DIGITS = 8  # Values with more significant digits count as exact.
+_FUZZ = 2e-7  # The relative error of a decimal that was stored in float32, and perhaps divided by 100 there.
+_LARGEST_MISS = 0.01  # The fuzz stays within this part of a step, or every number would lie on a fine grid.
+_LEAST_SHARE = 0.9  # So many values must lie on a grid. The others may have been interpolated or corrected.
+_CLEAR = math.log(1e6)  # A coarser step is believed if it makes the values a million times as likely.
+_MULTIPLES = (25, 5, 2)  # The steps in use, as multiples of their last decimal place: 0.25, 0.5 and 0.2.
 
 
 def steps(values: Float[np.ndarray, "time series"], bounds: tuple[float, float]) -> Float[np.ndarray, " series"]:
@@ -37,15 +31,10 @@ def _step(values: Float[np.ndarray, " value"], place: float | None, usual: float
     if not place:
         return usual if place is None else 0.0
     moves = int(np.count_nonzero(np.diff(values)))
-    if place > usual and not _is_clear(place / usual, len(values) if moves else 1):
+    if place > usual and (len(values) if moves else 1) * math.log(place / usual) <= _CLEAR:
         return usual
-    clear = (place * times for times in _MULTIPLES if _is_clear(times, moves))
+    clear = (place * times for times in _MULTIPLES if moves * math.log(times) > _CLEAR)
     return next((step for step in clear if _lie_on(values, step)), place)
-
-
-def _is_clear(ratio: float, evidence: int) -> bool:
-    """Whether so many values would hardly all fall by chance on a grid that is `ratio` times as coarse."""
-    return evidence * math.log(ratio) > -math.log(_CHANCE)
 
 
 def _last_place(values: Float[np.ndarray, " value"]) -> float | None:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxbeta.data import BoundaryError, roles
+from jaxbeta.data import roles
 from jaxbeta.data.options import RateReading
 from jaxbeta.data.roles import Columns, mentions_percent
 from jaxbeta.errors import InputError, counted, option, quoted
@@ -25,10 +25,8 @@ def guess_bounds(offered: Panel, chosen: list[int], panel: Panel, values: Values
     columns, kinds, title = Columns.of(panel), panel.numbers.kinds(panel.cells), panel.table.title
     if columns.large.any() and not columns.large.all() and not reading.columns:
         large, rate = (np.array(panel.names)[marks].tolist() for marks in (columns.large, ~columns.large))
-        raise InputError(
-            f"{quoted(large, 3)} run above 100, unlike {rate[0]!r}. Choose the rates, as in "
-            f"{option('columns', rate[0])}, or give the scale of all with --bounds LOW HIGH. {_IF_NOT_RATES}."
-        )
+        remedy = f"Choose the rates, as in {option('columns', rate[0])}, or give the scale of all with --bounds"
+        raise InputError(f"{quoted(large, 3)} run above 100, unlike {rate[0]!r}. {remedy}. {_IF_NOT_RATES}.")
     if columns.named_otherwise().all() and not ((values > 100).any() or mentions_percent(title, coded=False)):
         raise InputError(f"By its name, {quoted(panel.names, 1)} holds no rates. {_IF_NOT_RATES}; or {IF_PERCENT}.")
     if set(kinds[np.isfinite(values)]) == {"fraction"}:
@@ -48,10 +46,8 @@ def guess_bounds(offered: Panel, chosen: list[int], panel: Panel, values: Values
         reason = "other values in the table are" if surrounded else "the table speaks of percent"
         raise InputError(f"No selected value is above 1, but {reason}. Give --bounds 0 1, or {IF_PERCENT}.")
     if not (_look_like_percent(values) or hinted or surrounded):
-        raise InputError(
-            f"Most values look like proportions, but {counted(above.sum(), 'value')} of {np.isfinite(values).sum()} "
-            f"went above 1, first {values[above][0]:g} in {panel.first(above)}. Correct that, or {IF_PERCENT}."
-        )
+        few = f"{counted(above.sum(), 'value')} of {np.isfinite(values).sum()} went above 1, first {values[above][0]:g}"
+        raise InputError(f"Among proportions, {few} in {panel.first(above)}. Correct that, or {IF_PERCENT}.")
     if not (values > 100).any():
         _check_one_scale(panel, values, said)
     reading.note("Read the values as percent; --bounds sets another scale.")
@@ -110,10 +106,8 @@ def proportions(panel: Panel, values: Values, bounds: tuple[float, float], readi
     if (outside := (values < low) | (values > high)).any():
         first, are_few = f"{values[outside][0]:.15g}", bool(outside.sum() <= np.isfinite(values).sum() / 2)
         code = f", or mark a code for no value with {option('missing', first)}" * are_few
-        raise InputError(
-            f"{counted(outside.sum(), 'value')} outside {low:g} to {high:g}, first {first} in {panel.first(outside)}. "
-            f"Choose the rates with --columns, give their scale with --bounds LOW HIGH{code}. {_IF_NOT_RATES}."
-        )
+        found = f"{counted(outside.sum(), 'value')} outside {low:g} to {high:g}, first {first}"
+        raise InputError(f"{found} in {panel.first(outside)}. Give --columns or --bounds{code}. {_IF_NOT_RATES}.")
     scaled = (values - low) / (high - low)
     if bounds != PROPORTION:  # 13.9 / 100 is not quite 0.139, and the two must give the same chain.
         scaled = np.where(np.abs(scaled.round(15) - scaled) <= 2 * np.spacing(scaled), scaled.round(15), scaled)
@@ -130,7 +124,7 @@ def proportions(panel: Panel, values: Values, bounds: tuple[float, float], readi
         gaps = (np.where(np.isnan(gap) | edge, 1, gap / 2) for gap in (scaled, 1 - scaled))
         lower, upper = (gap.min(axis=0, initial=_LARGEST_NUDGE) for gap in gaps)
         return np.where(edge, np.where(scaled == 0, lower, np.minimum(1 - upper, np.nextafter(1, 0))), scaled)
-    raise BoundaryError(
+    raise InputError(
         f"Found {found}, where the beta distribution has no density: {panel.first(edge, 3)}. Take them as not observed "
         f"with {option('boundary', 'missing')}, move them just inside with {option('boundary', 'nudge')}, or keep them "
         f"for a model with mass at the bounds with {option('boundary', 'keep')}."

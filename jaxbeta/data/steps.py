@@ -11,7 +11,7 @@ from jaxbeta.data import counts, roles, rounding, scale
 from jaxbeta.data.options import RateReading
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, counted, quoted
-from jaxbeta.tables import selection, sources, spacing, timeline
+from jaxbeta.tables import selection, sources, timeline
 from jaxbeta.tables.panel import Panel, gather
 
 _FOR_TABLES = "time where value sheet frequency decimal separator encoding missing fiscal_start timezone"
@@ -23,7 +23,7 @@ def run(data: Any, reading: RateReading) -> Rates:
     try:
         rates = _narrow(data, reading) if isinstance(data, Rates) else _read(data, reading)
     except InputError as error:
-        raise type(error)(f"{data}: " * sources.is_path(data) + str(error)) from error.__cause__
+        raise InputError(f"{data}: " * sources.is_path(data) + str(error)) from error.__cause__
     if reading.rounding is None:
         return rates
     steps = rounding.as_proportions(np.array([reading.rounding]), rates.bounds)
@@ -78,7 +78,7 @@ def _times_to_keep(panel: Panel, has_future: bool, reading: RateReading) -> tupl
         if not filled or (reading.columns and len(empty)):
             raise InputError(f"Found no values for {quoted(empty)}. Check the export, --columns, --start and --end.")
         if frequency is not None:
-            stride, frequency = spacing.thinned(panel.index, observed, reading)
+            stride, frequency = timeline.thinned(panel.index, observed, reading)
             rows = rows if stride == 1 else range(filled[0], rows.stop, stride)
     if filled and (panel.table.melted or has_future):
         kept = range(filled[0] if panel.table.melted else rows.start, filled[-1] + 1, rows.step)

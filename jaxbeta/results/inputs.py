@@ -17,7 +17,7 @@ from jaxbeta.data.rates import Rates, as_first
 from jaxbeta.errors import InputError, counted, note, quoted, require_known
 from jaxbeta.inference.model import Model
 from jaxbeta.inference.reading import accepted, read_for
-from jaxbeta.tables import numbers, sources, timeline
+from jaxbeta.tables import numbers, sheets, sources, timeline
 from jaxbeta.tables.options import Reading
 from jaxbeta.tables.text import find, matching, texts
 
@@ -69,7 +69,7 @@ def numbers_in_file(what: str, path: Path, rates: Rates) -> pd.Series:
     """The numbers by series in a table of names and numbers. A row is a title or a header only if it has neither."""
     reading = Reading(first=rates.reading)
     try:
-        sheet = sources.sheet_of(sources.unpacked(path, reading), reading)
+        sheet = sheets.read(sources.unpacked(path, reading), reading)
         cells = sheet.cells[:, (sheet.cells != "").any(axis=0)]
         if cells.shape[1] != 2:
             raise InputError("Give it two columns: the series and their numbers.")
@@ -171,5 +171,5 @@ def _read_later(data: Any, earlier: Rates, model: Model, trials: Any) -> Rates:
         later = steps.run(data, reading)
     except InputError as error:
         remedy = " The new data are read as the first were. For other options, give update(jaxbeta.read(new_data, …))."
-        raise type(error)(str(error) + remedy * ("--" in str(error))) from error
+        raise InputError(str(error) + remedy * ("--" in str(error))) from error
     return dataclasses.replace(later, names=earlier.names) if len(later.names) == len(earlier.names) else later

@@ -1,7 +1,7 @@
 """Tables whose time runs across the columns, turned into a row for each cell."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -70,14 +70,14 @@ def lengthen(table: Table, reading: Reading) -> Table:
     start = next((at for at, name in enumerate(names) if stamps.parse(name)), len(names))
     if reading.time is None and _is_row_of_dates(names[start:], reading):
         labels, values = table.cells.iloc[:, :start], table.cells.iloc[:, start:].to_numpy()
-        if not any(words.is_time(name) or _share_of_dates(labels[name]) > 0.8 for name in labels):
+        if not any(words.is_time(name) or stamps.mostly(labels[name]) for name in labels):
             return _melt(table.having(labels), values, names[start:], [], reading)
     parts = {name: name for name in names if stamps.is_part_of_year(name)}
     if not parts and {str(month) for month in range(1, 13)} == {name.lstrip("0") for name in names if name.isdigit()}:
         parts = {name: f"M{name}" for name in names if name.isdigit()}
     if not parts and set(stamps.ROMAN) <= set(names) and "V" not in names:
         parts = {name: f"Q{stamps.ROMAN[name]}" for name in names if name in stamps.ROMAN}
-    years = (name for name in names if _share_of_dates(table.cells[name], stamps.is_year) > 0.5)
+    years = (name for name in names if stamps.mostly(table.cells[name], stamps.is_year))
     year = next(years, None) if len(parts) > 1 else None
     return table if year is None else _years_by_months(table, year, parts, reading)
 
@@ -96,11 +96,6 @@ def _years_by_months(table: Table, years: str, suffixes: dict[str, str], reading
     labels = dataclasses.replace(table, cells=table.cells.drop(columns=parts + summaries), headings={"time": (years,)})
     long = labels.melt(table.cells[parts].to_numpy(), _part=[f" {suffixes[part]}" for part in parts])
     return long.having(long.cells.assign(time=texts(long.cells.pop(years)) + texts(long.cells.pop("_part"))))
-
-
-def _share_of_dates(column: pd.Series, fits: Callable[[stamps.Stamp], bool] = bool) -> float:
-    found = [stamps.parse(cell) for cell in texts(column.iloc[:40]) if cell]
-    return sum(stamp is not None and fits(stamp) for stamp in found) / max(len(found), 1)
 
 
 def _is_row_of_dates(heads: Sequence[str] | np.ndarray, reading: Reading) -> bool:

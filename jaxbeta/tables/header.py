@@ -21,9 +21,10 @@ def find_table(sheet: Sheet, reading: Reading) -> Table:
     has_numbers = is_number.any() or numbers.are_numbers(sheet.cells[_ROWS_SEARCHED:]).any()
     if not has_numbers and not (reading.first and len(top) > 1):  # A later table may be all text, or all gaps.
         raise InputError(f"Found no rows of numbers. {FORMATS}")
+    lines = [" ".join(filter(None, row)) for row in top]
     if (dates_row := across.find_dates_row(top, is_date, is_number, reading)) is not None:
         _check_widths(sheet, dates_row + 1, sheet.widths[dates_row:][:2].max(), reading)
-        return across.from_sheet(sheet, dates_row, _title(top[:dates_row]), reading)
+        return across.from_sheet(sheet, dates_row, "\n".join(lines[:dates_row]), reading)
 
     first, time_column = _first_row(top, is_date, is_number) if has_numbers else (1, None)
     sections, heads = _sections(sheet.cells, len(sheet.cells) if time_column is None else first)
@@ -48,11 +49,8 @@ def find_table(sheet: Sheet, reading: Reading) -> Table:
     if heads.any() and SECTION not in cells:
         cells = cells.assign(**{SECTION: pd.Series(sections[first:], cells.index, object)})[~heads[first:]]
         reading.note(f"Took rows with only a label, such as {sections[heads][-1]!r}, as headings.")
-    return Table(cells, sheet.row_word, True, _title(top[: row or 0]), headings, sectioned=any(heads[:first][-1:]))
-
-
-def _title(rows: np.ndarray) -> str:
-    return "\n".join(" ".join(filter(None, row)) for row in rows)
+    title = "\n".join(lines[: row or 0])
+    return Table(cells, sheet.row_word, True, title, headings, sectioned=any(heads[:first][-1:]))
 
 
 def _first_row(top: np.ndarray, is_date: np.ndarray, is_number: np.ndarray) -> tuple[int, int | None]:
@@ -163,11 +161,10 @@ def _check_overhang(sheet: Sheet, first: int, named: int) -> None:
 
 def _check_widths(sheet: Sheet, first: int, width: int, reading: Reading) -> None:
     """Rows with more or fewer cells than the header may have values in the wrong columns."""
-    for long in np.flatnonzero(numbers.are_numbers(sheet.cells[first:, width:]).any(axis=1))[:1] + first:
-        raise InputError(
-            f"Line {sheet.lines[long]} has {sheet.widths[long]} cells, but the header has {width}. If commas "
-            "mark decimals as well as columns, quote the numbers or save with semicolons; otherwise give --separator."
-        )
+    long = np.flatnonzero(numbers.are_numbers(sheet.cells[first:, width:]).any(axis=1))[:1] + first
+    for line, count in zip(sheet.lines[long], sheet.widths[long], strict=True):
+        remedy = "If commas mark decimals too, quote the numbers or save with semicolons; otherwise give --separator"
+        raise InputError(f"Line {line} has {count} cells, but the header has {width}. {remedy}.")
     usual = width if sheet.aligned or first >= len(sheet.widths) else min(width, np.median(sheet.widths[first:]))
     short = np.flatnonzero(sheet.widths[first:] < usual) + first
     for line in sheet.lines[short[numbers.are_numbers(sheet.cells[short, 1:]).any(axis=1)]][:1]:

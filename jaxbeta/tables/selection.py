@@ -41,10 +41,8 @@ def numbers_of(panel: Panel, reading: Reading) -> np.ndarray:
     values, kinds = panel.numbers.values(panel.cells), panel.numbers.kinds(panel.cells)
     if (bad := (kinds == "text") | np.isinf(values)).any():
         cell = str(panel.cells[bad][0])[:60]
-        raise InputError(
-            f"{cell!r} is not a finite number, in {panel.first(bad)} ({counted(bad.sum(), 'such cell')}). "
-            f"Correct it, or take it as missing with {option('missing', cell)}."
-        )
+        remedy = f"Correct it, or take {counted(bad.sum(), 'such cell')} as missing with {option('missing', cell)}"
+        raise InputError(f"{cell!r} is not a finite number, in {panel.first(bad)}. {remedy}.")
     if (marks := panel.cells[kinds == "mark"]).size:
         reading.note(f"Read {counted(marks.size, 'cell')} marked {quoted(pd.unique(marks), 4)} as missing.")
     if (flagged := panel.cells[kinds == "flagged"]).size:
@@ -77,9 +75,7 @@ def _covariate(label: str, cells: np.ndarray, panel: Panel, reading: Reading) ->
         return np.where(texts(cells) == "", np.array(None), texts(cells))
     for row in np.flatnonzero((panel.numbers.kinds(cells) == "text") | np.isinf(values))[:1]:
         cell, place = str(cells[row]), timeline.label(panel.index, row)
-        raise InputError(
-            f"The covariate {stem!r} is {cell!r} at {place}. Correct it, or give {option('missing', cell)}."
-        )
+        raise InputError(f"The covariate {stem!r} is {cell!r} at {place}. Correct it, or mark it with --missing.")
     return values
 
 

@@ -1,13 +1,18 @@
-"""What one cell says about a date. What it leaves open, `dates` settles from the whole column."""
+"""What a cell says about a date and a time of day. What it leaves open, `dates` settles from the whole column."""
 
 import functools
+import math
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxbeta.tables.clock import RUN_ON
-from jaxbeta.tables.text import each, plain
+from jaxbeta.errors import InputError, option
+from jaxbeta.tables.numbers import are_numbers
+from jaxbeta.tables.options import Reading
+from jaxbeta.tables.text import each, plain, sample
 
 # English, Portuguese, Spanish, French, German, Italian and Dutch.
 _MONTHS = (
@@ -24,13 +29,8 @@ _MONTHS = (
     "november novembro noviembre novembre",
     "december dezembro diciembre decembre dezember dicembre",
 )
-_MONTH_OF = {
-    name[:length]: number
-    for number, names in enumerate(_MONTHS, start=1)
-    for name in names.split()
-    for length in range(3, len(name) + 1)
-    if name[:length] != "jui"
-}
+_NAMES = {name: number for number, names in enumerate(_MONTHS, start=1) for name in names.split()}
+_MONTH_OF = {name[:end]: _NAMES[name] for name in _NAMES for end in range(3, len(name) + 1) if name[:end] != "jui"}
 _WORDS = {
     "q": "q fq qtr quarter t tri trim trimestre quartal k kw kwartaal kvartal",
     "h": "h half s sem semester semestre",
@@ -54,6 +54,11 @@ _FISCAL = re.compile(
     r"(?: ?[/–-] ?(?P<second>\d\d(?:\d\d)?))?(?!\d)"
 )
 _YEARS = range(1600, 2200)
+RUN_ON = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)t?([0-2]\d)([0-5]\d)?(?:[0-5]\d)?(?:\.0)?(z?)")  # As 2024010113.
+_CLOCK = re.compile(
+    r"(?:^|(?<=\d)[ t])(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"
+)
+_EARLIEST_MIDNIGHT = 10  # The hour in UTC at which a day begins in the easternmost zone.
 
 
 class Stamp(NamedTuple):
@@ -85,9 +90,7 @@ def parse(cell: str) -> Stamp | None:
         return stamp
     if match := re.fullmatch(r"(\d{4})[.,](\d+)", text):
         return Stamp("fraction", int(match[1]), digits=match[2]) if int(match[1]) in _YEARS else None
-    if match := RUN_ON.fullmatch(text):
-        text = match[1]
-    if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?(?:\.0)?", text):
+    if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?(?:\.0)?", text[:8] if RUN_ON.fullmatch(text) else text):
         text = " ".join(filter(None, match.groups()))
     tokens = [token for token in re.findall(r"[0-9]+|[^\W0-9_]+", text) if _SYMBOL_OF.get(token) != ""]
     shape = "".join(map(_symbol, tokens))
@@ -122,6 +125,13 @@ def is_year(stamp: Stamp) -> bool:
 def are_dates(cells: Any) -> np.ndarray:
     """Which cells of text hold a date."""
     return each(lambda cell: parse(cell) is not None, cells, bool)
+
+
+def mostly(column: pd.Series, fits: Callable[[Stamp], bool] = bool) -> bool:
+    """Whether a column mostly holds dates that `fits` takes. Words under the last of them are footnotes."""
+    cells = sample(column) if column.dtype.kind != "f" or column.max() > 1000 else np.array([], object)
+    found = np.flatnonzero([stamp is not None and fits(stamp) for stamp in map(parse, cells)])
+    return len(found) > 0 and len(found) > 0.6 * (found[-1] + 1 + are_numbers(cells[found[-1] + 1 :]).sum())
 
 
 def is_part_of_year(cell: str) -> bool:
@@ -175,3 +185,58 @@ def _assemble(shape: str, tokens: list[str]) -> Stamp | None:
             return None
         small, years = ([small[0]], [small[1]]) if short_year else ([small[1]], [small[0]])
     return Stamp(unit, years[0], small[0], digits=str(small[0])) if 1 <= small[0] <= most else None
+
+
+def clock(cell: str) -> tuple[float, float]:
+    """The time of day in `cell` and its offset from UTC, in hours. Each is NaN if it is not written."""
+    run_on = RUN_ON.fullmatch(cell.lower())
+    match = _CLOCK.search(f"{run_on[2]}:{run_on[3] or '00'}{run_on[4]}" if run_on else cell.lower())
+    if match is None:
+        return math.nan, math.nan
+    hour, minute, second, half, utc, sign, hours, minutes = match.groups()
+    hour = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    offset = float(f"{sign}1") * (int(hours) + int(minutes or 0) / 60) if sign else 0 if utc else math.nan
+    return hour + int(minute) / 60 + float(second or 0) / 3600, offset
+
+
+def are_clocks(column: pd.Series) -> bool:
+    """Whether a column holds times of day without dates."""
+    cells = list(sample(column.iloc[:5])) if column.dtype.kind != "f" else []
+    return len(cells) > 0 and all(re.match(r"\d\d?[:h]\d\d", cell) for cell in cells)
+
+
+def local_days(days: pd.DatetimeIndex, texts: np.ndarray, reading: Reading) -> pd.DatetimeIndex:
+    """The day that each of `days` stands for, where its text has a time of day."""
+    hours, offsets = np.array([clock(text) for text in texts]).reshape(-1, 2).T
+    dated = ~days.isna()
+    timed = dated & (hours > 0) & (hours < 24)
+    if not timed.any():
+        return days
+    hours, shifts = np.where(timed, hours, 0), np.zeros(len(days), int)
+    if reading.timezone is not None:
+        seconds = np.round(3600 * (hours - np.nan_to_num(offsets)))
+        moments = (days + pd.to_timedelta(seconds, unit="s").as_unit("s")).tz_localize("UTC")
+        shifts[timed] = (moments.tz_convert(reading.timezone).tz_localize(None) - days).days[timed]
+    elif reading.first.get("midnights") or _are_midnights(days[dated], hours[dated], (offsets[timed] == 0).all()):
+        shifts[hours >= _EARLIEST_MIDNIGHT], reading.habits["midnights"] = 1, True
+    local, at = days + shifts.astype("timedelta64[D]"), np.argmax(shifts != 0 if shifts.any() else timed)
+    reading.note(f"Read times such as {texts[at]} as the day {local[at]:%Y-%m-%d}; --timezone changes that.")
+    return local
+
+
+def _are_midnights(days: pd.DatetimeIndex, hours: np.ndarray, utc: bool) -> bool:
+    """Whether these `hours` on these `days` are all midnight somewhere east."""
+    late, clocks = hours >= _EARLIEST_MIDNIGHT, np.unique(hours)
+    if not late.any() or (hours % 0.25).any():
+        return False
+    summer_time = len(clocks) == 2 and clocks[1] - clocks[0] in (1, 23)
+    marked = utc and list(clocks) != [12]  # Noon is also a common stamp for a whole day.
+    if ((days + late.astype("timedelta64[D]")).day == 1).all():
+        if len(clocks) == 1 and not marked and days.nunique() > 1:
+            remedy = f"Give {option('timezone', 'UTC')} to keep the dates, or the data's zone, such as Europe/Berlin"
+            raise InputError(f"The times may end their months, or begin the next in another zone. {remedy}.")
+        return marked or summer_time
+    # A market's close, from Monday to Friday, is no midnight.
+    working_days = days.nunique() >= 5 and days.day_of_week.max() == 4 and days.day_of_week.min() == 0
+    midnights = (marked and len(clocks) == 1) or (summer_time and (utc or clocks[1] >= 22))
+    return midnights and hours[late].min() > _EARLIEST_MIDNIGHT and not working_days

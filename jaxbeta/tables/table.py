@@ -18,8 +18,7 @@ FORMATS = (
     "Give a CSV or TSV file, with its --separator and --encoding if they are unusual, a workbook or a Parquet file. "
     "Open a Stata, SPSS, SAS or R file with pandas or pyreadstat, and give the DataFrame."
 )
-SECTION = "section"
-"""The column that the headings of sections become."""
+SECTION = "section"  # The column that the headings of sections become.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +74,10 @@ class Table:
         cells = self.cells.iloc[np.repeat(np.arange(len(values)), values.shape[1])]
         tiled = {name: np.tile(np.array(labels, object), len(values)) for name, labels in headings.items()}
         return dataclasses.replace(self, cells=cells.assign(**tiled, value=values.ravel()), index=None, melted=True)
+
+    def leading(self, reading: Reading) -> str | None:
+        """The column that stands where times do. A later table may well begin with its values."""
+        return self.index if reading.first else self.cells.columns[0]
 
     def before(self, name: str) -> tuple[str, ...]:
         """The columns to the left of this one."""

@@ -1,4 +1,4 @@
-"""Finding the time of each row of a table."""
+"""Finding the time of each row of a table: a date, a step or other label, or its position."""
 
 import re
 
@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from jaxbeta.errors import InputError, counted
-from jaxbeta.tables import clock, dates, fiscal, numbers, stamps, undated, words
-from jaxbeta.tables.options import Reading
+from jaxbeta.tables import dates, layout, numbers, stamps, words
+from jaxbeta.tables.options import IN_ORDER, Reading
 from jaxbeta.tables.table import SECTION, Records, Table, shifted
 from jaxbeta.tables.text import each, filled, find, fold, matching, sample, texts
 
 _SERIAL_DAYS = (3000, 80000)
+_LAST_ROW_NUMBER = 999  # A later frame's larger labels may be mistyped years.
 
 
 def attach(table: Table, reading: Reading) -> Records:
@@ -26,18 +27,18 @@ def attach(table: Table, reading: Reading) -> Records:
     name = max(candidates, key=lambda name: (name in known, *_merit(name, table)), default=None)
     if reading.time not in (None, "none") and not table.melted:
         name = find("time column", str(reading.time), table.cells)
-        if name not in candidates and not _mostly_dates(table.cells[name]):
-            return undated.attach(table, name, [], reading)
+        if name not in candidates and not stamps.mostly(table.cells[name]):
+            return _undated(table, name, [], reading)
     elif name is None or reading.time == "none" or reading.first.get("frequency", "") is None:
-        labels = None if reading.time else known[0] if known else undated.label_column(table, free, candidates, reading)
-        return undated.attach(table, labels, [other for other in candidates if other != labels], reading)
+        labels = None if reading.time else known[0] if known else _label_column(table, free, candidates, reading)
+        return _undated(table, labels, [other for other in candidates if other != labels], reading)
 
     cells, parts = _written_dates(name, table, reading)
     if reading.time is None and not reading.first and (step := _step_within_years(table, name, parts)):
         reading.note(f"Took the times from {step!r}, which counts on through the years in {name!r}.")
-        return undated.attach(table, step, candidates, reading)
+        return _undated(table, step, candidates, reading)
     headings = [*table.headings.get("time", parts)[:2], ""] if table.melted and len(parts) == 1 else parts
-    written = fiscal.on_calendar(cells, headings, table.cells.drop(columns=[*candidates, *parts]), reading)
+    written = dates.on_calendar(cells, headings, table.cells.drop(columns=[*candidates, *parts]), reading)
     days, units = dates.parse(written, reading, " ".join(parts[1:]) or name, " ".join([table.title, *table.cells]))
     others, reading.habits["time"] = [other for other in candidates if other not in parts], name
     for other in others if reading.time is None else ():
@@ -55,11 +56,10 @@ def attach(table: Table, reading: Reading) -> Records:
 
 def _date_columns(table: Table, free: list[str], known: list[str], reading: Reading) -> list[str]:
     """Those of the `free` columns that hold dates. Bare numbers need a fitting name, or must run on without a break."""
-    found: list[str] = []
-    coded: list[str] = []
+    found, coded = list[str](), list[str]()
     for name in free:
         column = table.cells[name]
-        if not _mostly_dates(column):
+        if not stamps.mostly(column):
             found += [name] * (_serial_days(name, table, reading) is not None)
             continue
         is_number = numbers.are_numbers(cells := sample(column))
@@ -70,27 +70,15 @@ def _date_columns(table: Table, free: list[str], known: list[str], reading: Read
             found.append(name)
         elif words.mentions_fiscal(name) or is_number.mean() < 0.5:
             (coded if words.mentions_code(name) else found).append(name)
-        elif _leads(name, table, reading) and (np.diff(years) == 1).all():
+        elif name == table.leading(reading) and (np.diff(years) == 1).all():
             found.append(name)
     return found or coded  # A label such as "Series ID" may head its row, and not the dates under it.
-
-
-def _leads(name: str, table: Table, reading: Reading) -> bool:
-    """Whether a column stands where times do. A later table may well begin with its values."""
-    return name == (table.index if reading.first else table.cells.columns[0])
 
 
 def _merit(name: str, table: Table) -> tuple[bool, bool, bool, int]:
     count = table.cells[name].nunique()
     only_fiscal = words.mentions_fiscal(name) and _are_years(sample(table.cells[name]))
     return not words.mentions_publication(name), not only_fiscal, count > 1 and words.mentions_time(name), count
-
-
-def _mostly_dates(column: pd.Series) -> bool:
-    cells = sample(column) if column.dtype.kind != "f" or column.max() > 1000 else np.array([], object)
-    found = np.flatnonzero(stamps.are_dates(cells))
-    # Footnotes may outnumber the rows of a short table, so only the rows down to the last date count.
-    return len(found) > 0 and len(found) > 0.6 * (found[-1] + 1 + numbers.are_numbers(cells[found[-1] + 1 :]).sum())
 
 
 def _are_years(cells: np.ndarray) -> bool:
@@ -102,7 +90,7 @@ def _are_years(cells: np.ndarray) -> bool:
 def _serial_days(name: str, table: Table, reading: Reading) -> np.ndarray | None:
     """A column's dates, if it holds the day counts that spreadsheets keep them as."""
     is_known = name == reading.first.get("time") and reading.first.get("frequency")
-    if not (is_known or words.mentions_time(name) or _leads(name, table, reading)):
+    if not (is_known or words.mentions_time(name) or name == table.leading(reading)):
         return None
     days = np.floor(numbers.values(table.cells[name]))
     known = np.unique(days[np.isfinite(days)])
@@ -116,7 +104,7 @@ def _serial_days(name: str, table: Table, reading: Reading) -> np.ndarray | None
 def _written_dates(name: str, table: Table, reading: Reading) -> tuple[np.ndarray, list[str]]:
     """The text of each row's date, joined from the columns of year, month and day if need be, and those columns."""
     cells = texts(table.cells[name])
-    if not _mostly_dates(table.cells[name]) and (days := _serial_days(name, table, reading)) is not None:
+    if not stamps.mostly(table.cells[name]) and (days := _serial_days(name, table, reading)) is not None:
         written = (np.datetime64(reading.epoch) + days.astype("timedelta64[D]")).astype(str)
         reading.note(f"Read {name!r} as spreadsheet day numbers: {cells[0]} is {written[0]}.")
         return np.where(np.isfinite(days), written.astype(object), cells), [name]
@@ -165,9 +153,9 @@ def _step_within_years(table: Table, name: str, parts: list[str]) -> str | None:
 def _clocks(table: Table, name: str) -> np.ndarray | None:
     """Each row's time of day: from a column of hours, or else as its date is written."""
     for other, column in table.cells.items():
-        if (words.is_hour(str(other)) and numbers.are_numbers(sample(column)).all()) or clock.are_clocks(column):
+        if (words.is_hour(str(other)) and numbers.are_numbers(sample(column)).all()) or stamps.are_clocks(column):
             return texts(column)
-    hours = each(lambda cell: clock.parse(cell)[0], texts(table.cells[name]), float)
+    hours = each(lambda cell: stamps.clock(cell)[0], texts(table.cells[name]), float)
     return np.nan_to_num(hours) if (hours > 0).any() else None
 
 
@@ -205,3 +193,84 @@ def _check_undated_rows(table: Table, cells: np.ndarray, dated: np.ndarray, read
             raise InputError(f"{place} has numbers, but {cells[row]!r} is not a date. Correct it, or give --time.")
     count = counted(table.cells.index[rows].nunique(), "row")
     reading.note(f"Skipped {count} without a date, first {table.place(rows[0])} ({cells[rows[0]][:60]!r}).")
+
+
+def _label_column(table: Table, free: list[str], dates: list[str], reading: Reading) -> str | None:
+    """The one of the `free` columns that orders a table, if one does. Its columns of `dates` are not used."""
+    for name in (name for name in free if name not in (*dates, *table.row_numbers)):
+        if table.cells[name].dtype.kind == "f" and not words.is_step(name):
+            continue
+        values = numbers.values(cells := sample(table.cells[name]))
+        if np.isnan(values).sum() <= len(cells) / 2:
+            in_order = not numbers.has_fraction(values).any() or (np.diff(values) >= 0).all()
+            if words.is_step(name) and len(cells) and in_order:
+                return name
+        elif words.is_time(name) or (name not in reading.reserved and np.mean([*map(_looks_like_time, cells)]) > 0.8):
+            raise InputError(f"{cells[0]!r}, in {name!r}, is not a date with a year. Write YYYY-MM-DD, or {IN_ORDER}.")
+    # The steps of a long table, whatever their name, count up anew for each label in another column.
+    free = [name for name in free if not matching([name], reading.reserved) and not matching(free, reading.columns)]
+    for name in [name for name in free if words.is_identifier(name) or numbers.has_words(table.cells[name])][:3]:
+        groups = pd.factorize(texts(table.cells[name]))[0]
+        for other in free if 1 < groups.max() + 1 <= len(groups) / 2 else ():
+            steps = pd.Series(numbers.values(table.cells[other]))
+            if steps.duplicated().any() and (steps.groupby(groups).diff().dropna() == 1).all() and steps.notna().all():
+                return other
+    return None if table.index in dates else table.index
+
+
+def _looks_like_time(cell: str) -> bool:
+    """Whether a cell holds a year, a month's name or a time of day."""
+    is_month = stamps.is_part_of_year(cell) and not re.fullmatch(r"[a-zA-Z]\W?\d+", cell)
+    return is_month or bool(re.search(r"(19|20)\d\d|^\d\d?:\d\d|^\d\d/\d\d$", cell))
+
+
+def _undated(table: Table, name: str | None, dates: list[str], reading: Reading) -> Records:
+    """The rows of `table` with their labels in the column `name` or else their positions, and the `dates` aside."""
+    if table.from_file and not (reading.first and reading.covariates):  # Future covariates may be text.
+        table = _without_footer(table, reading)
+    if name is not None and "frequency" in reading.first:
+        cells, is_dated = texts(table.cells[name]), reading.first["frequency"]
+        if name in ("index", "t", "step")[: 3 if is_dated else 1] and (numbers.values(cells) <= _LAST_ROW_NUMBER).all():
+            table, name = table.having(table.cells.drop(columns=name)), None
+        elif is_dated:
+            raise InputError(f"The earlier data have dates, but {cells[0]!r}, in {name!r}, is none. Correct it.")
+    if name is None:
+        if table.from_file and reading.time is None:
+            reading.note("Found no dates, so the rows are taken in order; --time names a column of times.")
+        table = _with_empty_rows(table, reading) if table.from_file else table
+        return Records(table.without(dates, reading), pd.RangeIndex(len(table.cells), name="time"), table.cells[dates])
+    labels, reading.habits["time"] = texts(table.cells[name]), name
+    for blank in np.flatnonzero(labels == "")[:1]:
+        raise InputError(f"The column of times, {name!r}, is empty in {table.place(blank)}. Fill it in.")
+    rest = table.without([*{name, *dates, *table.row_numbers}], reading)
+    values = numbers.Numbers(table.cells, reading).values(labels)
+    whole = np.isfinite(values).all() and not numbers.has_fraction(values).any()
+    times = pd.Index(values.astype(int) if whole else values if np.isfinite(values).all() else labels, name="time")
+    if whole and (words.unit_named(name) or fold(name) in ("day", "period")):
+        for _, steps in pd.Series(values).groupby(layout.groups(rest.cells)):
+            signs = np.sign(np.diff([*steps, steps.iloc[0]]))  # Going round, they turn back once, but not at the end.
+            if steps.is_unique and abs(signs.sum()) == len(signs) - 2 > 1 and signs[-1] * signs.sum() > 0:
+                raise InputError(f"The numbers in {name!r} cross a new year. Add a column of years, or {IN_ORDER}.")
+    counts = whole and words.is_step(name) and name != "index"
+    return Records(rest, times, table.cells[dates], counted=counts, leading=table.before(name))
+
+
+def _with_empty_rows(table: Table, reading: Reading) -> Table:
+    """In a single column, an empty row is a missing value. In several, it is only spacing."""
+    lines = range(table.cells.index[0], table.cells.index[-1] + 1)
+    empty = len(lines) - len(table.cells)
+    if empty > 0 and table.cells.shape[1] == 1 and empty < len(table.cells) - 1:
+        reading.note(f"Read {counted(empty, 'empty row')} as missing.")
+        return table.having(table.cells.reindex(lines, fill_value=""))
+    if empty > 0:
+        reading.note(f"Skipped {counted(empty, 'empty row')}; write NA in a row to keep it as a gap.")
+    return table
+
+
+def _without_footer(table: Table, reading: Reading) -> Table:
+    """A table without dates ends with its last row that has values and is not a total."""
+    has_values = (~np.isin(numbers.kinds(table.cells), ["text", "blank"])).any(axis=1)
+    is_total = np.array([words.mentions_total(cell) for cell in texts(table.cells.iloc[:, 0])])
+    if skipped := int((has_values & ~is_total)[::-1].argmax()):
+        reading.note(f"Skipped {counted(skipped, 'row')} under the data, from {table.place(-skipped)}.")
+    return table.having(table.cells.iloc[: len(table.cells) - skipped])

@@ -6,7 +6,6 @@ from numpy.testing import assert_array_equal
 import jaxbeta as jb
 from jaxbeta.cli import main
 from jaxbeta.config import load_config
-from jaxbeta.data import BoundaryError
 
 NAN = np.nan
 MONTHS = pd.date_range("2020-01-01", periods=4, freq="MS", name="date")
@@ -26,7 +25,7 @@ def long(frame, name):
 
 def test_zeros_and_ones_are_kept_on_request(read_text):
     text = "year,rate\n2000,0\n2001,50.0\n2002,100\n"
-    with pytest.raises(BoundaryError, match=r'rates\.csv.*boundary="keep"'):
+    with pytest.raises(jb.InputError, match=r'rates\.csv.*boundary="keep"'):
         read_text(text)
     kept = read_text(text, boundary="keep")
     assert_array_equal(np.hstack([kept.values, kept.logits]), [[0, -np.inf], [0.5, 0], [1, np.inf]])
