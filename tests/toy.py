@@ -1,4 +1,4 @@
-"""A sampled model that compiles at once and whose chain is known exactly: an AR(1) about the mean logit."""
+"""Sampled models that compile at once. The chain of `Toy` is known exactly: an AR(1) about the mean logit."""
 
 from typing import ClassVar, NamedTuple
 
@@ -13,6 +13,7 @@ from scipy.special import expit
 from jaxbeta.data.rates import Rates
 from jaxbeta.distributions.mixture import BetaMixture
 from jaxbeta.inference.sampled import SampledModel
+from jaxbeta_kernels.hamiltonian import Hamiltonian, Position
 from jaxbeta_kernels.sampler import Sampler
 
 LOG_PRECISION = 5.0
@@ -90,6 +91,41 @@ class Toy(SampledModel):
         values = BetaMixture(key, np.broadcast_to(level, (1, *grid.values.shape)), LOG_PRECISION).draws[0]
         truth = xr.Dataset({"level": ("series", level)}, {"series": list(grid.names)})
         return Rates(values, grid.index, grid.names, grid.frequency, grid.bounds), truth
+
+
+class Planted(Hamiltonian):
+    """The level has a normal mode at the centre, and another `gap` below it, in which every second chain starts."""
+
+    def start(self, problem):
+        zero = jnp.zeros_like(problem["centre"])
+        below = 0 if self.axis is None else jax.lax.axis_index(self.axis) % 2
+        return Position((zero - below * problem["gap"])[None], zero[None, None], zero * problem["logits"][:1]), ()
+
+    def log_weight(self, position, problem, approximation):
+        (x,) = position.shared
+        modes = jnp.logaddexp(-(x**2) / 2, -((x + problem["gap"]) ** 2) / 2 - problem["depth"])
+        return modes - (position.series**2).sum() / 2, ()
+
+    def approximation(self, found, problem, so_far):
+        return ()
+
+    def named(self, position, problem, approximation):
+        return {"level": problem["centre"] + SPREAD * position.shared[0]}, {}
+
+
+class Wells(Toy):
+    """Its chains adapt together. The lower mode's log density is less by `depth`, and `gap` is in units of `SPREAD`."""
+
+    gap: float = 0.0
+    depth: float = 0.0
+
+    warmup: ClassVar[int] = 100
+
+    def sampler(self, name):
+        return Planted()
+
+    def problems(self, rates):
+        return [problem | {"gap": self.gap, "depth": self.depth} for problem in super().problems(rates)]
 
 
 def table(seed=0):

@@ -116,24 +116,3 @@ def test_truncated_compilations_heal(script, tmp_path):
         path.write_bytes(path.read_bytes()[:100])
     assert "cache entry" not in python(script, *arguments, **variables).stderr
     assert min(path.stat().st_size for path in entries) > 100
-
-
-SMALL_LOOPS = """
-import os, jax, numpy as np
-from jaxbeta.inference.sampling import options
-
-def sweeps(unused, x):
-    return {"x": jax.lax.fori_loop(0, 3, lambda _, x: jax.numpy.cos(x[::-1]), x)}
-
-x = np.linspace(0, 1, 5000, dtype=np.float32)
-function = jax.jit(sweeps)
-np.testing.assert_allclose(options.compiled(function.lower(1, x))(1, x)["x"], function(1, x)["x"], rtol=1e-6)
-assert "extra_options" not in os.environ["XLA_FLAGS"]
-"""
-
-
-def test_a_program_gets_whole_loops_without_the_flag_and_no_other_does(tmp_path):
-    python(SMALL_LOOPS, XLA_FLAGS=f"--xla_dump_to={tmp_path}")
-    ours, plain = (path.read_text() for path in sorted(tmp_path.glob("*jit_sweeps*cpu_after_optimizations.txt")))
-    assert "xla_cpu_small_call" in ours
-    assert "xla_cpu_small_call" not in plain or jax.__version_info__ >= (0, 12)

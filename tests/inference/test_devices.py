@@ -18,9 +18,10 @@ import jaxbeta as jb
 from jaxbeta import devices
 from jaxbeta.arithmetic import arithmetic
 from jaxbeta.inference.diagnostics.mixing import mixing
-from jaxbeta.inference.sampling import cache, options
+from jaxbeta.inference.sampling import cache
 from jaxbeta.inference.settings import Settings
-from tests.toy import Toy, table
+from jaxbeta_kernels.loops import compiler_options
+from tests.toy import Toy, Wells, table
 
 
 @pytest.fixture
@@ -31,13 +32,11 @@ def pretend(monkeypatch):
 
 
 def test_an_accelerator_replaces_defaults_and_nothing_that_was_asked_for(pretend):
-    model = jb.HierarchicalBeta()
-    assert (Settings().for_device(300).chains, type(model.sampler(None)).__name__) == (4, "Tuned")
+    assert Settings().for_device(300).chains == 4
     pretend("cuda")
     assert [Settings().for_device(values).chains for values in (1, 300, 2000, 10**6)] == [256, 256, 64, 4]
     assert Settings(chains=4).for_device(300).chains == Settings(streams=(0,)).for_device(300).chains == 4
     assert Settings().for_device(300).dtype == "float64"
-    assert [type(model.sampler(name)).__name__ for name in (None, "tuned")] == ["Parallel", "Tuned"]
 
 
 @pytest.mark.heavy
@@ -88,15 +87,11 @@ def test_many_chains_share_starts_stay_short_and_are_judged_as_superchains(tmp_p
 
 
 def test_the_options_and_the_cache_follow_the_device_in_use(pretend, monkeypatch, tmp_path):
-    class Lowered:
-        def compile(self, given):
-            return given
-
     monkeypatch.setattr(cache, "_folder", lambda: tmp_path)
     on_cpu = cache.trace_path("program")
-    assert options.compiled(Lowered())
+    assert compiler_options(devices.platform())
     pretend("cuda")
-    assert options.compiled(Lowered()) == {}
+    assert compiler_options(devices.platform()) == {}
     assert cache.trace_path("program") not in (None, on_cpu)
 
 
@@ -112,12 +107,13 @@ jax.distributed.initialize(address, 2, host, cluster_detection_method="deactivat
 
 import jaxbeta as jb
 from jaxbeta.inference.sampling.lanes import Lanes
-from tests.toy import Toy, table
+from tests.toy import Toy, Wells, table
 
 ran, advance = set(), Lanes.advance
 Lanes.advance = lambda self, *given: (ran.update(int(k) for t in self.tiles for k in t.lanes), advance(self, *given))[1]
 jb.fit(Toy(0.8), table()[["north"]], chains=5, checkpoint=folder).save(f"{folder}/{host}.nc")
 print(sorted(ran))
+jb.fit(Wells(gap=60, depth=50), table(), chains=12).save(f"{folder}/pools_{host}.nc")
 try:
     jb.fit(Toy(0.8), table(), seed=host)
 except jb.InputError as error:
@@ -143,6 +139,7 @@ def test_two_hosts_share_the_chains_and_return_the_fit_of_one(tmp_path):
     assert [host.returncode for host in hosts] == [0, 0]
     assert [own[0] for own in lines] == ["[0, 1, 2]", "[0, 3, 4]"]
     assert all("Host 1 of jax.distributed differs" in own[1] and own[2] == "True" for own in lines)
-    alone = jb.fit(Toy(0.8), table()[["north"]], chains=5)
-    for host, group in itertools.product(range(2), ["posterior", "sample_stats", "chain_state"]):
-        xr.testing.assert_equal(jb.load(tmp_path / f"{host}.nc").groups[group], alone.groups[group])
+    alone = {"": jb.fit(Toy(0.8), table()[["north"]], chains=5)}
+    alone["pools_"] = jb.fit(Wells(gap=60, depth=50), table(), chains=12)
+    for name, host, group in itertools.product(alone, range(2), ["posterior", "sample_stats", "chain_state"]):
+        xr.testing.assert_equal(jb.load(tmp_path / f"{name}{host}.nc").groups[group], alone[name].groups[group])

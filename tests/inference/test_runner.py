@@ -22,7 +22,7 @@ from jaxbeta.inference.sampling.plan import plan, to_single
 from jaxbeta.inference.sampling.progress import Outlook
 from jaxbeta.inference.settings import Settings
 from jaxbeta_kernels.sampler import standard_statistics
-from tests.toy import SPREAD, Toy, table
+from tests.toy import SPREAD, Toy, Wells, table
 
 LAX = {"target_ess": 1, "target_r_hat": 100}
 RATES = jb.read(table())
@@ -55,7 +55,7 @@ def test_warm_up_adapts_and_stores_nothing_and_thinning_averages_statistics(warm
     assert statistics["diverging"].to_numpy().tolist() == [0 <= sweep - 77 < 3 for sweep in sweeps]
 
 
-def test_a_chain_depends_on_the_seed_and_its_index_alone(monkeypatch, capsys):
+def test_a_chain_that_adapts_alone_depends_on_the_seed_and_its_index_alone(monkeypatch, capsys):
     expected = quick()
     same(expected, quick(progress=True))
     assert "Warm-up: sweep 0 of 50" in capsys.readouterr().err
@@ -330,11 +330,13 @@ import sys, jax, numpy as np, jaxbeta as jb
 from numpyro.infer import MCMC
 
 from jaxbeta_kernels.numpyro import SamplerKernel
-from tests.toy import Drift, Toy, table
+from tests.toy import Drift, Toy, Wells, table
 
 assert jax.local_device_count() == 4
 one = jb.fit(Toy(0.5), table()[["north"]], chains=5, draws=40, target_ess=1, target_r_hat=100)
 many = jb.fit_many([(Toy(memory), table()) for memory in (0.0, 0.9, 0.5)], chains=3)
+many += jb.fit_many([(Wells(gap=gap, depth=50), table()) for gap in (0, 60, 0)], draws=10)
+many.append(jb.fit(Wells(), table()[["north"]], chains=24, draws=10, target_ess=1, target_r_hat=100))
 assert not jax.config.jax_enable_x64
 mcmc = MCMC(SamplerKernel(Drift()), num_warmup=5, num_samples=9, num_chains=4, progress_bar=False)
 mcmc.run(jax.random.key(0), Toy().problems(jb.read(table()))[0])
@@ -350,6 +352,8 @@ def test_uneven_counts_on_four_devices_give_the_draws_of_one(tmp_path):
     subprocess.run(command, env=environment, cwd=Path(__file__).parents[2], check=True)
     one = jb.fit(Toy(0.5), table()[["north"]], chains=5, draws=40, **LAX)
     many = jb.fit_many([(Toy(memory), table()) for memory in (0.0, 0.9, 0.5)], chains=3)
+    many += jb.fit_many([(Wells(gap=gap, depth=50), table()) for gap in (0, 60, 0)], draws=10)
+    many.append(jb.fit(Wells(), table()[["north"]], chains=24, draws=10, **LAX))
     with np.load(tmp_path / "draws.npz") as sharded:
         for number, fit in enumerate([one, *many]):
             np.testing.assert_allclose(sharded[f"arr_{number}"], fit.posterior["level"], rtol=1e-12)

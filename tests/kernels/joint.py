@@ -19,6 +19,11 @@ LANES = 64
 """The replicates of one call. Their number must be a multiple of it."""
 
 
+def compiled(function):
+    """As a fit compiles its programs."""
+    return jax.jit(function, compiler_options=compiler_options("cpu"))
+
+
 def last_draws(sampler, problem, values, warmup=30, sweeps=15):
     """What is recorded and carried after `warmup` adaptive sweeps and `sweeps` more, for each of a stack of values."""
     problem = jax.tree.map(lambda x: jnp.asarray(x, values.dtype if np.asarray(x).dtype.kind == "f" else None), problem)
@@ -43,7 +48,7 @@ def _chains(sampler):
         state, _ = jax.lax.fori_loop(np.int32(0), warmup + sweeps, sweep, sampler.init(init_key, problem))
         return sampler.record(state, problem) | sampler.carried(state, problem)
 
-    return jax.jit(jax.vmap(chain, (0, 0, None, None, None)), compiler_options=compiler_options("cpu"))
+    return compiled(jax.vmap(chain, (0, 0, None, None, None)))
 
 
 def scores(truth, draws, values):
@@ -58,7 +63,8 @@ def scores(truth, draws, values):
         values: The data, by replicate and time.
     """
     pairs = {name: np.stack([true, draws[name]]) for name, true in truth.items()}
-    assert not [name for name, pair in pairs.items() if not np.isfinite(pair).all()]
+    faulty = [name for name, pair in pairs.items() if not np.isfinite(pair).all()]
+    assert not faulty, f"Not finite: {faulty}"
     paths = {name: pair for name, pair in pairs.items() if pair.shape[2:3] == values.shape[1:2]}
     pairs |= {f"roughness of {name}": np.abs(np.diff(pair, axis=2)).mean(2) for name, pair in paths.items()}
     ranks = {

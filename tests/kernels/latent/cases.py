@@ -9,12 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import jaxbeta as jb
 from jaxbeta.models.hierarchical import forward
 from jaxbeta_kernels.latent import layout
+from jaxbeta_kernels.latent.record import Draw, describe_noise
 from jaxbeta_kernels.observations import Given
 from tests.kernels import joint
+from tests.kernels.joint import compiled
 
 TIMES, ORIGIN = 8, 6
 LARGEST_LOGIT = 12
@@ -130,7 +133,7 @@ CASES = {
     "wishart": Case(wishart(), 2, staged=False),
     "wishart-staged": Case(wishart(), 3, staged=True),
     "every-part": Case(every_part(), 2, staged=False),
-    "every-part-ordered-staged": Case(every_part(jb.OrderedBeta([-2, 1], 0.7, "both")), 4, staged=True),
+    "every-part-ordered-staged": Case(every_part(jb.OrderedBeta([-2, 1], 0.7, "both", 0.5)), 4, staged=True),
     "no-common-moving-staged": Case(jb.HierarchicalBeta(independent(), MOVING), 3, staged=True),
     "no-own-users-staged": Case(common_alone(observation=Overdispersed()), 3, staged=True),
     "one-rare-series": Case(common_alone(-5.0, level(-6.0) + jb.Noise(H(0.5))), 1, staged=False),
@@ -166,23 +169,55 @@ def problem_of(case):
     return dataclasses.replace(problem, values=values, origin=np.int32(ORIGIN))
 
 
+def forward_from_prior(problem, count):
+    """So many draws of the truth, the predictors and the log precisions, by the steps that forecasts take in NumPy."""
+    rng, series = np.random.default_rng(1), problem.values.shape[1]
+    keys = jax.random.split(jax.random.key(2), count)
+    scales, noise = jax.device_get(compiled(jax.vmap(forward._from_prior, (0, None)))(keys, problem))
+    truth, signals = {}, {name: np.zeros((count, TIMES, series)) for name in problem.processes}
+    for part in forward._parts(problem):
+        dynamics, (factor, diagonal) = part.dynamics, scales[part.name]
+        white = part.normal(rng, (count, 1 if part.kind == "common" else series, dynamics.size))
+        state, steps = dynamics.initial_mean + (dynamics.initial_factor * white[:, :, None]).sum(-1), []
+        for _ in range(TIMES):
+            state, shocks = part.evolve(rng, factor, diagonal if dynamics.damped else None, state)
+            steps.append((state, shocks))
+        paths = [np.stack(path) for path in zip(*steps, strict=True)]
+        signals[part.process] += (part.loading * paths[0].swapaxes(0, 1)[..., dynamics.loaded]).sum(-1)
+        # The replicates go last, where they broadcast against scales that the series share.
+        paths = [path[:, :, 0] if part.kind == "common" else path.swapaxes(1, 2) for path in paths]
+        scales_last = [x.swapaxes(0, 1) if part.independent else x for x in (factor, diagonal)]
+        named = Draw(*scales_last, *paths).named(part.process, dynamics)
+        truth |= {name: np.moveaxis(x, -1, 0) for name, x in named.items()}
+
+    predictor, log_precision, shocks = forward._with_noise(rng, problem, signals, noise)
+    truth |= {name: x.reshape(count, series) for name, x in describe_noise(problem, noise.reshape(-1, 2, 2)).items()}
+    truth |= {"mu": expit(predictor)} if problem.observation.support == "unit" else {"predictor": predictor}
+    truth["precision"] = np.exp(log_precision[:, 0] if problem.static_precision else log_precision)
+    return truth | shocks, predictor, log_precision
+
+
 def from_prior(problem, replicates):
-    """The truth and the data, by the model's forward simulation, which shares none of the sampler's coordinates.
+    """The truth and the data, which share none of the sampler's coordinates.
 
     Heavy tails can give absurd values. Leaving those replicates out is exact, since the data alone decide it.
     """
-    count, observation = replicates + replicates // 8, problem.observation
-    state_keys, parameter_keys, data_keys = jax.random.split(jax.random.key(0), (3, count))
-    each = [forward.simulate(key, problem, {}, []) for key in state_keys]
-    truth, predictor, log_precision = jax.tree.map(lambda *arrays: np.stack(arrays), *each)
+    count, observation = replicates + replicates // 4, problem.observation
+    parameter_keys, data_keys = jax.random.split(jax.random.key(0), (2, count))
+    truth, predictor, log_precision = forward_from_prior(problem, count)
 
     def observe(parameter_key, key, predictor, log_precision):
-        unknowns = observation.named(observation.sample_prior(parameter_key, predictor.dtype))
+        shared_key, own_key = jax.random.split(parameter_key)
+        shared = observation.sample_prior(shared_key, predictor.dtype)
+        unknowns = observation.named(shared)
+        if len(observation.series_start()):
+            own = jax.vmap(observation.sample_series, (0, None))(jax.random.split(own_key, predictor.shape[1]), shared)
+            unknowns = jax.vmap(observation.of_series, (None, 0))(shared, own)[0]
         given = Given(predictor, log_precision, problem.trials, unknowns)
         values = observation.sample(key, given)
         return values, unknowns | {"log_likelihood": observation.log_density(values, given)}
 
-    values, found = jax.device_get(jax.jit(jax.vmap(observe))(parameter_keys, data_keys, predictor, log_precision))
+    values, found = jax.device_get(compiled(jax.vmap(observe))(parameter_keys, data_keys, predictor, log_precision))
     missing = np.isnan(problem.values)
     values = np.where(missing, np.nan, values)
     truth |= found | {"log_likelihood": np.where(missing, 0, found["log_likelihood"])}

@@ -77,6 +77,12 @@ def test_simulated_paths_have_their_dampings_and_tails():
     assert stats.kstest(((own[1:] - [0.2, 0.9] * own[:-1]) / [0.1, 0.3]).ravel(), stats.norm.cdf).pvalue > 0.001
 
 
+def test_a_simulated_noise_has_the_sign_of_its_shock():
+    truth = jb.simulate(jb.HierarchicalBeta(jb.Trend(1) + jb.Noise(jb.HalfNormal(0.1), df=4)), length=9, series=8).truth
+    noise = logit(truth["mu"]) - truth["mean_level"]
+    np.testing.assert_allclose(noise, truth["mean_noise_shock"] * truth["mean_noise_sd"], atol=1e-9)
+
+
 def test_a_forecast_uses_each_draws_own_damping_and_season():
     own = jb.Independent(jb.Trend(1, damping=jb.Uniform())) + jb.Independent(jb.Fourier(4, 1, evolution=jb.Fixed(0)))
     rates = panel(8, "QS")

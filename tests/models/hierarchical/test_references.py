@@ -9,12 +9,12 @@ from jaxbeta.cli import main
 
 pytestmark = pytest.mark.slow
 
+NAMED_MODELS = "pme_dynamic", "pme_static", "noisy_gaps", "zeros_and_ones", "counts", "transient"
+SEEDS = dict.fromkeys(NAMED_MODELS, 3) | {"default_on_time": 1, "default_tourism": 1}
 
-@pytest.mark.parametrize("seed", range(3))
+
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize(
-    "problem", ["pme_dynamic", "pme_static", "noisy_gaps", "zeros_and_ones", "counts", "transient"]
-)
+@pytest.mark.parametrize(("problem", "seed"), [(name, seed) for name, count in SEEDS.items() for seed in range(count)])
 def test_a_reference_posterior_is_reproduced(shared, tmp_path, problem, dtype, seed):
     folder = shared / "reference" / problem
     assert (

@@ -17,7 +17,8 @@ def test_an_update_with_a_precise_surprise_mixes_and_agrees_as_a_new_fit_does(le
     rates = expit(logits)
     later = jb.fit(jb.HierarchicalBeta(), rates[:-1], draws=1000).update(rates[-1:])
     afresh = jb.fit(later.model, rates, draws=1000, seed=1)
-    ours, theirs = (float(fit.groups["sample_stats"]["acceptance_own_scales"].mean()) for fit in (later, afresh))
+    ours, theirs = (fit.groups["sample_stats"].mean() for fit in (later, afresh))
     assert "Went on" in later.notes[-1]
-    assert ours > 0.85 * theirs
+    assert ours["acceptance_rate"] > 0.85 * theirs["acceptance_rate"]
+    assert ours["n_steps"] < 2 * theirs["n_steps"]
     assert_same_posterior(later, afresh)
