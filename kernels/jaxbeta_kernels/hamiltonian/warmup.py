@@ -19,7 +19,7 @@ _STEP_GAIN = 12  # Over the number of sweeps, that of the Robbins-Monro update o
 _FORGETTING = 4  # Over that number, the weight of a new draw. The first third of warm-up then counts for 1%.
 _METRIC_EVERY = 5
 _FIRST_SD, _FIRST_STEP = 0.1, 0.1
-_LENGTH = 4
+_LENGTH, _LONGEST = 2.4, 6.0  # Of a trajectory: in deviations of the parameter that the metric serves worst, and at most.
 _FIRST_STEPS, _MOST_STEPS = 6, 100  # Trajectories start short, since the first steps are small.
 
 _SETTLED = 0.5  # The chains' means may vary so much, as a share of a parameter's variance within a chain.
@@ -28,10 +28,11 @@ _STANDARD_ERRORS = 4.0  # By which a chain's mean log density must fall short fo
 
 
 class Tuning(NamedTuple):
-    """A chain's tuning. The first four fields are the same in chains that are pooled.
+    """A chain's tuning. The first five fields are the same in chains that are pooled.
 
     Attributes:
         steps: The mean number of steps in a trajectory.
+        length: The time that they should add up to.
         factors: Those of the parameters' inverse mass.
         approximation: What the posterior is whitened by.
         draws, gradients, heights: The running moments of the parameters, of their gradient and of the log density.
@@ -41,6 +42,7 @@ class Tuning(NamedTuple):
 
     step: Scalar
     steps: Scalar
+    length: Scalar
     factors: Blocks
     approximation: PyTree
     draws: Moments
@@ -57,6 +59,7 @@ class Tuning(NamedTuple):
         return cls(
             step=_FIRST_STEP * one,
             steps=_FIRST_STEPS * one,
+            length=_LENGTH * one,
             factors=factors,
             approximation=approximation,
             draws=Moments.about(metric.located(factors, position.shared, position.series), _FIRST_SD**2),
@@ -113,31 +116,29 @@ def adapted(
     height = evaluation.log_weight - squares(position.white) / 2
     tuning = tuning._replace(
         step=jnp.where(age < _APPROACH, jnp.exp(log_step), common_step),
-        steps=jnp.minimum(_LENGTH / common_step, jnp.minimum(_FIRST_STEPS + age / 3, _MOST_STEPS)),
+        steps=jnp.minimum(tuning.length / common_step, jnp.minimum(_FIRST_STEPS + age / 3, _MOST_STEPS)),
         approximation=jax.tree.map(lambda x, new: x + rate * (new - x), tuning.approximation, pool.mean(approximation)),
         draws=tuning.draws.after(metric.located(tuning.factors, position.shared, position.series), rate),
         gradients=tuning.gradients.after(evaluation.gradient, rate),
         heights=tuning.heights.after(height[None], rate),
     )
 
-    def reviewed() -> tuple[Blocks, Bool[Array, ""], Int[Array, ""]]:
-        return _review(tuning, age, rate, pool)
-
-    unchanged = tuning.factors, tuning.settled, tuning.leader
-    factors, settled, leader = jax.lax.cond((sweep + 1) % _METRIC_EVERY == 0, reviewed, lambda: unchanged)
-    return tuning._replace(factors=factors, settled=settled, leader=leader)
+    return jax.lax.cond((sweep + 1) % _METRIC_EVERY == 0, lambda: _reviewed(tuning, age, rate, pool), lambda: tuning)
 
 
-def _review(tuning: Tuning, age: Scalar, rate: Scalar, pool: Pool) -> tuple[Blocks, Bool[Array, ""], Int[Array, ""]]:
-    """A new metric, whether the chains have settled, and which one to go on from."""
+def _reviewed(tuning: Tuning, age: Scalar, rate: Scalar, pool: Pool) -> Tuning:
+    """With a new metric and length, and a verdict on the chains."""
     within, between = pool.covariances(tuning.draws)
     of_draws = jax.tree.map(jnp.add, within, between)
     of_gradients = jax.tree.map(jnp.add, *pool.covariances(tuning.gradients))
     factors = jax.tree.map(lambda *pair: metric.factor(*pair, pool.size / rate), of_draws, of_gradients)
     factors = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new).all(), new, old), factors, tuning.factors)
+    widths = jax.tree.map(lambda x, factor: (metric.diagonal(x) / (factor**2).sum(-1)).max(), of_draws, factors)
+    length = jnp.minimum(_LENGTH * jnp.sqrt(jnp.maximum(jnp.maximum(*widths), 1)), _LONGEST)
 
     ratios = jax.tree.map(lambda x, y: (metric.diagonal(x) / metric.diagonal(y)).max(), between, within)
     settled = (jnp.maximum(*ratios) < _SETTLED) & (age * pool.size >= _FEWEST_DRAWS)
     # The running means have a variance of rate / 2 times a draw's, twice that apart, and twice again for their memory.
     error = jnp.sqrt(2 * rate * pool.mean(tuning.heights.covariance[0, 0]))
-    return factors, settled, pool.leader(tuning.heights.mean[0], _STANDARD_ERRORS * error)
+    leader = pool.leader(tuning.heights.mean[0], _STANDARD_ERRORS * error)
+    return tuning._replace(length=length, factors=factors, settled=settled, leader=leader)

@@ -12,7 +12,7 @@ from jaxbeta_kernels.latent.problem import Problem
 
 # One filter for all of a process costs its series times the square of its states. It pays up to these sizes, of which
 # the second is larger because the stages whiten offsets less well than independent states.
-_JOINT_WITH_INDEPENDENT = 700
+_JOINT_WITH_INDEPENDENT = 300
 _JOINT_WITH_OFFSETS = 2500
 
 
