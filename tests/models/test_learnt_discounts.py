@@ -5,9 +5,11 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import special
 
 import jaxbeta as jb
+from jaxbeta_kernels.loops import scalar, using
 
 DEFAULT, TIMES, SERIES, AHEAD = jb.DynamicBeta(), 108, 100, 8
 slow = pytest.mark.slow
@@ -84,6 +86,22 @@ def test_a_prediction_uses_the_earlier_values_alone_and_a_saved_fit_goes_on(tmp_
     np.testing.assert_allclose(early.predictive(1).quantile(0.9), whole.in_sample().at(slice(60, 61)).quantile(0.9))
     assert early.update(table[60:]).posterior.equals(whole.posterior)
     np.testing.assert_allclose(whole.in_sample().log_density(table), whole.groups["one_step"]["log_density"])
+
+
+@pytest.mark.parametrize(
+    ("model", "data"),
+    [(jb.DynamicBeta(monitor=True), beta(walks(0.05, 2), 500)), (DEFAULT, counts(walks(0.05, 2), 50))],
+    ids=range(2),
+)
+@pytest.mark.heavy
+def test_the_passes_are_compiled_loops_and_agree_with_plain_ones(model, data, monkeypatch):
+    broken_down, can_compile = [], scalar.can_compile
+    monkeypatch.setattr(scalar, "can_compile", lambda step: broken_down.append(can_compile(step)) or broken_down[-1])
+    with using("cpu"):
+        compiled = jb.fit(model, data)
+    assert broken_down == [True, True]
+    with using("scan"):
+        xr.testing.assert_allclose(jb.fit(model, data).posterior, compiled.posterior, rtol=1e-6)
 
 
 @slow

@@ -181,7 +181,6 @@ def test_an_ignored_value_leaves_no_trace_in_the_default_priors(rates):
         (lambda: {"monitor": "yes"}, "monitor must be a Monitor"),
         (lambda: {"monitor": jb.Monitor(threshold=2)}, "between 0 and 1"),
         (lambda: {"monitor": jb.Monitor(discount=[0.1, 0.2, 0.3])}, "discount has 3 values. Give one or 2"),
-        (lambda: {"monitor": True, "mean": jb.Seasonal(12)}, "Add a Trend"),
     ],
 )
 def test_bad_settings_are_refused(keywords, message, rates):
@@ -252,7 +251,9 @@ def test_the_command_line_writes_and_reports_the_signals(fit, rates, tmp_path):
 @pytest.mark.parametrize("kind", [jb.DynamicBeta, jb.ExtendedDGLM])
 def test_us_unemployment_is_flagged_in_april_2020_and_followed_sooner(kind, shared):
     data = jb.read(shared / "data" / "us_unemployment_rate.csv", start="2000-01")
-    plain, monitored = (jb.fit(kind(jb.Trend(2), monitor=monitor), data) for monitor in (None, jb.Monitor()))
+    trend = jb.Trend(2, evolution=jb.Discount(0.95))
+    precision = dataclasses.replace(trend, order=1) if kind is jb.ExtendedDGLM else None
+    plain, monitored = (jb.fit(kind(trend, precision=precision, monitor=m), data) for m in (None, jb.Monitor()))
     assert pd.Timestamp("2020-04") in set(monitored.tables()["signals"]["time"])
     errors = [abs(f.groups["one_step"]["mean"] - data.values).sel(time="2021").mean() for f in (plain, monitored)]
     assert errors[1] < errors[0] / 3

@@ -18,7 +18,6 @@ from jaxbeta.arithmetic import arithmetic
 from jaxbeta.devices import platform
 from jaxbeta.inference.sampling.lanes import cores
 from jaxbeta.models.discount.passes import BLOCK, Lanes, Outcome, run_tile
-from jaxbeta_kernels.discount import Overdispersed, Student
 from jaxbeta_kernels.discount.rule import Rule
 
 _BUNDLE = 128
@@ -60,7 +59,7 @@ def bundles(series: int, points: int) -> Iterator[tuple[np.ndarray, np.ndarray]]
 
 def is_dear(rule: Rule, predictors: int) -> bool:
     """Whether an update integrates over a plane, so that a few lanes are work enough for one call."""
-    return predictors == 2 and not isinstance(rule, Student | Overdispersed)
+    return predictors == 2 and not rule.closed_form
 
 
 def _width(example: Lanes, total: int) -> int:

@@ -184,6 +184,15 @@ def _is_centred(part: StateComponent, component: Component) -> bool:
     return isinstance(part, Regression) and part.centre is None and bool(levels) and unset
 
 
+def _block_numbers(parts: list[tuple[str, StateComponent]], sizes: list[int]) -> np.ndarray:
+    """The states of a discounted component share a number. Any other has its own, which spares a step their pairs."""
+    firsts = []
+    for (name, part), size in zip(parts, sizes, strict=True):
+        discounted = isinstance(part.evolution, Discount) or (name != "mean" and is_learnt(part))
+        firsts += [True, *[not discounted] * (size - 1)]
+    return np.cumsum(firsts, dtype=np.int32)
+
+
 def _system(parts: list[tuple[str, StateComponent]], blocks: list[Block], joint: bool, xp: Any) -> System:
     sizes = [len(block.transition) for block in blocks]
 
@@ -201,7 +210,7 @@ def _system(parts: list[tuple[str, StateComponent]], blocks: list[Block], joint:
         xp.concatenate([block.initial_mean for block in blocks], axis=1),
         diagonal([block.initial_factor @ block.initial_factor.swapaxes(1, 2) for block in blocks]),
         xp.concatenate(discounts),
-        np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
+        _block_numbers(parts, sizes),
         diagonal(list(noises)),
         joint=joint,
         loaded=tuple(np.flatnonzero(np.concatenate([sum(b.outputs.values()) for b in blocks])).tolist()),

@@ -11,7 +11,7 @@ from jaxbeta.components import timing
 from jaxbeta.components.monitoring import Intervention, Monitor
 from jaxbeta.components.spec import as_array, namespace, one_each
 from jaxbeta.data.rates import Rates, masked
-from jaxbeta.errors import InputError, require_known
+from jaxbeta.errors import require_known
 from jaxbeta.inference.sampling.outcome import grid
 from jaxbeta.models.discount.design import Design
 from jaxbeta.models.discount.groups import flag_attributes
@@ -52,19 +52,18 @@ def shocks(interventions: Sequence[Intervention] | None, built: Design, rates: R
 
 
 def monitor(given: Monitor, built: Design) -> kernel.Monitor:
-    """The kernel's monitor, which adapts the first trend of the mean."""
-    if "mean_level" not in built.handles:
-        raise InputError("A Monitor adapts the level of the mean, and this mean has none. Add a Trend.")
+    """The kernel's monitor, which adapts the first trend of the mean, or its intercept."""
     trend = np.eye(len(built.system.discount))[built.handles["mean_level"].component]
     discount = one_each(given.discount, len(trend), "Monitor: discount")
     growth = (namespace(discount).sqrt(1 / discount - 1)[:, None] * trend).sum(axis=0)
-    counts = np.array(given.run_length, "int32"), np.array(given.learning, "int32")
+    counts = as_array(given.run_length), as_array(given.learning)
     return kernel.Monitor(as_array(given.shift), as_array(given.threshold), *counts, growth, trend[0] * given.jump)
 
 
 def group(found: kernel.Signal, rates: Rates) -> xr.Dataset:
     """What a fit keeps of its monitor, by time and series."""
     cells = "time", "series"
+    found = found._replace(run_length=found.run_length.astype("int32"))
     stored = {name: (cells, getattr(found, name)) for name in _STORED}
     return xr.Dataset({"kind": (cells, found.kind, flag_attributes(kernel.Kind))} | stored, grid(rates))
 

@@ -17,6 +17,7 @@ from jaxbeta.models.discount.batch import cast, in_threads, is_dear, taken
 from jaxbeta.streams import generator
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.system import Moments
+from jaxbeta_kernels.loops import lane_map
 
 _VALUES = 8  # In one call of the compiled density, for each prior.
 _NEGLIGIBLE = 1e-7
@@ -30,7 +31,7 @@ _ROWS = 512  # Of fine tables in memory at once.
 def _evaluate(rule: Rule, predictor: Moments, size: Array, values: Array) -> tuple[Array, Array]:
     def one(predictor: Moments, size: Array, values: Array) -> tuple[Array, Array]:
         prior, _ = rule.match(predictor)
-        return jax.vmap(lambda value: rule.update(prior, value, size).log_density)(values), rule.mean(prior, size)
+        return lane_map(lambda value: rule.update(prior, value, size).log_density, values), rule.mean(prior, size)
 
     return jax.vmap(one)(predictor, size, values)
 
@@ -137,7 +138,8 @@ class FilterPredictive(Predictive):
         pieces = -(-values.shape[1] // _VALUES)
         padded = np.pad(values, ((0, 0), (0, -values.shape[1] % _VALUES)), "edge").reshape(-1, pieces, _VALUES)
         row, point, piece = np.nonzero((weight > least)[:, :, None] & np.ones(pieces, bool))
-        width = (8 if is_dear(self.rule, predictor.mean.shape[-1]) else 128) * (1 if platform() == "cpu" else 256)
+        width = 1024 if self.rule.closed_form else 8 if is_dear(self.rule, predictor.mean.shape[-1]) else 128
+        width *= 1 if platform() == "cpu" else 256
 
         def call(start: int) -> Any:
             chosen = np.minimum(start + np.arange(width), len(row) - 1)

@@ -6,15 +6,15 @@ stable of the two under a vague prior, so it estimates its own rounding error. A
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxbeta_kernels.discount.system import Loaded, Moments, Revision, combine, inner
+from jaxbeta_kernels.discount import lanes
+from jaxbeta_kernels.discount.system import Loaded, Moments, Revision, any_of, combine, diagonal, inner
 from jaxbeta_kernels.newton import solve
 from jaxbeta_kernels.statespace.transition import Sparse, apply
 
-_TOLERANCE = 1e-8  # Of a smoothed variance.
+_TOLERANCE = 1e-6  # Of a smoothed variance.
 
 
 class Report(NamedTuple):
@@ -53,8 +53,7 @@ def _earlier(back: Sparse, loading: Array, revision: Revision, later: Adjoint) -
     middle = inner(left.swapaxes(0, 1), pull) + weights
     curvature = later.curvature + inner(loading, left) + inner(right + inner(middle, loading), loading)
     curvature = apply(back, apply(back, curvature), 1)
-    diagonal = curvature.reshape(-1, *curvature.shape[2:])[:: len(curvature) + 1]
-    return Adjoint(apply(back, slope), curvature, jnp.maximum(later.largest, jnp.abs(diagonal)))
+    return Adjoint(apply(back, slope), curvature, jnp.maximum(later.largest, jnp.abs(diagonal(curvature))))
 
 
 def smooth_reports(
@@ -63,16 +62,22 @@ def smooth_reports(
     revisions: Revision,
     filtered: Report,
     later: Adjoint,
+    compiled: bool,
 ) -> tuple[Adjoint, Float[Array, "time 2 quantity"], Bool[Array, ""]]:
-    """The adjoint before these times, the smoothed moments of what was `filtered`, and whether they are accurate."""
+    """The adjoint before these times, the smoothed moments of what was `filtered`, and whether they are accurate.
 
-    def back(later: Adjoint, step: tuple[Any, Revision, Report]) -> tuple[Adjoint, tuple[Array, Array]]:
+    Every array, the transition too, has a last axis of lanes. `compiled` is as for `lanes.scan`.
+    """
+
+    def back(
+        transition: Sparse, later: Adjoint, step: tuple[Any, Revision, Report]
+    ) -> tuple[Adjoint, tuple[Array, Array]]:
         loading, revision, (moments, cross) = step
         change = report(Moments(later.slope, later.curvature), cross).moments
         error = jnp.finfo(cross.dtype).eps * (jnp.abs(cross) * jnp.sqrt(later.largest)).sum(1) ** 2
         accurate = (error <= _TOLERANCE * (moments + change)[1]) | jnp.isnan(moments[0])
-        return _earlier(transition.T, loading, revision, later), (moments + change, accurate)
+        return _earlier(transition.T, loading, revision, later), (moments + change, ~any_of(~accurate))
 
-    found: Any = jax.lax.scan(back, later, (loading, revisions, filtered), reverse=True)
-    earlier, (smoothed, accurate) = found
-    return earlier, smoothed, accurate.all((0, 1))
+    timed = loading, revisions, filtered
+    earlier, (smoothed, accurate) = lanes.scan(back, transition, later, timed, compiled=compiled, reverse=True)
+    return earlier, smoothed, accurate.all(0)

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbeta_kernels.arrays import at, matmul, select
 from jaxbeta_kernels.discount.rule import Rule
-from jaxbeta_kernels.discount.system import Moments, Revision, Shock, State, System, project
+from jaxbeta_kernels.discount.system import Moments, Revision, Shock, State, System, any_of, diagonal, project
 from jaxbeta_kernels.statespace.transition import apply
 
 Loading = Float[Array, "#time predictor state"]
@@ -59,7 +60,7 @@ def observe(
     rule: Rule, system: System, state: State, loading: Array, value: Array, size: Array
 ) -> tuple[State, Step, Revision]:
     """Match moments, update and apply linear Bayes to an evolved state. The arrays may have a last axis of lanes."""
-    known = jnp.isfinite(loading).all((0, 1)) & jnp.isfinite(size)
+    known = jnp.isfinite(loading.sum((0, 1)) + size)
     loading, size = jnp.where(known, loading, 0), jnp.where(known, size, 1)
     predictor, cross = project(state.moments, loading, system.loaded)
     assess = jax.vmap(_assess, -1, -1) if value.ndim else _assess
@@ -80,15 +81,16 @@ def _assess(rule: Rule, predictor: Moments, value: Array, size: Array) -> tuple[
     update = rule.update(prior, value, size)
 
     finite = jnp.isfinite(update.shift.sum() + update.covariance.sum() + update.log_density)
-    used = seen & finite & (jnp.diagonal(update.covariance) > 0).all()
+    used = seen & finite & ~any_of(diagonal(update.covariance) <= 0)
     shift, after = jnp.where(used, update.shift, 0), jnp.where(used, update.covariance, predictor.covariance)
 
     plug_in = rule.log_likelihood(value, predictor.mean + shift, size)
     scale = rule.scale(predictor.mean + shift, size)
     jacobian, otherwise = rule.family.log_jacobian(value), jnp.where(seen, -jnp.inf, 0)
     densities = [jnp.where(used, density + jacobian, otherwise) for density in (update.log_density, plug_in)]
-    flag = jnp.where(matched & update.converged, Status.UPDATED, Status.INACCURATE)
-    status = jnp.where(used, flag, jnp.where(seen, Status.FAILED, Status.MISSING)).astype("int8")
+    updated, missing, inaccurate, failed = map(np.int8, Status)
+    flag = jnp.where(matched & update.converged, updated, inaccurate)
+    status = jnp.where(used, flag, jnp.where(seen, failed, missing))
     return (shift, after, used, scale), (jnp.where(seen, rule.mean(prior, size), jnp.nan), *densities, status)
 
 

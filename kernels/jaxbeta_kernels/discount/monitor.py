@@ -31,12 +31,12 @@ class Kind(enum.IntEnum):
 
 
 class Watch(NamedTuple):
-    """What the monitor carries. Its two sides look for a rise and for a fall."""
+    """What the monitor carries. Its two sides look for a rise and for a fall. Counts are floats, for `lane_scan`."""
 
     log_factor: Float[Any, " side"]
     """log min(1, L)."""
-    run_length: Int[Any, " side"]
-    seen: Int[Any, ""]
+    run_length: Float[Any, " side"]
+    seen: Float[Any, ""]
 
 
 class Signal(NamedTuple):
@@ -46,7 +46,7 @@ class Signal(NamedTuple):
     error: Float[Any, "..."]
     log_factor: Float[Any, "..."]
     log_cumulative: Float[Any, "..."]
-    run_length: Int[Any, "..."]
+    run_length: Float[Any, "..."]
     gap: Float[Any, "..."]
     """The error on the link's scale."""
     evidence: Float[Any, "..."]
@@ -61,7 +61,7 @@ def standardised(rule: Rule, value: Array, predictor: Moments, size: Array) -> t
     """
     centre = predictor.mean[0]
     peak = rule.family.peak(value, rule.family_size(predictor.mean, size))
-    both = jnp.stack([predictor.mean.at[0].set(peak), predictor.mean])
+    both = jnp.stack([jnp.stack([peak, *predictor.mean[1:]]), predictor.mean])
     at_peak, at_centre = jax.vmap(rule.log_likelihood, (None, 0, None))(value, both, size)
     gap, deviance = peak - centre, jnp.maximum(2 * (at_peak - at_centre), 0)
     return gap, jnp.sign(gap) * jax.lax.rsqrt(predictor.covariance[0, 0] / gap**2 + 1 / deviance), at_centre
@@ -76,9 +76,9 @@ class Monitor(NamedTuple):
     shift: Float[Any, ""]
     """h."""
     threshold: Float[Any, ""]
-    run_length: Int[Any, ""]
+    run_length: Float[Any, ""]
     """A run with L below 1 that is this long is a break too."""
-    learning: Int[Any, ""]
+    learning: Float[Any, ""]
     """The first observations, which pass unexamined."""
     growth: Float[Any, " state"]
     """√(1/δ − 1), for the exceptional discounts δ."""
@@ -86,8 +86,8 @@ class Monitor(NamedTuple):
 
     def start(self) -> Watch:
         """The watch before the data."""
-        sides = (2, *self.shift.shape)
-        return Watch(np.zeros(sides, self.shift.dtype), np.zeros(sides, "int32"), np.zeros(sides[1:], "int32"))
+        sides = np.zeros((2, *self.shift.shape), self.shift.dtype)
+        return Watch(sides, sides, sides[0])
 
     def observe(
         self, rule: Rule, system: System, state: State, watch: Watch, loading: Array, value: Array, size: Array
@@ -104,7 +104,7 @@ class Monitor(NamedTuple):
         gap, error, plug_in = standardised(rule, value, predictor, size)
         watch, signal = self._examine(watch, jax.lax.stop_gradient(error), seen)
 
-        outlier, jacobian = signal[0] == Kind.OUTLIER, rule.family.log_jacobian(value)
+        outlier, jacobian = signal[0] == np.int8(Kind.OUTLIER), rule.family.log_jacobian(value)
         limit = self.shift / 2 - jnp.log(self.threshold) / self.shift
         tail = jnp.log(limit / jnp.abs(jnp.where(outlier, gap, 1))) - (limit**2 + math.log(2 * math.pi)) / 2
         evidence = jnp.where(outlier, tail + jacobian, step.log_density)
@@ -123,9 +123,9 @@ class Monitor(NamedTuple):
         # Of the two sides, only the error's own can have got worse.
         factor, total, length = (jnp.where(error > 0, sides[0], sides[1]) for sides in (single, cumulative, run))
         broken = (total < limit) | ((total < 0) & (length >= self.run_length))
-        kind = jnp.where(factor < limit, Kind.OUTLIER, jnp.where(broken, Kind.BREAK, Kind.NONE))
-        kind = jnp.where(active, kind, Kind.NONE).astype("int8")
-        goes_on = (cumulative < 0) & (kind == Kind.NONE)
+        none, outlier, a_break = map(np.int8, Kind)
+        kind = jnp.where(active, jnp.where(factor < limit, outlier, jnp.where(broken, a_break, none)), none)
+        goes_on = (cumulative < 0) & (kind == none)
         cumulative = jnp.where(active, jnp.where(goes_on, cumulative, 0), watch.log_factor)
         run = jnp.where(active, jnp.where(goes_on, run, 0), watch.run_length)
         return Watch(cumulative, run, watch.seen + seen), (kind, error, factor, total, length)
@@ -135,7 +135,9 @@ class Monitor(NamedTuple):
         mean, covariance = state.moments
         jump = self.level * signal.gap
         added = self.growth[:, None] * self.growth * covariance + jump[:, None] * jump
-        return state._replace(moments=Moments(mean, covariance + jnp.where(signal.kind == Kind.NONE, 0, added)))
+        return state._replace(
+            moments=Moments(mean, covariance + jnp.where(signal.kind == np.int8(Kind.NONE), 0, added))
+        )
 
 
 Carry = tuple[State, Watch | None]

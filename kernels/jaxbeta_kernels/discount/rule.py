@@ -31,6 +31,8 @@ class Rule(eqx.Module):
     family: eqx.AbstractVar[Family]
     smooth: bool = eqx.field(default=True, static=True, kw_only=True)
     """Whether to centre quadrature rules closely, as derivatives need. Without, a result is as accurate and quicker."""
+    closed_form: ClassVar[bool] = False
+    """Whether an update is plain arithmetic, with no loop of its own."""
     choices: ClassVar[dict[str, tuple[str, ...]]] = {}
     """The values that each named option may take."""
 

@@ -10,7 +10,7 @@ one by quadrature, and a whole grid of discounts can run where one filter did.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -49,6 +49,7 @@ class _Learning(Rule):
             more of the prior than of the noise. A precision that is discounted needs no such help.
     """
 
+    closed_form: ClassVar[bool] = True
     kept: float = eqx.field(default=1.0, static=True, kw_only=True)
 
     def match(self, predictor: Moments) -> tuple[Belief, Array]:
@@ -64,7 +65,8 @@ class _Learning(Rule):
 
 
 def _update(shifts: tuple[Array, Array], variances: tuple[Array, Array], log_density: Array) -> Update:
-    return Update(jnp.stack(shifts), jnp.diag(jnp.stack(variances)), log_density, jnp.ones((), bool))
+    covariance = jnp.where(np.eye(2, dtype=bool), jnp.stack(variances), 0)
+    return Update(jnp.stack(shifts), covariance, log_density, jnp.ones((), bool))
 
 
 def _with_slope(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbeta_kernels.arrays import select
@@ -93,14 +94,15 @@ class System(eqx.Module):
         moved = (moved + moved.swapaxes(0, 1)) / 2  # Discounting would compound any asymmetry.
         both, neither = _pairs(state.informed), _pairs(~state.informed)
         held = jnp.where(both, self._growth() * moved, jnp.where(neither, state.held, 0))
+        held = jnp.where(self._together(), held, 0)
         growth = held
         if self.joint:
             # D P D − P need not be a covariance matrix, so it is never the one that is held through a gap.
-            growth = jnp.where(state.informed.all(0), (jax.lax.rsqrt(_pairs(self.discount)) - 1) * moved, held)
+            growth = jnp.where(~any_of(~state.informed), (jax.lax.rsqrt(_pairs(self.discount)) - 1) * moved, held)
         mean, covariance = apply(self.transition, mean), moved + growth + self.noise
         if shock is not None:
-            diagonal = _for_lanes(jnp.eye(len(mean), dtype=mean.dtype), covariance.ndim)
-            mean, covariance = mean + shock.mean, covariance + diagonal * shock.variance
+            identity = _for_lanes(jnp.eye(len(mean), dtype=mean.dtype), covariance.ndim)
+            mean, covariance = mean + shock.mean, covariance + identity * shock.variance
         return State(Moments(mean, covariance), held, jnp.zeros_like(state.informed))
 
     def revise(self, state: State, loading: Float[Array, "predictor state"], revision: Revision) -> State:
@@ -116,15 +118,29 @@ class System(eqx.Module):
 
     def informed_by(self, loading: Float[Array, "predictor state"]) -> Bool[Array, " state"]:
         """All states but those, such as a regression coefficient, that feed no other and have no loading now."""
-        feeds = (self.matrix != 0) & ~jnp.eye(len(self.matrix), dtype=bool)
-        return _for_lanes(feeds.any(0), loading.ndim - 1) | (loading != 0).any(0)
+        entries = np.array(self.transition.pattern) if isinstance(self.transition, Sparse) else self.transition != 0
+        feeds = (entries & ~np.eye(len(entries), dtype=bool)).any(0)
+        return _for_lanes(feeds, loading.ndim - 1) | any_of(loading != 0)
 
     def _growth(self) -> Float[Array, "state state"]:
-        """E 11′ E within blocks, written so that its derivative is finite at δ = 1."""
+        """E 11′ E, written so that its derivative is finite at δ = 1."""
         rate = 1 / self.discount - 1
         root = jnp.where(rate > 0, jnp.sqrt(jnp.where(rate > 0, rate, 1)), 0)
-        growth = jnp.where(rate[:, None] == rate, (rate[:, None] + rate) / 2, _pairs(root))
-        return growth if self.joint else jnp.where(self.blocks[:, None] == self.blocks, growth, 0)
+        return jnp.where(rate[:, None] == rate, (rate[:, None] + rate) / 2, _pairs(root))
+
+    def _together(self) -> Bool[Array, "state state"]:
+        """The pairs of states whose covariance discounting can add to."""
+        return _for_lanes((self.blocks[:, None] == self.blocks) | self.joint, self.discount.ndim + 1)
+
+
+def any_of(flags: Bool[Array, "flag ..."]) -> Bool[Array, "..."]:
+    """`flags.any(0)` as a sum, which `lane_scan` can compile."""
+    return jnp.where(flags, 1.0, 0.0).sum(0) > 0
+
+
+def diagonal(matrix: Float[Array, "size size ..."]) -> Float[Array, "size ..."]:
+    """By a slice, which keeps any lanes last and which `lane_scan` can compile."""
+    return jax.lax.slice_in_dim(matrix.reshape(-1, *matrix.shape[2:]), 0, None, len(matrix) + 1)
 
 
 def _pairs(vector: Array) -> Array:
