@@ -15,7 +15,7 @@ from jax import Array
 from scipy.linalg import helmert
 
 import jaxbeta as jb
-from jaxbeta_kernels.dirichlet.density import log_density
+from jaxbeta_kernels.observations.dirichlet import log_density
 
 FORMS = {"shocks": (), "signal": ("signal",), "slopes": ("signal", "slope"), "levels": ("signal", "level")}
 """What each form centres."""

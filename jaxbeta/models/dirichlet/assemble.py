@@ -85,16 +85,18 @@ def _stacked(group: Sequence[_Copies], place: str) -> Dynamics:
     """The sum of these components, with a first axis of parts."""
     by_part = zip(*(zip(copies.components, copies.blocks, strict=True) for copies in group), strict=True)
     found = [dynamics(pairs, place, may_pool=True) for pairs in by_part]
-    found = [dataclasses.replace(one, walks=False, shiftable=one.shiftable and len(found) == 1) for one in found]
+    found = [dataclasses.replace(one, walks=False, shiftable=False) for one in found]
     if len(set(map(jax.tree.structure, found))) > 1:
         raise InputError(f"{place}: a shock's scale must be zero for every part or for none.")
     return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
 
-def _unknown_scales(moving: Dynamics, own: set[str], count: int) -> tuple[ScalePrior, np.ndarray, tuple]:
-    """Their prior; and for each part and each of its scales, a known multiplier and the unknowns that it multiplies."""
+def _unknown_scales(moving: Dynamics, own: set[str], count: int) -> dict[str, Any]:
+    """The fields of a `Predictor` that say which scales are unknown, and how each part's follow from them."""
     blocks: list[PriorBlock] = []
-    sources: list[list[tuple[int, ...]]] = []
+    sources: list[list[int]] = []
+    factors: list[PriorBlock] = []
+    pooled: list[tuple[int, int]] = []
     relative = np.ones((count, moving.prior.count))
     shocks, dampings = list(moving.shock_names), [name for name, _ in moving.damped]
 
@@ -110,9 +112,26 @@ def _unknown_scales(moving: Dynamics, own: set[str], count: int) -> tuple[ScaleP
             relative[:, len(sources)] = stacked.scale / typical
             copies[0] = dataclasses.replace(copies[0], scale=typical)
         firsts = [added(copy) for copy in copies] if name in own else [added(copies[0])] * count
-        pooled = (added(HalfNormalBlock(np.ones(()), 0)),) if isinstance(stacked, LogNormalBlock) else ()
-        sources += [[(first + n, *pooled) for first in firsts] for n in range(stacked.count)]
-    return ScalePrior(tuple(blocks)), relative, tuple(tuple(row[part] for row in sources) for part in range(count))
+        sources += [[first + n for first in firsts] for n in range(stacked.count)]
+        if isinstance(stacked, LogNormalBlock):
+            pooled += [(first, len(factors)) for first in firsts]
+            factors.append(HalfNormalBlock(np.ones(()), 0))
+    return {
+        "prior": ScalePrior(tuple(blocks)),
+        "factors": ScalePrior(tuple(factors)),
+        "relative": relative,
+        "sources": tuple(tuple(row[part] for row in sources) for part in range(count)),
+        "pooled": tuple(pooled),
+    }
+
+
+def _contrasted(moving: Dynamics, own: set[str]) -> tuple[int, ...]:
+    """The states that all parts load and carry on alike. A damped state is fed by no other, so the rest may be so."""
+    loading, matrix = np.nan_to_num(moving.loading), moving.matrix
+    is_alike = (matrix == matrix[0]).all(axis=(0, 1))
+    is_alike[list(moving.loaded)] &= (loading == loading[0]).all(axis=(0, 2, 3))
+    is_alike[[state for name, state in moving.damped if name in own]] = False
+    return tuple(np.flatnonzero(is_alike).tolist()) if len(matrix) > 1 else ()
 
 
 def predictor(components: Component, rates: Rates, place: str, count: int) -> Predictor:
@@ -124,10 +143,10 @@ def predictor(components: Component, rates: Rates, place: str, count: int) -> Pr
     for _, copies in sorted(named, key=lambda pair: not is_level(pair[0])):
         groups[copies.still and not isinstance(copies.components[0], Trend)].append(copies)
     moving, fixed = _stacked(groups[False], place), _stacked(groups[True], place) if groups[True] else None
-    design = np.zeros((1, count, len(rates.index)))
+    design = np.zeros((len(rates.index), 1, count))
     if fixed:
         starts = np.concatenate([fixed.initial_factor, fixed.initial_mean[..., None]], axis=-1)
-        design = np.einsum("tks,ksc->ckt", initial_effects(fixed), starts)
+        design = np.einsum("tks,ksc->tck", initial_effects(fixed), starts)
 
     own, constant, centred = set(), [], []
     for part, copies in named:
@@ -136,9 +155,17 @@ def predictor(components: Component, rates: Rates, place: str, count: int) -> Pr
         constant += names * (copies.still and isinstance(inner(part), Static | Regression))
         alike = (loadings == loadings[0]).all(axis=(0, 1, 2))
         centred += [name for name in names if count > 1 and alike[copies.blocks[0].outputs[name] != 0].all()]
-    tied = tuple(moving.shock_names[shock] not in own for shock in moving.heavy)
-    scales = _unknown_scales(moving, own, count)
-    return jax.tree.map(np.nan_to_num, Predictor(moving, fixed, design, *scales, tied, tuple(constant), tuple(centred)))
+    found = Predictor(
+        moving,
+        fixed,
+        design,
+        tied=tuple(moving.shock_names[shock] not in own for shock in moving.heavy),
+        constant=tuple(constant),
+        centred=tuple(centred),
+        contrasted=_contrasted(moving, own),
+        **_unknown_scales(moving, own, count),
+    )
+    return jax.tree.map(np.nan_to_num, found)
 
 
 def problem(mean: Component, dispersion: Component, rates: Rates) -> Problem:

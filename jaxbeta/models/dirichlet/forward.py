@@ -14,7 +14,8 @@ from jaxbeta.streams import generator
 from jaxbeta_kernels.dirichlet.predictor import Predictor
 from jaxbeta_kernels.dirichlet.problem import PROCESSES, Problem
 from jaxbeta_kernels.latent.dynamics import Dynamics
-from jaxbeta_kernels.latent.record import Draw
+from jaxbeta_kernels.latent.joint import Path
+from jaxbeta_kernels.latent.record import Draw, described
 
 Samples = Float[np.ndarray, "sample time part"]
 States = Float[np.ndarray, "sample part state"]
@@ -50,8 +51,11 @@ def forecast(rng: np.random.Generator, problem: Problem, draws: Mapping[str, np.
 
 @jax.jit
 def _from_prior(key: PRNGKeyArray, predictor: Predictor) -> dict[str, Draw]:
-    """Draws of which only the factors and the diagonals count."""
-    return predictor.draws(predictor.blank(predictor.prior.sample(key, predictor.design.dtype)))
+    """Draws that have only their factors and their diagonals."""
+    scales = predictor.sample_scales(key)
+    by_kind = {"moving": scales, "fixed": scales[:, :0]}
+    no_path = Path(scales[:, :0], scales[:, :0])
+    return {kind: described(dynamics, by_kind[kind], no_path) for kind, dynamics in predictor.systems.items()}
 
 
 def simulate(key: PRNGKeyArray, problem: Problem, parameters: Mapping[str, Any]) -> tuple[dict[str, Any], np.ndarray]:

@@ -13,10 +13,10 @@ from scipy.linalg import block_diag, helmert
 from jaxbeta.errors import InputError
 from jaxbeta.models.estimation import orthogonal_basis, require_full_rank, standard_errors
 from jaxbeta.models.hierarchical.independent import initial_effects
-from jaxbeta_kernels.dirichlet.density import log_density
 from jaxbeta_kernels.dirichlet.predictor import Predictor
 from jaxbeta_kernels.dirichlet.problem import Problem
 from jaxbeta_kernels.newton import Maximum, maximise
+from jaxbeta_kernels.observations.dirichlet import log_density
 
 
 class _Term(NamedTuple):

@@ -30,9 +30,9 @@ from jaxbeta.models.dirichlet import assemble, defaults, forward, rows
 from jaxbeta.models.dirichlet.likelihood import maximum_likelihood
 from jaxbeta.results.inputs import rates_for
 from jaxbeta.streams import generator
-from jaxbeta_kernels.dirichlet.density import log_density
 from jaxbeta_kernels.dirichlet.problem import PROCESSES, Problem
 from jaxbeta_kernels.dirichlet.sampler import Joint
+from jaxbeta_kernels.observations.dirichlet import log_density
 
 _SEASON = re.compile(r"(own_)?seasonal(_\d+)?")
 _log_densities = jax.jit(lambda log_y, *draws: jax.lax.map(lambda one: log_density(log_y.T, one[0].T, one[1]), draws))
@@ -50,7 +50,8 @@ class DynamicDirichlet(SampledModel):
     mean: Component | None = None
     dispersion: Component | None = None
 
-    warmup: ClassVar[int] = 400
+    warmup: ClassVar[int] = 150
+    update_warmup: ClassVar[int | None] = 50
     sums_to_one: ClassVar[bool] = True
     table_names: ClassVar[tuple[str, ...]] = ("maximum_likelihood",)
     essential: ClassVar[tuple[str, ...]] = ("mu", "precision", "*_sd", "*_damping")

@@ -1,38 +1,35 @@
-"""A linear predictor with a copy of some dynamics for each part. The softmax couples them, so one filter takes all."""
+"""A linear predictor with a copy of some dynamics for each part."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta_kernels.compiler import once, total
-from jaxbeta_kernels.dirichlet.density import Parts
+from jaxbeta_kernels.latent import coordinates
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.dynamics import Dynamics
+from jaxbeta_kernels.latent.joint import Scalar
+from jaxbeta_kernels.latent.parts import Part, Rows
 from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.latent.record import Draw
-from jaxbeta_kernels.statespace.information import Evidence, Evolution, Path
-from jaxbeta_kernels.statespace.transition import Sparse
+from jaxbeta_kernels.statespace.kalman import Start
 
+PartScales = Float[Array, "part scale"]
 Coefficients = Float[Array, "coefficient part"]
+"""The standard normal draws behind the fixed states."""
 
 
-class Latent(NamedTuple):
-    """The unknowns of a predictor. `signal` follows from the rest."""
-
-    scales: Scales
-    weights: Float[Array, "part heavy time"]
-    """The gamma weights behind Student t shocks."""
-    path: Path
-    """Of the joint system, in which the parts' copies of one state, or of one shock, are neighbours."""
-    coefficients: Coefficients
-    """The standard normal draws behind the fixed states."""
-    signal: Parts
+def interleaved(chosen: Array, others: Array, is_chosen: np.ndarray) -> Array:
+    """The rows of two arrays, in the order of a mask that says which of them comes next."""
+    if is_chosen.all() or not is_chosen.any():
+        return chosen if is_chosen.any() else others
+    rows = {True: iter(chosen), False: iter(others)}
+    return jnp.stack([next(rows[kind]) for kind in is_chosen])
 
 
 class Predictor(eqx.Module):
@@ -41,21 +38,27 @@ class Predictor(eqx.Module):
     Attributes:
         fixed: Seasons and coefficients that take no shocks. They are a regression, and stay out of the filter.
         design: What each of their draws adds to the signal, and last what their means do.
-        prior: That of the unknown scales. A part's scale is `relative` times the product of those in `sources`.
+        prior: That of the unknown scales. A part's scale is `relative` times the one that `sources` names.
+        factors: The prior of what the parts share of each pooled scale.
+        pooled: The place of each such scale among the unknown ones, with that of its factor.
         tied: For each Student t shock, whether the parts share its weight.
         constant: The outputs that never change.
         centred: The outputs of which the data tell only the differences between parts.
+        contrasted: The moving states to which a number can be added in all parts, with no effect on any share.
     """
 
     moving: Dynamics
     fixed: Dynamics | None
-    design: Float[Any, "coefficient+1 part time"]
+    design: Float[Any, "time coefficient+1 part"]
     prior: ScalePrior
+    factors: ScalePrior
     relative: Float[Any, "part scale"]
-    sources: tuple[tuple[tuple[int, ...], ...], ...] = eqx.field(static=True)
+    sources: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    pooled: tuple[tuple[int, int], ...] = eqx.field(static=True)
     tied: tuple[bool, ...] = eqx.field(static=True)
     constant: tuple[str, ...] = eqx.field(static=True)
     centred: tuple[str, ...] = eqx.field(static=True)
+    contrasted: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def parts(self) -> int:
@@ -65,77 +68,45 @@ class Predictor(eqx.Module):
     def systems(self) -> dict[str, Dynamics]:
         return {"moving": self.moving} | ({"fixed": self.fixed} if self.fixed else {})
 
-    def blank(self, scales: Scales) -> Latent:
-        """Draws that are zero and weights that are one. The signal is not yet theirs."""
-        moving, zeros = self.moving, jnp.zeros_like(self.design[-1])
-        sizes = (moving.size, 1), (len(moving.driven), zeros.shape[1])
-        path = Path(*(jnp.zeros((rows * self.parts, times), zeros.dtype) for rows, times in sizes))
-        weights = jnp.ones((self.parts, len(moving.heavy), zeros.shape[1]), zeros.dtype)
-        return Latent(scales, weights, path, jnp.zeros_like(self.design[:-1, :, 0]), zeros)
+    def _by_part(self, scales: Scales) -> PartScales:
+        return self.relative * scales[np.array(self.sources, int)]
 
-    def part_scales(self, scales: Scales) -> Float[Array, "part scale"]:
-        chosen = np.array([[np.isin(range(len(scales)), own) for own in row] for row in self.sources], bool)
-        return self.relative * jnp.where(chosen.reshape(*self.relative.shape, len(scales)), scales, 1).prod(-1)
+    def scales(self, free: Scales) -> tuple[PartScales, Scalar]:
+        """The scales at the coordinates of the factors and then of the unknown scales; and the log density of those."""
+        _, which = np.array(self.pooled, int).reshape(-1, 2).T
+        factors, of_factors = coordinates.constrained(self.factors, free[: self.factors.count])
+        scales, of_scales = coordinates.constrained(self.prior, free[self.factors.count :], factors[which])
+        return self._by_part(scales), of_factors + of_scales
 
-    def evolution(self, latent: Latent) -> Evolution:
-        """That of the joint system."""
-        count, unit = self.parts, np.eye(self.parts, dtype=bool)
-        moving = dataclasses.replace(self.moving, weights=latent.weights if self.moving.heavy else None)
-        lanes = jax.vmap(Dynamics.evolution, out_axes=-1)(moving, self.part_scales(latent.scales))
+    def sample_scales(self, key: PRNGKeyArray) -> PartScales:
+        """A draw from the prior."""
+        places, which = np.array(self.pooled, int).reshape(-1, 2).T
+        factors = self.factors.sample(jax.random.fold_in(key, len(self.prior.blocks)), self.design.dtype)
+        return self._by_part(self.prior.sample(key, self.design.dtype).at[places].multiply(factors[which]))
 
-        def joint(x: Float[Array, "row column part"]) -> Array:
-            return jnp.where(unit[:, None], x[:, None], 0).reshape(x.shape[0] * count, x.shape[1] * count)
+    def white_variables(self) -> dict[str, Array]:
+        """Those of the moving states, at zero. "tied" and "untied" are behind the weights of Student t shocks."""
+        times, tied = len(self.design), sum(self.tied)
+        shapes = {
+            "initial": (self.parts, self.moving.size),
+            "shocks": (times, len(self.moving.driven), self.parts),
+            "tied": (times, tied),
+            "untied": (times, len(self.tied) - tied, self.parts),
+        }
+        return {name: jnp.zeros(shape, self.design.dtype) for name, shape in shapes.items()}
 
-        return Evolution(
-            lanes.initial_mean.ravel(),
-            joint(lanes.initial_factor),
-            Sparse(joint(lanes.transition.matrix), pattern=np.kron(moving.pattern, unit)),
-            joint(lanes.shock_factor),
-            None if lanes.precisions is None else lanes.precisions.reshape(len(lanes.precisions), -1),
-            None,
-            tuple(tuple(row * count + part for row in rows) for rows in lanes.targets for part in range(count)),
-        )
+    def copies(self, scales: PartScales, white: dict[str, Array]) -> tuple[Part, Scalar]:
+        """The moving dynamics with these unknowns, and the log weight of their Student t shocks."""
+        moving, is_tied = self.moving, np.array(self.tied, bool)
+        tied, of_tied = coordinates.spreads(white["tied"], moving.df[0, is_tied])
+        untied, of_untied = coordinates.spreads(white["untied"], moving.df[:, ~is_tied])
+        tied = jnp.broadcast_to(tied[..., None], (*tied.shape, self.parts))
+        spreads = interleaved(tied.swapaxes(0, 1), untied.swapaxes(0, 1), is_tied).swapaxes(0, 1)
 
-    def evidence(self, matrix: Float[Array, "part part time"], linear: Float[Array, "time part column"]) -> Evidence:
-        """What a `Quadratic` says of the joint states, with a lane for each of several linear terms."""
-        loading = self.moving.spread_out(self.moving.loading[:, :, 0].transpose(2, 0, 1)).mT[..., None]
-        times, size = len(loading), loading[0].size
-        rows = once(matrix.T[:, :, None] * loading[:, None, ..., 0]).reshape(times, 1, self.parts, size)
-        return Evidence(
-            (loading * rows).reshape(times, size, size), (loading * linear[:, None]).reshape(times, size, -1)
-        )
-
-    def fixed_signal(self, coefficients: Coefficients) -> Parts:
-        return (self.design[:-1] * coefficients[..., None]).sum(0) + self.design[-1]
-
-    def placed(self, latent: Latent, path: Path, states: Float[Array, "state time"]) -> Latent:
-        """`latent` with this path, which has these states."""
-        loaded = jnp.stack([self.by_part(states)[n] for n in self.moving.loaded])
-        signal = total(self.moving.loading[:, :, 0].swapaxes(0, 1) * loaded, 0)
-        return latent._replace(path=path, signal=signal + self.fixed_signal(latent.coefficients))
-
-    def with_signal(self, latent: Latent) -> Latent:
-        return self.placed(latent, latent.path, self.evolution(latent).states(latent.path))
-
-    def by_part(self, joint: Float[Array, "joint time"]) -> Float[Array, "own part time"]:
-        return joint.reshape(len(joint) // self.parts, self.parts, joint.shape[1])
-
-    def log_prior(self, latent: Latent) -> Float[Array, ""]:
-        """Given the weights."""
-        draws = self.evolution(latent).log_density(latent.path) - 0.5 * (latent.coefficients**2).sum()
-        return self.prior.log_density(latent.scales) + draws
-
-    def draws(self, latent: Latent) -> dict[str, Draw]:
-        """One for each of the `systems`."""
-
-        def draw(dynamics: Dynamics, scales: Scales, path: Path) -> Draw:
-            matrix = dynamics.transition(scales).matrix
-            return Draw(dynamics.prior.factor(scales), matrix.diagonal(), dynamics.states(scales, path).T, None)
-
-        scales, path = self.part_scales(latent.scales), jax.tree.map(self.by_part, latent.path)
-        given = {"moving": (scales, path), "fixed": (scales[:, :0], Path(latent.coefficients[..., None], path[1][:0]))}
-        each = jax.vmap(draw, (0, 0, 1), Draw(0, 0, 1, None))
-        return {kind: each(dynamics, *given[kind]) for kind, dynamics in self.systems.items()}
+        places = np.array([moving.loaded.index(state) for state in moving.regressors], int)
+        rows = Rows(white["shocks"], spreads, moving.loading[:, places].T)
+        start = Start(moving.initial_mean, moving.initial_factor)
+        return Part(moving, scales, start, white["initial"], rows), of_tied + of_untied
 
     def named(self, process: str, draws: Mapping[str, Draw]) -> dict[str, Any]:
         """The paths, deviations and dampings of these draws, in JAX or NumPy arrays with the parts last."""

@@ -1,23 +1,15 @@
 """A composition over time, yₜ ~ Dirichlet(ζₜ softmax(mean's signal)) with −log ζₜ the dispersion's signal."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from jaxbeta_kernels.dirichlet import density
-from jaxbeta_kernels.dirichlet.density import Parts, Quadratic
-from jaxbeta_kernels.dirichlet.predictor import Latent, Predictor
+from jaxbeta_kernels.dirichlet.predictor import Predictor
+from jaxbeta_kernels.latent.pseudo import Sites
 
 PROCESSES = ("mean", "dispersion")
-
-
-class State(NamedTuple):
-    """All the unknowns."""
-
-    mean: Latent
-    dispersion: Latent
 
 
 class Problem(eqx.Module):
@@ -36,14 +28,19 @@ class Problem(eqx.Module):
     static_precision: bool = eqx.field(static=True)
 
     @property
-    def freedom(self) -> Float[Array, " time"]:
-        """One less than the parts that are observed."""
-        return jnp.maximum((~jnp.isnan(self.values)).sum(1) - 1, 0).astype(self.values.dtype)
+    def moving(self) -> dict[str, Predictor]:
+        """The processes that have states to draw."""
+        return {"mean": self.mean} | ({} if self.static_precision else {"dispersion": self.dispersion})
 
-    def log_likelihood(self, mean: Parts, dispersion: Parts) -> Float[Array, ""]:
-        """Of these two signals."""
-        return density.log_density(self.values.T, mean, -dispersion[0]).sum()
+    @property
+    def sites(self) -> Sites:
+        """A site for each share."""
+        observed = ~jnp.isnan(self.values)
+        values = jnp.where(observed, self.values, 0)
+        return Sites(values, None, values, observed.astype(values.dtype))
 
-    def mean_scoring(self, usual: Parts, dispersion: Parts) -> Quadratic:
-        """The Gaussian approximation for the mean's signal, about the `usual` one."""
-        return density.scoring(self.values.T, usual, -dispersion[0])
+    @property
+    def rows(self) -> Sites:
+        """A site for each time, which is what the dispersion sees."""
+        observed = self.sites.observed.max(1, keepdims=True)
+        return Sites(0 * observed, None, 0 * observed, observed)

@@ -136,7 +136,7 @@ def _reviewed(tuning: Tuning, age: Scalar, rate: Scalar, pool: Pool) -> Tuning:
     widths = jax.tree.map(lambda x, factor: (metric.diagonal(x) / (factor**2).sum(-1)).max(), of_draws, factors)
     length = jnp.minimum(_LENGTH * jnp.sqrt(jnp.maximum(jnp.maximum(*widths), 1)), _LONGEST)
 
-    ratios = jax.tree.map(lambda x, y: (metric.diagonal(x) / metric.diagonal(y)).max(), between, within)
+    ratios = jax.tree.map(lambda x, y: (metric.diagonal(x) / metric.diagonal(y)).max(initial=0), between, within)
     settled = (jnp.maximum(*ratios) < _SETTLED) & (age * pool.size >= _FEWEST_DRAWS)
     # The running means have a variance of rate / 2 times a draw's, twice that apart, and twice again for their memory.
     error = jnp.sqrt(2 * rate * pool.mean(tuning.heights.covariance[0, 0]))

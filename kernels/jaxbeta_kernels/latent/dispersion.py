@@ -37,10 +37,12 @@ class Scatter(NamedTuple):
     Attributes:
         counts: Its observed sites, or 1 if it has none.
         log_rival: The dispersion at which its share would be a half.
+        freedom: How many free values a site holds: one, or for a row of shares one fewer than its parts.
     """
 
     counts: BySeries
     log_rival: BySeries
+    freedom: BySeries
 
     @classmethod
     def of(cls, sites: Sites, own: Own, mean: dict[str, Part], log_spread: BySeries) -> "Scatter":
@@ -53,14 +55,15 @@ class Scatter(NamedTuple):
             shocks = copies.variances(ones).sum(0)
             variance += (shocks if kind == "each" else shocks[0]) / 2  # A change holds one shock but two noises.
         binomial = 0 if sites.trials is None else (sites.observed / sites.trials).sum(0) / counts
-        return cls(counts, jnp.log(variance * jnp.exp(log_spread) + binomial + jnp.finfo(variance.dtype).tiny))
+        log_rival = jnp.log(variance * jnp.exp(log_spread) + binomial + jnp.finfo(variance.dtype).tiny)
+        return cls(counts, log_rival, jnp.ones_like(counts))
 
     def share(self, level: BySeries) -> BySeries:
         return jax.nn.sigmoid(level - self.log_rival)
 
     def precision(self, level: BySeries) -> BySeries:
         """That of a pseudo-observation."""
-        return _LEVEL_PRECISION / self.counts + self.share(level) ** 2 / 2
+        return _LEVEL_PRECISION / self.counts + self.freedom * self.share(level) ** 2 / 2
 
     def values(self, level: BySeries, slopes: Slopes) -> Panel:
         """The pseudo-observations."""

@@ -56,6 +56,11 @@ class Correction(NamedTuple):
         return cls(zeros, jnp.where(jnp.isinf(sites.value), _FIRST_WEIGHT, zeros))
 
 
+def average(x: Array, weights: Array) -> Array:
+    """Over the first axis. It is zero where there is no weight."""
+    return (x * weights).sum(0) / jnp.maximum(weights.sum(0), 1)
+
+
 def by_site(function: Callable[..., PyTree], sites: PyTree, series: PyTree, times: PyTree = None) -> PyTree:
     """`function(site, series, time)` for arrays by time and series, arrays by series, and arrays by time."""
 

@@ -2,10 +2,16 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxbeta_kernels.latent.dynamics import Dynamics
+from jaxbeta_kernels.latent.joint import Panel, Path
 from jaxbeta_kernels.latent.problem import Problem
+from jaxbeta_kernels.loops import lane_scan
+from jaxbeta_kernels.statespace.transition import apply
 
 
 class Draw(NamedTuple):
@@ -34,6 +40,36 @@ class Draw(NamedTuple):
         found = {f"final_{name}": self.states[origin]}
         found |= {f"{name}_factor": self.factor} if dynamics.driven else {}
         return found | ({f"final_{name}_diagonal": self.diagonal} if dynamics.damped else {})
+
+
+def described(dynamics: Dynamics, scales: Array, path: Path) -> Draw:
+    """The draw with these scales and this path. The scales of independent dynamics have a first axis of series."""
+
+    def one(dynamics: Dynamics, scales: Array) -> tuple[Array, Array]:
+        return dynamics.prior.factor(scales), jnp.diagonal(dynamics.transition(scales).matrix)
+
+    return Draw(*(jax.vmap(one) if scales.ndim == 2 else one)(dynamics, scales), *path)
+
+
+def unshocked(dynamics: Dynamics, starts: Float[Array, "series state"], times: int) -> Draw:
+    """The draw of independent dynamics that take no shocks."""
+
+    def one(dynamics: Dynamics, start: Array) -> Array:
+        def step(state: Array, _: Any) -> tuple[Array, Array]:
+            state = apply(dynamics.transition(start[:0]), state)
+            return state, state
+
+        return lane_scan(step, start, jnp.zeros(times, start.dtype))[1]
+
+    states = jax.vmap(one, out_axes=1)(dynamics, starts)
+    return described(dynamics, starts[:, :0], Path(states, states[..., :0]))
+
+
+def signal(dynamics: Dynamics, draw: Draw) -> Panel:
+    """What a draw's states add to each series."""
+    states = draw.states[..., np.array(dynamics.loaded)]
+    loading = dynamics.loading.T if dynamics.loading.ndim == 3 else dynamics.loading[:, :, 0].transpose(2, 0, 1)
+    return (loading * (states if states.ndim == 3 else states[:, None])).sum(-1)
 
 
 def describe_noise(problem: Problem, factors: Any) -> dict[str, Any]:

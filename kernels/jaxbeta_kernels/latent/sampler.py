@@ -14,13 +14,11 @@ from jaxbeta_kernels.hamiltonian import Hamiltonian, Position
 from jaxbeta_kernels.latent import coordinates, layout, posterior, record
 from jaxbeta_kernels.latent.dispersion import Slopes
 from jaxbeta_kernels.latent.dynamics import Dynamics
-from jaxbeta_kernels.latent.joint import Panel, Path, Scalar
+from jaxbeta_kernels.latent.joint import Path, Scalar
 from jaxbeta_kernels.latent.posterior import Approximation, Found, Unknowns
 from jaxbeta_kernels.latent.problem import Problem
-from jaxbeta_kernels.latent.pseudo import Correction, Sites
+from jaxbeta_kernels.latent.pseudo import Correction, Sites, average
 from jaxbeta_kernels.latent.record import Draw
-from jaxbeta_kernels.loops import lane_scan
-from jaxbeta_kernels.statespace.transition import apply
 
 _LARGEST_LOGIT = 15.0  # A value that all but rounds to a bound says little of where its series is.
 _USUAL_CHANGE, _LARGEST_CHANGE = 0.1, 2.0  # Of the links, for a series that shows none and for a very noisy one.
@@ -34,20 +32,20 @@ class Tuned(Hamiltonian):
     def start(self, problem: Problem) -> tuple[Position, Approximation]:
         sites, is_rate = Sites.of(problem), problem.observation.takes_logits
         links = jnp.clip(sites.link, -_LARGEST_LOGIT, _LARGEST_LOGIT) if is_rate else sites.link
-        change = math.sqrt(math.pi / 2) * _average(
+        change = math.sqrt(math.pi / 2) * average(
             jnp.abs(jnp.diff(links, axis=0)), sites.observed[1:] * sites.observed[:-1]
         )
         change = jnp.where(change > 0, jnp.minimum(change, _LARGEST_CHANGE), _USUAL_CHANGE)
-        log_spread = _average(sum(log_shares(links)), sites.observed) * is_rate
+        log_spread = average(sum(log_shares(links)), sites.observed) * is_rate
         log_knee = log_spread + 2 * jnp.log(_KNEE * change)
         level = log_spread + 2 * jnp.log(_START * change)
         if problem.static_precision:
             mean, sd = problem.static_prior
             level = jnp.clip(level, mean - sd, mean + sd)
 
-        departures = _average((links - _average(links, sites.observed)).T, sites.observed.T)
+        departures = average((links - average(links, sites.observed)).T, sites.observed.T)
         guesses = {
-            "mean": departures[:, None] + _average(links.ravel(), sites.observed.ravel()),
+            "mean": departures[:, None] + average(links.ravel(), sites.observed.ravel()),
             "dispersion": level.mean(),
         }
         usual = {
@@ -76,7 +74,7 @@ class Tuned(Hamiltonian):
         own, draws, observed = drawn.parameters.own, list(_draws(problem, drawn)), sites.observed > 0
 
         # At a missing site, the predictor is the signal plus a noise from its prior.
-        signals = {name: sum(_signal(*draw[2:]) for draw in draws if draw[0] == name) for name in drawn.processes}
+        signals = {name: sum(record.signal(*draw[2:]) for draw in draws if draw[0] == name) for name in drawn.processes}
         noises = {name: jnp.zeros_like(sites.link) for name in problem.processes}
         for name, process in drawn.processes.items():
             if process.noise is not None:
@@ -111,24 +109,6 @@ def _ending_with(last: Any, sizes: dict[str, int], dtype: jnp.dtype) -> Array:
     return jnp.pad(jnp.asarray(last, dtype), (sum(sizes.values()) - len(last), 0))
 
 
-def _average(x: Array, weights: Array) -> Array:
-    """Over the first axis. It is zero where there is no weight."""
-    return (x * weights).sum(0) / jnp.maximum(weights.sum(0), 1)
-
-
-def _signal(dynamics: Dynamics, draw: Draw) -> Panel:
-    states = draw.states[..., np.array(dynamics.loaded)]
-    loading = dynamics.loading.T if dynamics.loading.ndim == 3 else dynamics.loading[:, :, 0].transpose(2, 0, 1)
-    return (loading * (states if states.ndim == 3 else states[:, None])).sum(-1)
-
-
-def _described(dynamics: Dynamics, scales: Array, path: Path) -> Draw:
-    def one(dynamics: Dynamics, scales: Array) -> tuple[Array, Array]:
-        return dynamics.prior.factor(scales), jnp.diagonal(dynamics.transition(scales).matrix)
-
-    return Draw(*(jax.vmap(one) if scales.ndim == 2 else one)(dynamics, scales), *path)
-
-
 def _draws(problem: Problem, drawn: Unknowns) -> Iterator[tuple[str, str, Dynamics, Draw]]:
     """Each process's name, the kind of each of its parts, that part's dynamics, and its draw."""
     shared, own, times = drawn.parameters.shared, drawn.parameters.own, len(problem.values)
@@ -148,22 +128,11 @@ def _draws(problem: Problem, drawn: Unknowns) -> Iterator[tuple[str, str, Dynami
                 name,
                 kind,
                 dynamics,
-                _described(dynamics, own.scales if kind == "each" else shared[f"{name}_{kind}"], path),
+                record.described(dynamics, own.scales if kind == "each" else shared[f"{name}_{kind}"], path),
             )
     if problem.each and (fixed := problem.each.fixed):
-        states = jax.vmap(_unshocked, (0, 0, None), 1)(fixed, own.fixed, problem.values[:, 0])
-        yield "mean", "fixed", fixed, _described(fixed, own.scales[:, :0], Path(states, states[..., :0]))
+        yield "mean", "fixed", fixed, record.unshocked(fixed, own.fixed, times)
     if problem.static_precision:
         levels = {"common": own.level.mean(keepdims=True), "own": (own.level - own.level.mean())[:, None]}
         for kind, dynamics in problem.dispersion.parts.items():
-            yield "dispersion", kind, dynamics, _described(dynamics, own.level[:0], constant(levels[kind]))
-
-
-def _unshocked(dynamics: Dynamics, start: Array, times: Array) -> Array:
-    """The states at each time, if they take no shocks."""
-
-    def step(state: Array, _: Any) -> tuple[Array, Array]:
-        state = apply(dynamics.transition(start[:0]), state)
-        return state, state
-
-    return lane_scan(step, start, times)[1]
+            yield "dispersion", kind, dynamics, record.described(dynamics, own.level[:0], constant(levels[kind]))

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxbeta_kernels.dirichlet import density
+from jaxbeta_kernels.observations import Given, dirichlet
 
 pytestmark = pytest.mark.usefixtures("x64")
 TIMES = 40
-log_density, scoring = jax.jit(density.log_density), jax.jit(density.scoring)
+log_density = jax.jit(dirichlet.log_density)
 
 
 def rows(low, high):
@@ -46,12 +46,10 @@ def test_it_stays_accurate_where_log_gammas_cancel_or_shares_underflow(limits):
     np.testing.assert_allclose(log_density(*given), expected, rtol=1e-10, atol=1e-7)
 
 
-def test_scoring_has_the_score_and_the_expected_information():
+def test_a_share_has_the_score_and_the_expected_information_of_a_gamma_variable():
     log_y, predictor, log_precision = rows(0, 6)
-    found, mean = scoring(log_y, predictor, log_precision), special.softmax(predictor, axis=0)
-    shapes = mean * np.exp(log_precision)
-    slopes = shapes[:, None] * (np.eye(4)[..., None] - mean)  # Of each shape, in each predictor.
-    information = np.einsum("kit,kt,kjt->ijt", slopes, special.polygamma(1, shapes), slopes)
-    np.testing.assert_allclose(found.matrix, information, rtol=1e-8, atol=1e-10)
-    score = np.einsum("kit,kt->it", slopes, log_y - special.digamma(shapes))
-    np.testing.assert_allclose(found.linear - (information * predictor).sum(1), score, atol=1e-8)
+    given = Given(special.log_softmax(predictor, axis=0), log_precision)
+    slope, information = jax.jit(dirichlet.Share().scoring)(log_y, given, given.predictor - log_y)
+    shapes = np.exp(given.predictor + log_precision)
+    np.testing.assert_allclose(slope, shapes * (log_y + log_precision - special.digamma(shapes)), atol=1e-8)
+    np.testing.assert_allclose(information, shapes**2 * special.polygamma(1, shapes), rtol=1e-8)

@@ -2,11 +2,21 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpyro.infer import MCMC
 
 import jaxbeta as jb
+from jaxbeta_kernels.loops.backends import compiles_every_loop
 from jaxbeta_kernels.numpyro import SamplerKernel
+
+
+def test_the_defaults_gradient_has_no_loop_that_must_run_as_a_scan():
+    values = np.random.default_rng(0).dirichlet([30, 15, 5], 12)
+    rates = jb.read(pd.DataFrame(values, pd.date_range("2000", periods=12, freq="QS"), ["a", "b", "c"]))
+    model = jb.DynamicDirichlet().resolve(rates)
+    density = model.log_density(model.problems(rates)[0])
+    assert compiles_every_loop(jax.make_jaxpr(jax.grad(density.log_density))(density.start).jaxpr)
 
 
 @pytest.mark.slow
