@@ -19,11 +19,6 @@ def log_uniform(normals: Float[Array, "2 *shape"]) -> Float[Array, "*shape"]:
     return -0.5 * (normals[0] ** 2 + normals[1] ** 2)
 
 
-def stride(normals: Float[Array, "2 *shape"]) -> Float[Array, "*shape"]:
-    """A symmetric step of about ±1. In one dimension it mixes faster than a normal step, which is often tiny."""
-    return jnp.copysign(0.9, normals[0]) + 0.4 * normals[1]
-
-
 def acceptance(log_ratio: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The Metropolis probability. A ratio that is not a number is a rejection."""
     return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))

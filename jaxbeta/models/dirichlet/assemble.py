@@ -85,7 +85,6 @@ def _stacked(group: Sequence[_Copies], place: str) -> Dynamics:
     """The sum of these components, with a first axis of parts."""
     by_part = zip(*(zip(copies.components, copies.blocks, strict=True) for copies in group), strict=True)
     found = [dynamics(pairs, place, may_pool=True) for pairs in by_part]
-    found = [dataclasses.replace(one, walks=False, shiftable=False) for one in found]
     if len(set(map(jax.tree.structure, found))) > 1:
         raise InputError(f"{place}: a shock's scale must be zero for every part or for none.")
     return jax.tree.map(lambda *leaves: np.stack(leaves), *found)

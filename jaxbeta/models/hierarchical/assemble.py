@@ -10,19 +10,16 @@ from jaxbeta.components.evolution import Fixed, Wishart
 from jaxbeta.components.grid import Grid, block_on
 from jaxbeta.components.observations import Observation, encode
 from jaxbeta.components.panel import BySeries, Independent, Noise, Offsets, Static
-from jaxbeta.components.spec import as_array, is_traced, namespace
+from jaxbeta.components.spec import as_array, namespace
 from jaxbeta.components.states import StateComponent, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.models.hierarchical.dynamics import dynamics, named_block, prior_blocks, wishart_block
-from jaxbeta.models.hierarchical.independent import independent, outline
+from jaxbeta.models.hierarchical.independent import independent
 from jaxbeta_kernels.latent.blocks import KnownBlock, PriorBlock, WishartBlock
 from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.latent.problem import Problem
 from jaxbeta_kernels.latent.process import Process
-
-# Up to this many own states and shocks, one filter takes them all with the common ones. Beyond, pairs are cheaper.
-_JOINT_STATES, _JOINT_SHOCKS = 15, 6
 
 
 def require_sound(components: Component, place: str) -> None:
@@ -55,11 +52,8 @@ def _process(components: Component, rates: Rates | Grid, place: str, taken: set[
         raise InputError(f"The {place} has no component that all series share. Add one, such as Trend().")
     shared = dynamics(common or [_unnamed(Trend(1, initial_sd=0, evolution=Fixed(0)), rates)], place)
     if series == 1 or not own:
-        return Process(shared, None, contrasts=0, series=series, known=not common)
-    each = dynamics(own, place)
-    joint = (series - 1) * each.size <= _JOINT_STATES and (series - 1) * len(each.driven) <= _JOINT_SHOCKS
-    contrasts = series - 1 if joint else min(2 if each.size == 1 else 1, series - 1)
-    return Process(shared, each, contrasts=contrasts, series=series)
+        return Process(shared, None, series, known=not common)
+    return Process(shared, dynamics(own, place), series)
 
 
 def _noise(mean: Component, dispersion: Component, joint: Wishart | None) -> tuple[ScalePrior, dict, bool]:
@@ -97,11 +91,7 @@ def on_grid(
     taken, xp = {"noise", "common", "own", "each", "fixed"}, namespace(values)
     of_dispersion = _process(dispersion, rates, "dispersion", set(taken))
     of_mean, own = _process(mean, rates, "mean", taken), [part for part in mean.parts if isinstance(part, Independent)]
-    each = None
-    if own:
-        common = of_mean.common
-        outlined = _process(*outline(mean, rates), "mean", set()).common if is_traced(common) else common
-        each = independent(own, common, outlined, rates, taken)
+    each = independent(own, rates, taken) if own else None
     noise, noise_df, has_noise = _noise(mean, dispersion, joint_noise)
     return Problem(
         values=values,

@@ -95,7 +95,7 @@ def named_block(component: StateComponent, rates: Rates | Grid, form: str, taken
 
 
 def dynamics(parts: Sequence[tuple[StateComponent, Block]], place: str, *, may_pool: bool = False) -> Dynamics:
-    """The sum of some components. A level goes first, where the moves of the sampler look for it."""
+    """The sum of some components. Levels go first, as they do in the final states of a saved fit."""
     parts = sorted(parts, key=lambda part: not isinstance(part[0], Trend | Offsets))
     blocks = [block for _, block in parts]
     starts = np.cumsum([0] + [len(block.transition) for block in blocks])
@@ -120,10 +120,7 @@ def dynamics(parts: Sequence[tuple[StateComponent, Block]], place: str, *, may_p
     loading = xp.concatenate([xp.broadcast_to(b.loading, (*shape, len(b.transition))) for b in blocks], axis=-1).T
     regressed = np.concatenate([np.full(len(b.transition), isinstance(c, Regression)) for c, b in parts])
     loaded = np.concatenate([assumed(block.loading).any((0, 1)) for block in blocks]) | regressed
-    means, (first, block) = [block.initial_mean for block in blocks], parts[0]
-    has_level, size = isinstance(first, Trend | Offsets), len(block.transition)
-    lasts = size > 1 or assumed(block.transition)[0, 0] == 1
-    may_be_still = isinstance(first.evolution, Fixed) and is_traced(first.evolution)
+    means = [block.initial_mean for block in blocks]
     return Dynamics(
         matrix=matrix,
         pattern=tuple(map(tuple, block_diagonal([pattern_of(*part) for part in parts]).tolist())),
@@ -139,6 +136,4 @@ def dynamics(parts: Sequence[tuple[StateComponent, Block]], place: str, *, may_p
         damped=tuple(damped),
         heavy=tuple(shock for shock, df in enumerate(dfs) if df is not None),
         df=as_array([df for df in dfs if df is not None]),
-        walks=has_level and 0 in driven and not may_be_still,
-        shiftable=bool(has_level and lasts and one_each(assumed(first.initial_sd), size, place)[0] > 0),
     )

@@ -14,7 +14,6 @@ from jaxbeta.errors import require_known
 from jaxbeta.models.parameters import fixed
 from jaxbeta.streams import generator, next_stream
 from jaxbeta_kernels.latent.dynamics import Dynamics
-from jaxbeta_kernels.latent.independent import IndependentState
 from jaxbeta_kernels.latent.problem import Problem
 from jaxbeta_kernels.latent.record import Draw, describe_noise
 
@@ -125,7 +124,7 @@ def _from_prior(key: PRNGKeyArray, problem: Problem) -> tuple[dict[str, Any], An
         scales = jax.vmap(lambda dynamics, k: dynamics.prior.sample(k, dtype))(part.dynamics, own_keys[1:])
         if problem.each and part.kind == "each":
             shared = problem.each.shared.sample(own_keys[0], dtype)
-            scales = problem.each.scales(IndependentState(scales, shared, *problem.each.blank(), scales))
+            scales = scales.at[:, np.array(problem.each.pooled, int)].multiply(jnp.abs(shared))
         found[part.name] = jax.vmap(described)(part.dynamics, scales)
     noise = jax.vmap(lambda k: problem.noise.factor(problem.noise.sample(k, dtype)))
     return found, noise(jax.random.split(noise_key, series))

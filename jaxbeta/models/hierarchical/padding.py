@@ -34,7 +34,6 @@ def padded(problem: Problem) -> Problem:
         problem,
         values=longer(problem.values, 0, constant_values=np.nan),
         trials=None if problem.trials is None else longer(problem.trials, 0),
-        each=each
-        and dataclasses.replace(each, design=longer(each.design), effects=each.fixed and longer(each.effects, 0)),
+        each=each and dataclasses.replace(each, effects=each.fixed and longer(each.effects, 0)),
         **{name: with_longer(process, "common", "own") for name, process in problem.processes.items()},
     )

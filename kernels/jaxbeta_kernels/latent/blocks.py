@@ -13,8 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbeta_kernels.compiler import log
-
 Scales = Float[Array, " scale"]
 Square = Float[Array, "shock shock"]
 
@@ -47,7 +45,7 @@ def gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, "*ba
 class HalfNormalBlock(eqx.Module):
     """`size` independent shocks with one half-normal standard deviation, which any `relative` sizes multiply.
 
-    The scale is that deviation with a sign, so it is normal, and chains pass through zero without a funnel.
+    The scale is that deviation, which may have either sign, so its prior is normal.
     """
 
     scale: Float[Any, ""]
@@ -70,10 +68,6 @@ class HalfNormalBlock(eqx.Module):
     def typical(self) -> tuple[Scales, Scales]:
         """Scales to start from, and how far to spread them."""
         return 0.5 * self.scale[None], 0.2 * self.scale[None]
-
-    def with_last_sd(self, scales: Scales, sd: Float[Array, ""]) -> tuple[Scales, Float[Array, ""]]:
-        """The scales whose L ends in ±`sd`, and the log derivative of that scale in `sd`."""
-        return jnp.copysign(sd, scales), jnp.zeros_like(sd)
 
     def update(self, key: PRNGKeyArray, scales: Scales, scatter: Square, count: int) -> Scales:
         """A Metropolis step given the sum of w w′ over `count` shocks w, proposed from the flat prior's posterior."""
@@ -139,9 +133,6 @@ class WishartBlock(eqx.Module):
         spread = 1 / jnp.sqrt(self.df + 4)
         return jnp.where(self._on_diagonal, jnp.log(sd), 0), jnp.where(self._on_diagonal, 1, sd) * spread
 
-    def with_last_sd(self, scales: Scales, sd: Float[Array, ""]) -> tuple[Scales, Float[Array, ""]]:
-        return jnp.concatenate([scales[:-1], jnp.log(sd)[None]]), -jnp.log(sd)
-
     def update(self, key: PRNGKeyArray, scales: Scales, scatter: Square, count: int) -> Scales:
         """The conjugate draw."""
         return WishartBlock(self.df + count, self.scale + scatter)._drawn(key, gamma)
@@ -160,9 +151,6 @@ class KnownBlock(eqx.Module):
 
     def factor(self, scales: Scales) -> Square:
         return self.known
-
-    def log_density(self, scales: Scales) -> Float[Array, ""]:
-        return scales.sum()
 
     def sample(self, key: PRNGKeyArray) -> Scales:
         return self.known[0, :0]
@@ -183,9 +171,6 @@ class LogNormalBlock(eqx.Module):
     def factor(self, scales: Scales) -> Square:
         return scales[0] * jnp.eye(self.size, dtype=scales.dtype)
 
-    def log_density(self, scales: Scales) -> Float[Array, ""]:
-        return -0.5 * ((log(scales[0]) - self.mean) / self.sd) ** 2 - log(scales[0])
-
     def sample(self, key: PRNGKeyArray) -> Scales:
         return jnp.exp(self.mean + self.sd * jax.random.normal(key, (1,), self.sd.dtype))
 
@@ -204,9 +189,6 @@ class UniformBlock(eqx.Module):
 
     def factor(self, scales: Scales) -> Square:
         return jnp.zeros((0, 0), scales.dtype)
-
-    def log_density(self, scales: Scales) -> Float[Array, ""]:
-        return jnp.zeros_like(scales[0])
 
     def sample(self, key: PRNGKeyArray) -> Scales:
         return jax.random.uniform(key, (1,), self.low.dtype, self.low, self.high)

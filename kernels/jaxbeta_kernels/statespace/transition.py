@@ -9,9 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbeta_kernels.arrays import grown
-from jaxbeta_kernels.compiler import added
-
 Pattern = tuple[tuple[bool, ...], ...]
 
 
@@ -63,10 +60,6 @@ class Sparse(eqx.Module):
     def T(self) -> "Sparse":
         return Sparse(self.matrix.swapaxes(0, 1), pattern=np.transpose(self.pattern))
 
-    def grown(self, more: int) -> "Sparse":
-        """With `more` states that stay at zero. It takes no lanes."""
-        return Sparse(grown(self.matrix, more, 2), pattern=np.pad(self.pattern, (0, more)))
-
 
 def apply(transition: Sparse | Float[Array, "state state *lane"], x: Array, axis: int = 0) -> Array:
     """G times `x` along one axis: G X for axis 0, and X G′ for axis 1. Lanes of G are the last axes of `x` too."""
@@ -85,4 +78,4 @@ def apply(transition: Sparse | Float[Array, "state state *lane"], x: Array, axis
         return run(entries, size * band.row + column, size + slope, band.length) * run(x, column, slope, band.length)
 
     terms = ([term(band, *entry) for entry in zip(band.columns, band.slopes, strict=True)] for band in transition.bands)
-    return jnp.concatenate([added(each) for each in terms], axis)
+    return jnp.concatenate([functools.reduce(jnp.add, each) for each in terms], axis)

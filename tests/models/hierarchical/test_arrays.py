@@ -55,17 +55,12 @@ def test_traced_data_give_the_problem_of_a_fit(model, values, trials):
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), found, expected)
 
 
-def test_a_traced_model_and_covariates_give_the_same_numbers_and_sound_shortcuts():
+def test_a_traced_model_and_covariates_give_the_same_numbers():
     rates = read(COUNTS / TRIALS)
     model = RICH.resolve(rates)
     expected = model.problems(rates)[0]
     found = jax.jit(lambda model, x: model.problem(rates.values, covariates={"x": x}))(model, X)
-    # The sign of a direction is arbitrary.
-    np.testing.assert_allclose(*(p.each.ambiguous.T @ p.each.ambiguous for p in (found, expected)), atol=1e-12)
-    assert len(found.each.ambiguous) == 1
-    for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-        if ours is not found.each.ambiguous:
-            np.testing.assert_allclose(ours, theirs, atol=1e-12)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), found, expected)
 
 
 @pytest.mark.slow

@@ -1,1 +1,0 @@
-"""One file for each move of the sweep. Every one of them leaves the exact posterior as it is."""
