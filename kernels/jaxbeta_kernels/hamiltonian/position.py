@@ -13,7 +13,7 @@ class Position(NamedTuple):
 
     Attributes:
         shared: The parameters of the whole panel.
-        series: Those that each series has of its own.
+        series: Those that each series has of its own. There may be none.
         white: Arrays whose posterior is close to a standard normal.
     """
 

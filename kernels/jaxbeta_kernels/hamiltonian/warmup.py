@@ -19,7 +19,10 @@ _STEP_GAIN = 12  # Over the number of sweeps, that of the Robbins-Monro update o
 _FORGETTING = 4  # Over that number, the weight of a new draw. The first third of warm-up then counts for 1%.
 _METRIC_EVERY = 5
 _FIRST_SD, _FIRST_STEP = 0.1, 0.1
-_LENGTH, _LONGEST = 2.4, 6.0  # Of a trajectory: in deviations of the parameter that the metric serves worst, and at most.
+_LENGTH, _LONGEST = (
+    2.4,
+    6.0,
+)  # Of a trajectory: in deviations of the parameter that the metric serves worst, and at most.
 _FIRST_STEPS, _MOST_STEPS = 6, 100  # Trajectories start short, since the first steps are small.
 
 _SETTLED = 0.5  # The chains' means may vary so much, as a share of a parameter's variance within a chain.
@@ -133,7 +136,9 @@ def _reviewed(tuning: Tuning, age: Scalar, rate: Scalar, pool: Pool) -> Tuning:
     of_gradients = jax.tree.map(jnp.add, *pool.covariances(tuning.gradients))
     factors = jax.tree.map(lambda *pair: metric.factor(*pair, pool.size / rate), of_draws, of_gradients)
     factors = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new).all(), new, old), factors, tuning.factors)
-    widths = jax.tree.map(lambda x, factor: (metric.diagonal(x) / (factor**2).sum(-1)).max(), of_draws, factors)
+    widths = jax.tree.map(
+        lambda x, factor: (metric.diagonal(x) / (factor**2).sum(-1)).max(initial=0), of_draws, factors
+    )
     length = jnp.minimum(_LENGTH * jnp.sqrt(jnp.maximum(jnp.maximum(*widths), 1)), _LONGEST)
 
     ratios = jax.tree.map(lambda x, y: (metric.diagonal(x) / metric.diagonal(y)).max(initial=0), between, within)

@@ -19,6 +19,13 @@ def test_the_defaults_gradient_has_no_loop_that_must_run_as_a_scan():
     assert compiles_every_loop(jax.make_jaxpr(jax.grad(density.log_density))(density.start).jaxpr)
 
 
+def test_warm_up_takes_a_model_that_has_no_season_and_so_no_block_by_series():
+    rates = jb.read(np.random.default_rng(0).dirichlet([30, 15], 8))
+    model = jb.DynamicDirichlet(jb.Static()).resolve(rates)
+    state, _ = jax.eval_shape(lambda x: model.sampler(None).warm_up(jax.random.key(0), x, 10), model.problems(rates)[0])
+    assert state.position.series.size == 0
+
+
 @pytest.mark.slow
 def test_numpyro_runs_it_in_float32_and_blackjax_takes_its_state(x64):
     shapes = np.array([30, 15, 5])
