@@ -71,7 +71,7 @@ def trajectory(
         return _Flight(position, momentum, evaluation, jnp.where(turn == 0, value, flight.first_log_weight))
 
     position, momentum, evaluation = start
-    end = lane_loop(jax.jit(leap), count + 1, _Flight(*start, evaluation.log_weight), (given, factors, step, count))
+    end = lane_loop(leap, count + 1, _Flight(*start, evaluation.log_weight), (given, factors, step, count))
     # Each white variable's change is small, whereas the sum of their squares would lose digits in float32.
     changes = jax.tree.map(
         lambda *values: (values[0] ** 2 + values[1] ** 2 - values[2] ** 2 - values[3] ** 2).sum(),

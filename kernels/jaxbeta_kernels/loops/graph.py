@@ -68,9 +68,11 @@ class Graph:
     def read(self, operand: int, position: int) -> Node:
         return self._node("read", (operand, position))
 
-    def __call__(self, operation: str, *arguments: Value) -> Value:
+    def __call__(self, operation: str, *arguments: Any) -> Value:
         """The value of an operation. A product with a constant zero is zero, even if the other factor is not finite."""
         if Node not in map(type, arguments):
+            if operation in ("add", "mul"):
+                return arguments[0] + arguments[1] if operation == "add" else arguments[0] * arguments[1]
             with np.errstate(all="ignore"):
                 return OPERATIONS[operation](*np.array(arguments, float)).item()
         if operation in ("add", "mul"):

@@ -14,6 +14,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "xla_cpu_prefer_vector_width": 512,
         # The older code generator compiles in half the time.
         "xla_cpu_use_fusion_emitters": False,
+        # Cutting a program up to compile it in parallel costs half as much again.
+        "xla_cpu_parallel_codegen_split_count": 1,
     }
 }
 

@@ -237,14 +237,17 @@ def _grouped(x: Values, *groups: Sequence[int]) -> Values:
 
 
 def _product(graph: Graph, options: dict[str, Any], left: Values, right: Values) -> Values:
-    contracted, batch = options["dimension_numbers"]
-    batch_shape = [left.shape[axis] for axis in batch[0]]
-    left, right = (_grouped(x, contracted[side], batch[side]) for side, x in enumerate((left, right)))
+    contracted, batches = options["dimension_numbers"]
+    batch_shape = [left.shape[axis] for axis in batches[0]]
+    left, right = (_grouped(x, contracted[side], batches[side]) for side, x in enumerate((left, right)))
     if left.size * math.prod(right.shape[2:]) > 10 * MOST_NODES:
         raise UnsupportedError("a large product")
-    lefts = left.reshape(*left.shape, *[1] * (right.ndim - 2))
-    rights = right.reshape(*right.shape[:2], *[1] * (left.ndim - 2), *right.shape[2:])
-    found = _summed(graph, _each(functools.partial(graph, "mul"), lefts, rights))
+    found = np.full((left.shape[1], *left.shape[2:], *right.shape[2:]), 0.0, object)
+    for term, batch in np.ndindex(left.shape[:2]):
+        # Most elements are constant zeros.
+        factors = ([entry for entry in np.ndenumerate(x[term, batch, ...]) if entry[1] != 0] for x in (left, right))
+        for (row, first), (column, second) in itertools.product(*factors):
+            found[batch, *row, *column] = graph("add", found[batch, *row, *column], graph("mul", first, second))
     return found.reshape((*batch_shape, *found.shape[1:]))
 
 
