@@ -1,5 +1,6 @@
 """BlackJAX's NUTS for the beta regression, started at the mode and scaled by the information there."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,15 +9,16 @@ from blackjax.adaptation.step_size import DualAveragingAdaptationState
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbeta_kernels.arrays import cholesky_and_inverse, matmul, select
-from jaxbeta_kernels.loops import elementwise
 from jaxbeta_kernels.nuts import Info, averaged, averaging_from, trajectory
 from jaxbeta_kernels.regression.noise import log_information
-from jaxbeta_kernels.regression.posterior import Problem, State, effects, find_mode, log_density, predictors
+from jaxbeta_kernels.regression.posterior import Problem, State, effects, find_mode, log_density
 from jaxbeta_kernels.sampler import Sampler
 
 # The shares of warm-up between which variances are gathered, and the weight, in draws, of the variance before them.
 _WINDOWS = (0.1, 0.35, 0.7)
 _PRIOR_DRAWS = 10
+
+Ridge = Callable[[Float[Array, " size"]], Float[Array, ""]]
 
 
 class Tuning(NamedTuple):
@@ -32,11 +34,19 @@ class Tuning(NamedTuple):
     """The count, the sum and the sum of squares of the positions in this window."""
 
 
-def _ridge(coordinates: Float[Array, " size"], problem: Problem) -> Float[Array, ""]:
-    """The mean's log σ less this is half the log ratio of its variance to the beta's own, on the logit scale."""
-    counted = jnp.isfinite(problem.logit)
-    logs = elementwise(log_information, jnp.where(counted, problem.logit, 0), predictors(coordinates, problem)[1])
-    return -0.5 * jnp.sum(logs, where=counted & (problem.noises["mean"].known == 0)) / jnp.maximum(counted.sum(), 1)
+def _ridge(problem: Problem) -> Ridge | None:
+    """The mean's log σ less this is half the log ratio of its variance to the beta's own, on the logit scale.
+
+    It is affine in the coordinates, so its averages over the times are taken once, outside a trajectory.
+    """
+    if "mean" not in problem.noises or not problem.scatters_as_beta:
+        return None
+    counted = jnp.isfinite(problem.logit) & (problem.noises["mean"].known == 0)
+    weights = counted.astype(problem.logit.dtype)
+    weights *= -0.5 / jnp.maximum(weights.sum(), 1)
+    logs = jnp.where(counted, log_information(problem.logit, problem.offset[1]), 0)
+    constant, slopes = matmul(weights, logs), matmul(weights, jnp.where(counted[:, None], problem.design[1], 0))
+    return lambda coordinates: constant + matmul(slopes, problem.split(coordinates)[0])
 
 
 def _lift(log_ratio: Float[Array, ""], problem: Problem) -> Float[Array, " size"]:
@@ -49,19 +59,19 @@ def _position(state: State, problem: Problem, tuning: Tuning) -> Float[Array, " 
     """The data fix the total scatter, and barely say how much of it is noise in the mean. So NUTS moves the total
     and the ratio, which straightens the ridge between σ and ζ. The map is two shears, and has no Jacobian."""
     coordinates, log_sd, shocks = state
-    if "mean" in problem.noises and problem.scatters_as_beta:
-        log_sd = log_sd.at[0].subtract(_ridge(coordinates, problem))
+    if ridge := _ridge(problem):
+        log_sd = log_sd.at[0].subtract(ridge(coordinates))
         coordinates -= _lift(log_sd[0], problem)
     return jnp.concatenate([matmul(coordinates - tuning.mode, tuning.factor), log_sd, shocks.ravel()])
 
 
-def _state(position: Float[Array, " position"], problem: Problem, tuning: Tuning) -> State:
+def _state(position: Float[Array, " position"], problem: Problem, tuning: Tuning, ridge: Ridge | None) -> State:
     size, noises = len(tuning.mode), len(problem.noises)
     white, log_sd, shocks = jnp.split(position, [size, size + noises])
     coordinates = tuning.mode + matmul(white, tuning.inverse_factor)
-    if "mean" in problem.noises and problem.scatters_as_beta:
+    if ridge:
         coordinates += _lift(log_sd[0], problem)
-        log_sd = log_sd.at[0].add(_ridge(coordinates, problem))
+        log_sd = log_sd.at[0].add(ridge(coordinates))
     return State(coordinates, log_sd, shocks.reshape(noises, len(problem.logit)))
 
 
@@ -79,15 +89,17 @@ class NoUTurn(Sampler):
         tuning = Tuning(
             top.position, factor, inverse, ones, step_size, averaging, jnp.zeros_like(jnp.stack([ones] * 3))
         )
-        return _state(position, problem, tuning), tuning
+        return _state(position, problem, tuning, _ridge(problem)), tuning
 
     def step(self, key: PRNGKeyArray, state: State, problem: Problem, tuning: Tuning) -> tuple[State, Info]:
+        ridge = _ridge(problem)
+
         def height(position: Array) -> Array:
-            return log_density(_state(position, problem, tuning), problem)
+            return log_density(_state(position, problem, tuning, ridge), problem)
 
         position = _position(state, problem, tuning)
         position, info = trajectory(key, height, position, tuning.step_size, tuning.variances)
-        return _state(position, problem, tuning), info
+        return _state(position, problem, tuning, ridge), info
 
     def adapt(
         self,
