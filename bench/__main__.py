@@ -55,7 +55,7 @@ _OPTIONS = {
     "origins": (int, "N", "the origins of a backtest"),
     "start": (str, "DATE", "observations: the first period to read"),
     "columns": (_names, "LIST", "observations: the series to read"),
-    "limit": (float, "SECONDS", "waiting: when to give up on a process"),
+    "limit": (float, "SECONDS", "waiting, gpu: when to give up on a process"),
     "unit": (float, "SECONDS", "waiting: U as an earlier run measured it, in place of --release"),
 }
 """Each goes to the topics whose `measure` has a parameter of its name."""
@@ -65,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m bench", description=__doc__)
     parser.add_argument("topics", nargs="*", help=f"any of {', '.join(TOPICS)}; by default all")
     parser.add_argument("--quick", action="store_true", help="short runs, to see that everything works")
-    parser.add_argument("--device", choices=["cpu", "cuda", "tpu"], default="cpu", help="where JAX runs")
+    parser.add_argument("--device", choices=["cpu", "cuda", "tpu"], help="where JAX runs; by default the CPU")
     parser.add_argument("--save", type=Path, metavar="FILE", help="keep each topic's rows in this JSON file")
     parser.add_argument("--show", type=_path, metavar="FILE", help="print saved rows, and run nothing")
     group = parser.add_argument_group("for the topics that take them; commas separate the items of a list")
@@ -83,7 +83,11 @@ def _load(path: Path) -> Results:
 
 def _run(options: argparse.Namespace) -> tuple[Results, bool]:
     """A topic that fails gets a row that says so, and the others still run."""
-    os.environ["JAX_PLATFORMS"] = "cpu" if options.device == "cpu" else f"{options.device},cpu"
+    if options.device not in (None, "cpu"):
+        os.environ["JAX_PLATFORMS"] = f"{options.device},cpu"
+        os.environ["JAX_DEFAULT_DEVICE"] = "gpu" if options.device == "cuda" else options.device
+    elif options.device or options.topics != ["gpu"]:  # That topic looks for a GPU itself.
+        os.environ["JAX_PLATFORMS"] = "cpu"
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # A topic and its peers share the device.
     setting = isolated(machine) + "; quick run" * options.quick
     given = {name: value for name in _OPTIONS if (value := getattr(options, name)) is not None}

@@ -1,7 +1,8 @@
 """Reference problems, and the one measure of mixing that we and the peers are held to.
 
 A problem is a folder with data.csv, model.toml and posterior.csv. The last has a row for each quantity to judge:
-variable, transform (empty or "log"), time, series, and its reference mean, sd and mcse.
+variable, transform, time, series, and its reference mean, sd and mcse. A transform is empty, "log", or "logit a b" for
+the logit within those bounds.
 """
 
 from pathlib import Path
@@ -58,8 +59,19 @@ def _draws(reference: pd.DataFrame, posterior: xr.Dataset) -> np.ndarray:
         variable = posterior[row["variable"]]
         variable = variable.sel({dim: row[dim] for dim in ("time", "series") if dim in variable.dims})
         values = variable.transpose("chain", "draw").to_numpy().astype(float)
-        draws.append(np.log(values) if row["transform"] == "log" else values)
+        draws.append(_transformed(values, row["transform"]))
     return np.stack(draws)
+
+
+def _transformed(values: np.ndarray, transform: str) -> np.ndarray:
+    match transform.split():
+        case []:
+            return values
+        case ["log"]:
+            return np.log(values)
+        case ["logit", low, high]:
+            return np.log((values - float(low)) / (float(high) - values))
+    raise ValueError(f"The reference has an unknown transform, {transform!r}.")
 
 
 def distances(problem: Path, posterior: xr.Dataset) -> pd.Series:

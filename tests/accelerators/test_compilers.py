@@ -1,57 +1,57 @@
-"""Every program through the real compilers for an A100 and a TPU. `make test-accelerators` installs and runs them."""
+"""Our programs through the real compilers for three GPUs and a TPU. `make test-accelerators` installs and runs them."""
 
 import pytest
 
-from bench.offline import compile_for, lacking
+from bench.accelerators import MOST_KERNELS
+from bench.offline import GPUS, compile_for, lacking
 
 pytestmark = pytest.mark.accelerators
-TARGETS = pytest.mark.parametrize(("platform", "dtype"), [("cuda", "float32"), ("cuda", "float64"), ("tpu", "float32")])
-SAMPLERS = [
-    ("small", "parallel"),
-    ("small", "tuned"),
-    ("small", "gibbs"),
-    ("autoregression", "modes"),
-    ("autoregression", "roots"),
-    ("regression", "nuts"),
-    ("arma", "nuts"),
-    ("dirichlet", "tuned"),
-]
+OTHERS = [("small", "gibbs"), ("autoregression", None), ("regression", None), ("arma", None), ("dirichlet", None)]
 
 
-@pytest.fixture(autouse=True)
-def _compilers():
-    assert (lacking("cuda"), lacking("tpu")) == (None, None)
+def compiled(device, *request, **options):
+    assert lacking(device) is None
+    programs = compile_for(device, *request, **options)
+    assert all(program.memory > 0 for program in programs)
+    assert not any("callback" in call for program in programs for call in program.calls)
+    return programs
 
 
-def assert_both_are_plain(programs):
-    assert len(programs) == 2
-    for program in programs:
-        assert program.memory > 0
-        assert set(program.workarounds) <= {"stablehlo.sort"}  # Some moves have a real one.
+@pytest.mark.parametrize(("length", "series"), [(113, 1), (113, 3), (1130, 3), (144, 51)])
+def test_a_gradient_of_the_default_is_few_kernels_whatever_the_length(length, series):
+    (gradient,) = compiled("H100", "float32", "gradient", chains=256, length=length, series=series)
+    assert gradient.kernels <= MOST_KERNELS
+    assert gradient.loops > 0
+    assert not gradient.turns
 
 
-@TARGETS
-@pytest.mark.parametrize(("model", "sampler"), SAMPLERS)
-def test_the_start_and_the_warm_up_and_sampling_compile(model, sampler, platform, dtype):
-    assert_both_are_plain(compile_for(platform, dtype, "run", sampler=sampler, chains=64, model=model))
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("gpu", GPUS)
+def test_every_loop_of_a_gradient_assembles(gpu, dtype):
+    (gradient,) = compiled(gpu, dtype, "gradient", chains=37)
+    assert 0 < gradient.loops < gradient.kernels <= MOST_KERNELS
 
 
-@TARGETS
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_mosaic_takes_every_loop_of_a_gradient(dtype):
+    (gradient,) = compiled("H100", dtype, "gradient", backend="mosaic", chains=37)
+    assert any(call.startswith("mosaic_gpu") for call in gradient.calls)
+    assert 0 < gradient.loops < gradient.kernels < 3 * MOST_KERNELS  # Padding the operands takes further kernels.
+
+
+@pytest.mark.parametrize("device", ["H100", "TPU"])
+def test_a_fit_of_the_default_compiles(device):
+    _, advance = compiled(device, "float32", "run", chains=64)
+    assert advance.loops == 0 if device == "TPU" else advance.turns[0] <= MOST_KERNELS
+
+
+@pytest.mark.parametrize("device", ["A100", "TPU"])
+@pytest.mark.parametrize(("model", "sampler"), OTHERS)
+def test_the_other_samplers_compile(model, sampler, device):
+    assert len(compiled(device, "float32", "run", chains=64, sampler=sampler, model=model)) == 2
+
+
+@pytest.mark.parametrize("device", ["A100", "TPU"])
 @pytest.mark.parametrize("model", ["dynamic_beta", "extended_dglm"])
-def test_a_filters_passes_compile(model, platform, dtype):
-    assert_both_are_plain(compile_for(platform, dtype, "filter_passes", model=model))
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_default_model_compiles(platform):
-    assert_both_are_plain(compile_for(platform, "float32", "run", sampler="parallel", chains=64, model="default"))
-
-
-def test_a_sweep_is_few_kernels_which_grow_slowly_with_the_length():
-    short, long = (
-        compile_for("cuda", "float32", "sweep", sampler="parallel", chains=64, model="paper", length=length)[0]
-        for length in (113, 1130)
-    )
-    assert short.unknown == long.unknown == short.workarounds == []
-    assert short.total.kernels <= 7000
-    assert long.total.kernels <= 1.6 * short.total.kernels
+def test_a_filters_passes_compile(model, device):
+    assert len(compiled(device, "float32", "filter_passes", model=model)) == 2

@@ -8,8 +8,10 @@ import jax
 import pytest
 
 from bench import programs
-from bench.hlo import Cost, Tally
-from jaxbeta_kernels.latent import sampler
+from bench.hlo import Launches
+from bench.process import run_topic
+from jaxbeta_kernels import loops
+from jaxbeta_kernels.loops import ptx
 
 MODULE = """
 %fused (a: f32[100,4], i: s32[]) -> f32[] {
@@ -36,21 +38,40 @@ ENTRY %main (x: f64[2]) -> f64[2] {
 """
 
 
-def test_the_tally_counts_every_turn_and_only_what_a_slice_reads():
-    tally = Tally(MODULE)
-    assert tally.unknown == [(5, Cost(1, 8, 16 + 4 + 4))]
-    assert tally.total == Cost(10, 40, 5 * (24 + 32))
+def test_every_turn_of_a_loop_is_counted():
+    launches = Launches(MODULE)
+    assert (launches.total, launches.turns) == (5 + 1, [1])
+
+
+@pytest.fixture(scope="module")
+def gradient():
+    ((function, arguments),) = programs.gradient(3, length=40)
+    return jax.jit(function), jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+
+
+@pytest.mark.heavy
+def test_the_cache_keeps_a_gpus_gradient_with_a_kernel_for_every_loop(gradient):
+    leaves, structure = jax.tree.flatten(gradient[1])
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(gradient[0](*structure.unflatten(leaves))))
+    kept = loops.imported(loops.exported(flat, "cuda", leaves))
+    text = jax.jit(kept).trace(*leaves).lower(lowering_platforms=("cuda",)).as_text()
+    assert text.count(ptx.TARGET) == text.count(".visible .entry") > 0
+    assert "stablehlo.while" not in text
+
+
+@pytest.mark.heavy
+def test_a_tpus_gradient_is_plain_stablehlo(gradient):
+    text = gradient[0].trace(*gradient[1]).lower(lowering_platforms=("tpu",)).as_text()
+    assert "stablehlo.while" in text
+    assert not re.search("custom_call|f64", text)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", [{"model": "default"}, {"model": "paper", "series": 12}], ids=["default", "wide"])
-def test_a_parallel_sweep_has_no_loop_over_time_or_of_unknown_length(case, monkeypatch):
-    # The count of `repeat` is hidden until a program is lowered, and then only from a CPU.
-    monkeypatch.setattr(sampler, "repeat", lambda move, keys, *given: move(keys[0], *given))
-    ((function, arguments),) = programs.sweep("parallel", 2, length=97, **case)
-    program = str(jax.make_jaxpr(function)(*arguments))
-    assert not re.search(r"while\[|callback|random_gamma|length=97\b", program)
-    assert "scan[" in program
+def test_the_gpus_benchmark_runs_with_the_cpu_standing_in():
+    rows = run_topic("gpu", True, {})
+    assert [row.unit for row in rows] == ["", "ms", "ns", "s", "s", ""]
+    assert all(row.ours > 0 for row in rows[1:-1])
+    assert run_topic("gpu", False, {})[0].note.startswith("skipped: JAX finds no GPU")
 
 
 @pytest.mark.slow
@@ -63,7 +84,7 @@ def test_the_notebook_fits_real_data_and_prints_its_table(tmp_path, monkeypatch,
         if cell["cell_type"] == "code":
             exec("".join(cell["source"]), namespace)
             if "parameters" in cell["metadata"].get("tags", ()):
-                namespace |= {"MONTHS": 36, "DRAWS": 20, "WARMUP": 20}
+                namespace |= {"MONTHS": 36, "SERIES": 2, "SETTINGS": {"warmup": 20, "draws": 20}}
     table = [line.split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("| ")]
-    assert [row[0] for row in table] == ["| Sampler", "| ---", "| parallel", "| tuned"]
+    assert [row[0] for row in table] == ["| Device", "| ---", "| cpu"]
     assert (namespace["results"]["ESS a second"] > 0).all()
