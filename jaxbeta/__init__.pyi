@@ -12,6 +12,7 @@ from .components.observations import Beta as Beta
 from .components.observations import BetaBinomial as BetaBinomial
 from .components.observations import Observation as Observation
 from .components.observations import OrderedBeta as OrderedBeta
+from .components.observations import RoundedBeta as RoundedBeta
 from .components.panel import BySeries as BySeries
 from .components.panel import Independent as Independent
 from .components.panel import Noise as Noise

@@ -55,10 +55,7 @@ class Predictive(abc.ABC):
 
     def hpd(self, level: float) -> tuple[Float[np.ndarray, "time series"], Float[np.ndarray, "time series"]]:
         """The limits of the shortest interval with this probability."""
-        ordered = np.sort(self.draws, axis=0)
-        inside = min(int(level * len(ordered)), len(ordered) - 1)
-        start = (ordered[inside:] - ordered[: len(ordered) - inside]).argmin(axis=0)[None]
-        return np.take_along_axis(ordered, start, 0)[0], np.take_along_axis(ordered, start + inside, 0)[0]
+        return shortest(self.draws, level)
 
     def mode(self) -> Float[np.ndarray, "time series"]:
         """The densest of 49 evenly spaced quantiles."""
@@ -69,6 +66,14 @@ class Predictive(abc.ABC):
     def _height(self, values: Float[np.ndarray, "time series"]) -> Float[np.ndarray, "time series"]:
         """What the mode is the top of."""
         return self.log_density(values)
+
+
+def shortest(draws: Float[np.ndarray, "sample *cell"], level: float) -> tuple[np.ndarray, np.ndarray]:
+    """The limits of the shortest interval that holds this share of each cell's draws."""
+    ordered = np.sort(draws, axis=0)
+    inside = min(int(level * len(ordered)), len(ordered) - 1)
+    start = (ordered[inside:] - ordered[: len(ordered) - inside]).argmin(axis=0)[None]
+    return np.take_along_axis(ordered, start, 0)[0], np.take_along_axis(ordered, start + inside, 0)[0]
 
 
 def as_counts(rates: Float[np.ndarray, "..."], trials: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:

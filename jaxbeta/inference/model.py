@@ -76,6 +76,10 @@ class Model(Spec):
         """Whether the model takes these data as counts out of their trials, and so gives probabilities of them."""
         return False
 
+    def rounds(self, rates: Rates) -> bool:
+        """Whether the model takes each of these values as the interval that it was rounded from."""
+        return False
+
     @property
     def forecasts_underlying(self) -> bool:
         """Whether a forecast of counts that lacks their trials is of the rate behind them, and no error."""

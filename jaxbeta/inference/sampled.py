@@ -18,14 +18,15 @@ from jaxbeta.components.observations import (
     Beta,
     BetaBinomial,
     Observation,
-    OrderedBeta,
-    at_bounds,
+    RoundedBeta,
     choose_observation,
     encode,
     links,
     require_observation,
+    steps_of,
     trials_for,
     unknown_names,
+    widened,
 )
 from jaxbeta.data.rates import Rates, Support
 from jaxbeta.distributions import sites
@@ -42,7 +43,6 @@ from jaxbeta.inference.sampling.run import Draws as Draws
 from jaxbeta.inference.settings import Settings
 from jaxbeta.streams import generator, next_stream, stream
 from jaxbeta_kernels.observations import Given
-from jaxbeta_kernels.observations.ordered import SIDES
 
 _IN_SAMPLE_NUMBERS = 2**22  # Draws times observations in the mixture behind residuals and scores.
 _FEWEST_IN_SAMPLE = 200
@@ -74,19 +74,18 @@ class SampledModel(ChainModel):
 
     def continued(self, appended: Rates) -> Self:
         """A first value on a bound needs a cutpoint there. Every prior that is set stays."""
-        observation, reached = self.observed_as, set(np.flatnonzero(at_bounds(appended).any(axis=(1, 2))))
-        if isinstance(observation, Beta) and reached:
-            wider = OrderedBeta()
-        elif isinstance(observation, OrderedBeta) and reached - set(SIDES[str(observation.cutpoints)]):
-            wider = dataclasses.replace(observation, cutpoints="both")
-        else:
+        observation = self.observed_as
+        if (wider := widened(observation, appended)) is observation:
             return self.resolve(appended)
         model = dataclasses.replace(self, observation=wider).resolve(appended)  # type: ignore[call-arg]
         note(f"The new data reach a bound for the first time, so the observation is now {model.observed_as!r}.")
         return model
 
     def counts(self, rates: Rates) -> bool:
-        return trials_for(self.prepared_for(rates).observed_as, rates.trials) is not None
+        return rates.trials is not None and trials_for(self.prepared_for(rates).observed_as, rates.trials) is not None
+
+    def rounds(self, rates: Rates) -> bool:
+        return isinstance(self.prepared_for(rates).observed_as, RoundedBeta)
 
     @property
     def forecasts_underlying(self) -> bool:
@@ -112,7 +111,8 @@ class SampledModel(ChainModel):
     ) -> Given:
         unknowns = {name: self.flat(groups, name)[samples] for name in unknown_names(self.observed_as)}
         unknowns = {name: draws.reshape(len(draws), 1, -1) for name, draws in unknowns.items()}
-        return Given(predictor, log_precision, trials_for(self.observed_as, trials), unknowns)
+        trials, steps = trials_for(self.observed_as, trials), steps_of(self.observed_as)
+        return Given(predictor, log_precision, trials, unknowns, steps)
 
     def mixture(
         self,

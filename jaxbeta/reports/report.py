@@ -54,7 +54,7 @@ def write_report(fit: Fit, forecast_table: pd.DataFrame | None, path: str | Path
         pictures=_pictures(fit, forecast_table, level),
         forecast=None if forecast_table is None else tables.shown(tables.by_series(forecast_table)),
         underlying=forecast_table is not None and forecast_table.attrs.get("underlying"),
-        randomised=fit.model.counts(fit.data) or at_bounds(fit.data).any(),
+        randomised=fit.model.counts(fit.data) or fit.model.rounds(fit.data) or at_bounds(fit.data).any(),
         overview=tables.shown(tables.overview(fit.data)),
         values=tables.shown(tables.corners(fit.data)),
         summary=tables.shown(summary),

@@ -13,8 +13,8 @@ _FAR = 2  # In widths of the fitted range. A trend that is forecast as far ahead
 
 
 def constant_series(model: Model, rates: Rates) -> list[str]:
-    """A sentence on the series that never change, if there are any. Counts and values on a bound well may not."""
-    if rates.support != "unit" or model.counts(rates):
+    """A sentence on the series that never change, if there are any. Counts, intervals and bounds well may not."""
+    if rates.support != "unit" or model.counts(rates) or model.rounds(rates):
         return []
     logits = rates.logits
     low, high, count = np.fmin.reduce(logits), np.fmax.reduce(logits), (~np.isnan(logits)).sum(axis=0)

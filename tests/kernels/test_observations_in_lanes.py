@@ -6,12 +6,14 @@ import pytest
 from scipy.special import logit
 
 from jaxbeta_kernels.loops import cpu, lane_map
-from jaxbeta_kernels.observations import Beta, BetaBinomial, Given, OrderedBeta
+from jaxbeta_kernels.observations import Beta, BetaBinomial, Given, OrderedBeta, RoundedBeta
+
+OBSERVATIONS = [Beta(), OrderedBeta(), BetaBinomial(), RoundedBeta(step=1 / 40, blur=0.15)]
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("method", ["log_likelihood", "scoring", "peak"])
-@pytest.mark.parametrize("observation", [Beta(), OrderedBeta(), BetaBinomial()], ids=lambda x: type(x).__name__)
+@pytest.mark.parametrize("observation", OBSERVATIONS, ids=lambda x: type(x).__name__)
 def test_the_value_and_the_gradient_compile_and_agree_with_vmap(observation, method, dtype):
     rng = np.random.default_rng(0)
     counts = rng.integers(1, 40, 12) if type(observation) is Beta else np.array([0, 40, *rng.integers(1, 40, 10)])

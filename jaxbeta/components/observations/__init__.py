@@ -1,10 +1,28 @@
 """The distribution of a value given its linear predictors, and how data choose it and reach it."""
 
 from jaxbeta.components.observations.bounds import at_bounds, refuse_bounds, rests_on_bounds
-from jaxbeta.components.observations.choice import choose_observation, resolve_observation
-from jaxbeta.components.observations.kinds import Beta, BetaBinomial, Observation, OrderedBeta, require_observation
+from jaxbeta.components.observations.choice import choose_observation, guides, resolve_observation, widened
+from jaxbeta.components.observations.kinds import (
+    Beta,
+    BetaBinomial,
+    Observation,
+    OrderedBeta,
+    RoundedBeta,
+    require_observation,
+)
 from jaxbeta.components.observations.unknowns import true_unknowns, unknown_names
-from jaxbeta.components.observations.values import Cells, decode, encode, links, sample, simulated, trials_for, whole
+from jaxbeta.components.observations.values import (
+    Cells,
+    decode,
+    encode,
+    for_series,
+    links,
+    sample,
+    simulated,
+    steps_of,
+    trials_for,
+    whole,
+)
 
 __all__ = [
     "Beta",
@@ -12,10 +30,13 @@ __all__ = [
     "Cells",
     "Observation",
     "OrderedBeta",
+    "RoundedBeta",
     "at_bounds",
     "choose_observation",
     "decode",
     "encode",
+    "for_series",
+    "guides",
     "links",
     "refuse_bounds",
     "require_observation",
@@ -23,8 +44,10 @@ __all__ = [
     "rests_on_bounds",
     "sample",
     "simulated",
+    "steps_of",
     "trials_for",
     "true_unknowns",
     "unknown_names",
     "whole",
+    "widened",
 ]

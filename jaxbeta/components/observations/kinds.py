@@ -10,6 +10,7 @@ from jaxbeta.data.rates import Support
 from jaxbeta.errors import InputError, require_known
 from jaxbeta_kernels import observations as kernels
 from jaxbeta_kernels.observations.ordered import SIDES
+from jaxbeta_kernels.observations.rounded import LARGEST_STEP
 
 
 class Observation(Spec, kernels.Observation):
@@ -64,7 +65,29 @@ class OrderedBeta(kernels.OrderedBeta, Observation):
         self.require("cutpoint_mean", lambda x: x.size < 2 or x[0] <= x[1], "the lower cutpoint's, then the upper's")
         self.require_positive("cutpoint_sd")
         self.require("cutpoint_spread", lambda x: x.ndim == 0 and 0 <= x < np.inf, "one number, 0 or more")
-        self.require("cutpoints", lambda name: name in SIDES, "'lower', 'upper' or 'both'")
+        if not isinstance(self, RoundedBeta):
+            self.require("cutpoints", lambda name: bool(SIDES.get(name)), "'lower', 'upper' or 'both'")
+
+
+class RoundedBeta(OrderedBeta, kernels.RoundedBeta):
+    """A beta that is seen only to the nearest multiple of a step, so that each value stands for an interval.
+
+    It takes the arguments of `OrderedBeta` too. By default a bound has a cutpoint only if rounding does not explain
+    the values on it, and `cutpoints` may be "none".
+
+    Attributes:
+        step: On the scale of proportions: one number, or one for each series. By default it is `Rates.rounding`.
+        blur: The least deviation of the beta, in steps; 0.15 by default. Less slows the sampler.
+    """
+
+    step: Numbers | None = eqx.field(default=None, converter=numbers, kw_only=True)
+    blur: Numbers | None = eqx.field(default=None, converter=numbers, kw_only=True)
+
+    def __check_init__(self) -> None:
+        wanted = f"a proportion from 0 to {LARGEST_STEP}, or one for each series"
+        self.require("step", lambda x: x.ndim < 2 and ((x >= 0) & (x <= LARGEST_STEP)).all(), wanted)
+        self.require("blur", lambda x: x.ndim == 0 and 0 <= x < np.inf, "one number, 0 or more")
+        self.require("cutpoints", lambda name: name in SIDES, "'none', 'lower', 'upper' or 'both'")
 
 
 class BetaBinomial(kernels.BetaBinomial, Observation):
@@ -76,6 +99,6 @@ def require_observation(given: object) -> None:
     if not isinstance(given, Observation | None):
         shown = f"the class {given.__name__}; add ()" if isinstance(given, type) else repr(given)
         raise InputError(
-            "observation must be OrderedBeta(), BetaBinomial(), Beta() or an instance of your own subclass of "
-            f"Observation, not {shown}. In a config, write observation = {{ ordered_beta = {{}} }}."
+            "observation must be OrderedBeta(), RoundedBeta(), BetaBinomial(), Beta() or an instance of your own "
+            f"subclass of Observation, not {shown}. In a config, write observation = {{ ordered_beta = {{}} }}."
         )

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy.special import expit
+from scipy.special import expit, logit
 
-from jaxbeta.components.observations.kinds import Beta, BetaBinomial, Observation, OrderedBeta
+from jaxbeta.components.observations.kinds import Beta, BetaBinomial, Observation, OrderedBeta, RoundedBeta
 from jaxbeta.data.rates import Rates
 from jaxbeta_kernels.observations import Given
+from jaxbeta_kernels.observations.rounded import rounded
 
 Cells = Float[np.ndarray, "time series"]
 
@@ -21,6 +22,17 @@ def trials_for(observation: Observation, trials: Cells | None) -> Any:
     if trials is None or isinstance(observation, Beta | OrderedBeta):
         return None
     return np.where(trials > 0, trials, np.nan)
+
+
+def steps_of(observation: Observation) -> Float[np.ndarray, "*series"] | None:
+    """`observation.steps()`, in NumPy."""
+    return np.asarray(observation.step, float) if isinstance(observation, RoundedBeta) else None
+
+
+def for_series(observation: Observation, series: int) -> Observation:
+    """The observation of one series of a panel."""
+    steps = steps_of(observation)
+    return observation if steps is None or not steps.ndim else dataclasses.replace(observation, step=steps[series])  # type: ignore[call-arg]
 
 
 def encode(observation: Observation, rates: Rates) -> tuple[Cells, Cells | None]:
@@ -71,5 +83,9 @@ def decode(observation: Observation, drawn: Cells, grid: Rates) -> Rates:
     values, logits = (expit(drawn), drawn) if observation.takes_logits else (drawn, None)
     if trials is not None and isinstance(observation, BetaBinomial):
         values, logits = np.round(values * whole(trials)) / whole(trials), None
+    if (steps := steps_of(observation)) is not None:
+        grid = dataclasses.replace(grid, rounding=steps)
+        values = rounded(values, steps, np)
+        logits = None if steps.all() else np.where(steps > 0, logit(values), drawn)
     kept = observation.support == "unit" and not isinstance(observation, Beta)
     return dataclasses.replace(grid, values=values, exact_logits=logits, boundary="keep" if kept else grid.boundary)

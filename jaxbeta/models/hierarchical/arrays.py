@@ -15,7 +15,15 @@ from jaxtyping import Bool, Float
 from jaxbeta.components.base import Component, Sum
 from jaxbeta.components.evolution import Wishart
 from jaxbeta.components.grid import Grid, with_priors
-from jaxbeta.components.observations import Beta, BetaBinomial, Observation, OrderedBeta, require_observation
+from jaxbeta.components.observations import (
+    Beta,
+    BetaBinomial,
+    Observation,
+    OrderedBeta,
+    RoundedBeta,
+    require_observation,
+)
+from jaxbeta.components.observations.choice import BLUR
 from jaxbeta.components.panel import Static
 from jaxbeta.components.spec import as_array, is_traced, namespace
 from jaxbeta.components.states import Regression
@@ -34,6 +42,10 @@ def _observation(given: Observation | None, has_trials: bool) -> Observation:
     require_observation(given)
     if isinstance(given, BetaBinomial) and not has_trials:
         raise InputError("BetaBinomial needs the number of trials behind each count. Give trials=.")
+    if isinstance(given, RoundedBeta):
+        if given.step is None:
+            raise InputError(f"RoundedBeta has no step, and none is taken from bare arrays. {_REMEDY}.")
+        given = given.with_defaults(cutpoints="none", blur=BLUR)
     if isinstance(given, OrderedBeta):
         return given.with_defaults(cutpoint_mean=(-3, 3), cutpoint_sd=3, cutpoints="both")
     return given or (BetaBinomial() if has_trials else Beta())
@@ -61,7 +73,11 @@ def _value_faults(observation: Observation, values: Cells, trials: Cells | None)
         masses = getattr(observation, "cutpoints", None)
         zeros = (values == 0) & (masses not in ("lower", "both"))
         ones = (values == whole) & (masses not in ("upper", "both"))
-        yield (zeros | ones) & (whole > 0), "The value is on a bound with no mass. Use observation=OrderedBeta()"
+        exact = as_array(observation.step) == 0 if isinstance(observation, RoundedBeta) else True
+        yield (
+            (zeros | ones) & (whole > 0) & exact,
+            "The value is on a bound with no mass. Use observation=OrderedBeta()",
+        )
 
 
 def _covariate_faults(components: Component, grid: Grid, values: Cells) -> Iterator[Fault]:

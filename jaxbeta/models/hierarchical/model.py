@@ -17,9 +17,7 @@ from jaxbeta.components.evolution import Fixed, Wishart
 from jaxbeta.components.observations import (
     Beta,
     Observation,
-    OrderedBeta,
-    at_bounds,
-    links,
+    guides,
     resolve_observation,
     simulated,
     trials_for,
@@ -59,7 +57,8 @@ class HierarchicalBeta(SampledModel):
         joint_noise: A Wishart prior for each series' 2 × 2 covariance of the mean's and the dispersion's noise, in
             that order. Without it the two are independent, and each takes its prior from a `Noise` component.
         observation: The distribution of a value given its mean and precision. By default it follows from the data:
-            `BetaBinomial()` for counts, `OrderedBeta()` for rates that reach 0 or 1, and otherwise the beta.
+            `BetaBinomial()` for counts, `RoundedBeta()` for coarsely rounded rates, `OrderedBeta()` for rates that
+            reach 0 or 1, and otherwise the beta.
     """
 
     mean: Component | None = None
@@ -120,10 +119,8 @@ class HierarchicalBeta(SampledModel):
     def resolve(self, rates: Rates) -> Self:
         self._require_covariates(rates, ~np.isnan(rates.values))
         observation, separate = resolve_observation(self.observation, rates, panel=True), self.joint_noise is None
-        values = links(observation, rates)
-        values = np.clip(values, -LARGEST_LOGIT, LARGEST_LOGIT) if observation.takes_logits else values
-        censored = at_bounds(rates).any(0) & isinstance(observation, OrderedBeta)
-        inside = np.where(censored, np.nan, values)
+        largest = LARGEST_LOGIT if observation.takes_logits else np.inf
+        values, inside = np.clip(guides(observation, rates), -largest, largest)
         mean, dispersion = defaults.resolved(self.mean, self.dispersion, values, inside, rates, separate=separate)
         resolved = dataclasses.replace(self, mean=mean, dispersion=dispersion, observation=observation)
         resolved._problem(rates)
@@ -168,7 +165,7 @@ class HierarchicalBeta(SampledModel):
         if not isinstance(self.observed_as, Beta) or self._beyond_the_paper:
             raise InputError(
                 'sampler="gibbs" is for the paper\'s model: a beta observation, known dampings, no df and nothing '
-                "Independent. Name such components as the mean, or use the default sampler."
+                "Independent. Give observation=Beta() and name such components as the mean, or use the default sampler."
             )
         priors = [part.prior for part in self._parts() if isinstance(part, Noise)]
         noises = sum(not isinstance(prior, Fixed) or prior.matrix(1, "Noise").any() for prior in priors)
@@ -255,5 +252,5 @@ class HierarchicalBeta(SampledModel):
         (rng, keys), observation = split(key, count + 1), self.observed_as
         each = stacked([true_unknowns(observation, own, {}, len(grid.names)) for own in keys[1:]], 0)
         trials, unknowns = trials_for(observation, grid.trials), {n: x.reshape(count, 1, -1) for n, x in each.items()}
-        given = Given._make((*forward.from_prior(rng, self._problem(grid), count), trials, unknowns))
+        given = Given._make((*forward.from_prior(rng, self._problem(grid), count), trials, unknowns, None))
         return np.where(trials is not None and np.isnan(trials), np.nan, mixture_of(keys[0], observation, given).draws)

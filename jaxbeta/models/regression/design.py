@@ -12,7 +12,7 @@ from jaxbeta.components.auto import Auto
 from jaxbeta.components.base import Component
 from jaxbeta.components.events import Event
 from jaxbeta.components.evolution import Fixed, HalfNormal, Pooled
-from jaxbeta.components.observations import Observation, OrderedBeta, links
+from jaxbeta.components.observations import Observation, links
 from jaxbeta.components.panel import Independent, Noise, Static
 from jaxbeta.components.spec import one_each
 from jaxbeta.components.states import Fourier, Regression, StateComponent, require_covariate
@@ -102,7 +102,7 @@ def resolved(component: Component | None, rates: Rates, observation: Observation
     terms: list[Any] = []
     unseen_sd = max(1.0, _moments(links(observation, rates))[1])
     for part in parts:
-        if isinstance(part, Lags) and part.scale == "logit" and isinstance(observation, OrderedBeta):
+        if isinstance(part, Lags) and part.scale == "logit" and getattr(observation, "cutpoints", "none") != "none":
             raise InputError(
                 'BetaRegression: an exact 0 or 1 has no logit to lag. With OrderedBeta, use Lags(scale="proportion").'
             )

@@ -19,6 +19,7 @@ from jaxbeta.components.observations import (
     Observation,
     decode,
     encode,
+    for_series,
     links,
     resolve_observation,
     true_unknowns,
@@ -59,7 +60,7 @@ class BetaRegression(SampledModel):
     Attributes:
         mean: The terms of logit μ.
         precision: The terms of log ζ.
-        observation: `OrderedBeta`, `BetaBinomial`, `Beta` or your own. By default it follows from the data.
+        observation: `OrderedBeta`, `RoundedBeta`, `BetaBinomial`, `Beta` or your own. By default the data choose.
     """
 
     mean: Component | None = None
@@ -210,10 +211,8 @@ class BetaRegression(SampledModel):
             noises = {side: sd * rng.normal(size=(steps, len(sd))) for side, sd in sds.items()}
             predictor, log_precision = simulation.outside(columns, i, own, noises, steps)
             given = Given(predictor, log_precision, None, {name: self.flat(groups, name)[chosen, i] for name in names})
-            alone = lagged.alone(extended, i)
-            paths.append(
-                simulation.paths(keys[i], columns, observation, alone, own, given) if along_paths else given[:2]
-            )
+            alone = for_series(observation, i), lagged.alone(extended, i)
+            paths.append(simulation.paths(keys[i], columns, *alone, own, given) if along_paths else given[:2])
         *values, predictor, log_precision = lagged.last_steps(paths, len(extended.index) - len(rates.index))
         trials = None if extended.trials is None else extended.trials[len(rates.index) :]
         mixture = self.mixture(keys[-1], groups, predictor, log_precision, trials, chosen)
@@ -259,10 +258,11 @@ class BetaRegression(SampledModel):
             coefficients = simulation.with_known(columns, truth["coefficients"][None])
             noises = {side: truth[f"{side}_noise"][start:, None] for side in self._noises}
             predictor, log_precision = simulation.outside(columns, i, coefficients, noises, length - start)
-            begun = simulation.first_values(rng, observation, unknowns, lagged.alone(grid, i), first[:, i])
+            own = for_series(observation, i)
+            begun = simulation.first_values(rng, own, unknowns, lagged.alone(grid, i), first[:, i])
             if not np.isfinite(begun.values[start - self._depth : start]).all():
                 raise InputError(f"A series with lags needs trials at each of its first {start} times.")
             given = Given(predictor, log_precision, None, unknowns)
-            path = simulation.paths(keys[i], columns, observation, begun, coefficients, given, may_run_off)
-            values[:, i] = np.append(encode(observation, begun)[0][:start], path.logit)
+            path = simulation.paths(keys[i], columns, own, begun, coefficients, given, may_run_off)
+            values[:, i] = np.append(encode(own, begun)[0][:start], path.logit)
         return decode(observation, values, grid), self._labelled(lagged.stacked(truths, 0), (), grid)

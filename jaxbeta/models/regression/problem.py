@@ -1,6 +1,5 @@
 """One series' problem for the kernels, in well-scaled coordinates, and its maximum-likelihood fit."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -11,7 +10,17 @@ from jaxtyping import Array, Float
 from scipy.special import expit
 
 from jaxbeta.components.evolution import Evolution, Fixed, HalfNormal, Wishart
-from jaxbeta.components.observations import Observation, OrderedBeta, encode, links, resolve_observation
+from jaxbeta.components.observations import (
+    Beta,
+    Observation,
+    OrderedBeta,
+    RoundedBeta,
+    at_bounds,
+    encode,
+    for_series,
+    links,
+    resolve_observation,
+)
 from jaxbeta.components.panel import Static
 from jaxbeta.components.spec import one_each
 from jaxbeta.data.rates import Rates
@@ -54,7 +63,7 @@ def problem(
     Its coordinates make the design orthogonal with entries near 1, so float32 copes with any units of the covariates.
     """
     design = matrix(columns, series)
-    own = alone(rates, series)
+    own, observation = alone(rates, series), for_series(observation, series)
     (values, trials), logits = encode(observation, own), links(observation, own)[:, 0]
     counted = ~np.isnan(logits) & ~np.isnan(design).any(axis=(0, 2))
     design = np.where(counted[:, None], design, 0)
@@ -102,11 +111,18 @@ def _maximum(own: Problem) -> tuple[Maximum, dict[str, Array], dict[str, Array],
     return top, named(top.position), jax.jacfwd(named)(top.position), terms.sum(where=~jnp.isnan(own.logit))
 
 
+def _as_reached(observation: Observation, rates: Rates) -> Observation:
+    """With cutpoints at only those bounds where the one series of `rates` needs them."""
+    if isinstance(observation, RoundedBeta):
+        return resolve_observation(RoundedBeta(step=observation.step, blur=observation.blur), rates)
+    return resolve_observation(OrderedBeta(), rates) if at_bounds(rates).any() else Beta()
+
+
 def maximum_likelihood(columns: Sequence[Column], observation: Observation, rates: Rates, series: int) -> pd.DataFrame:
     """One series' estimates, with standard errors from the information that `find_mode` gives."""
     name, columns = rates.names[series], without_idle_events(columns, series, ~np.isnan(rates.values[:, series]))
     if isinstance(observation, OrderedBeta):  # The cutpoint of a bound that this series never reaches is infinite.
-        observation = resolve_observation(None, dataclasses.replace(alone(rates, series), trials=None))
+        observation = _as_reached(for_series(observation, series), alone(rates, series))
     own = problem(columns, observation, rates, series, {}, flat=True)
     top, unknowns, slopes, log_likelihood = jax.device_get(_maximum(own))
     size = len(own.basis)

@@ -118,7 +118,7 @@ class GivenScales(eqx.Module):
         sites = Sites.of(self.problem)
         predictor = jnp.where(self.observed, predictor, sites.link)
         return sites.value, Given(
-            predictor, jnp.where(self.observed, self.log_precision, 0), sites.trials, self.parameters
+            predictor, jnp.where(self.observed, self.log_precision, 0), sites.trials, self.parameters, sites.step
         )
 
     def log_likelihood(self, predictor: Panel) -> Float[Array, ""]:

@@ -29,6 +29,7 @@ class Sites(NamedTuple):
     trials: Panel | None
     link: Panel
     observed: Panel
+    step: Panel | None
 
     @classmethod
     def of(cls, problem: Problem) -> "Sites":
@@ -37,11 +38,13 @@ class Sites(NamedTuple):
         filler = 0 if observation.takes_logits else jnp.nan_to_num(values.ravel()[observed.argmax()])
         values = jnp.where(observed, values, filler)
         trials = None if problem.trials is None else jnp.where(observed, problem.trials, 1)
-        return cls(values, trials, observation.link(values, trials), observed.astype(values.dtype))
+        steps = observation.steps()
+        steps = None if steps is None else jnp.broadcast_to(steps.astype(values.dtype), values.shape)
+        return cls(values, trials, observation.link(values, trials), observed.astype(values.dtype), steps)
 
     def given(self, gap: Any, dispersion: Any, parameters: dict[str, Array]) -> Given:
         """What the distribution depends on, if the predictor is `gap` above the link."""
-        return Given(self.link + gap, -self.observed * dispersion, self.trials, parameters)
+        return Given(self.link + gap, -self.observed * dispersion, self.trials, parameters, self.step)
 
 
 class Correction(NamedTuple):

@@ -26,6 +26,8 @@ class Given(NamedTuple):
     trials: Sites | None = None
     parameters: dict[str, Array] | None = None
     """The observation's own unknowns, as `Observation.named` gives them."""
+    step: Sites | None = None
+    """That of each site's rounding, from `Observation.steps`. It is needed where the last axis is not the series."""
 
 
 class Observation(eqx.Module):
@@ -53,6 +55,10 @@ class Observation(eqx.Module):
     def link(self, value: Sites, trials: Sites | None) -> Sites:
         """Roughly the predictor that a value points to. It must be finite for every possible value."""
         return jax.scipy.special.logit(jnp.clip(value, 1e-4, 1 - 1e-4))
+
+    def steps(self) -> Float[Array, "*series"] | None:
+        """The step to which the values of each series were rounded, if the observation models that."""
+        return None
 
     def start(self) -> Float[Array, " parameter"] | tuple[float, ...]:
         """Typical values of the observation's own unknowns, on a scale with no bounds and units near one."""

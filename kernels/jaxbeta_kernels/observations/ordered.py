@@ -12,7 +12,7 @@ from jaxbeta_kernels.beta import log_shares
 from jaxbeta_kernels.observations.base import ONE_SIDED, Given, Parameters, Sites
 from jaxbeta_kernels.observations.beta import Beta
 
-SIDES = {"both": (0, 1), "lower": (0,), "upper": (1,)}
+SIDES = {"both": (0, 1), "lower": (0,), "upper": (1,), "none": ()}
 CUTPOINTS = ("lower_cutpoint", "upper_cutpoint")
 
 
@@ -36,7 +36,7 @@ def _cutpoints(given: Given) -> list[Array | None]:
     return [(given.parameters or {}).get(name) for name in CUTPOINTS]
 
 
-def _log_masses(given: Given) -> tuple[Any, Any, Any]:
+def log_masses(given: Given) -> tuple[Any, Any, Any]:
     """The log probabilities of a zero, of a value between the bounds, and of a one."""
     lower, upper = _cutpoints(given)
     above, zero = (0.0, -jnp.inf) if lower is None else log_shares(given.predictor - lower)
@@ -70,12 +70,12 @@ class OrderedBeta(Beta):
     cutpoint_spread: float | None = eqx.field(default=None, static=True)
 
     def log_density(self, value: Sites, given: Given) -> Sites:
-        zero, between, one = _log_masses(given)
+        zero, between, one = log_masses(given)
         inside = super().log_density(*_inside(value, given, given.predictor)[:2])
         return _by_kind(value, zero, between + inside, one)
 
     def log_likelihood(self, value: Sites, given: Given, gap: Sites) -> Sites:
-        zero, between, one = _log_masses(given)
+        zero, between, one = log_masses(given)
         return _by_kind(value, zero, between + super().log_likelihood(*_inside(value, given, gap)), one)
 
     def sample(self, key: PRNGKeyArray, given: Given) -> Sites:
@@ -85,7 +85,7 @@ class OrderedBeta(Beta):
         return jnp.where(uniform < zero, -jnp.inf, jnp.where(uniform >= 1 - one, jnp.inf, inside))
 
     def mean(self, given: Given) -> Sites:
-        _, between, one = _log_masses(given)
+        _, between, one = log_masses(given)
         return jnp.exp(between) * sigmoid(given.predictor) + jnp.exp(one)
 
     def link(self, value: Sites, trials: Sites | None) -> Sites:
@@ -110,19 +110,19 @@ class OrderedBeta(Beta):
     def named(self, parameters: Parameters) -> dict[str, Float[Array, ""]]:
         """Two unknowns are the cutpoints themselves while far apart; a softplus of their distance keeps the order."""
         if self.cutpoints != "both":
-            return {CUTPOINTS[SIDES[self.cutpoints][0]]: parameters[0]}
+            return {CUTPOINTS[side]: parameters[0] for side in SIDES[self.cutpoints]}
         push = softplus(parameters[0] - parameters[1]) / 2
         return dict(zip(CUTPOINTS, (parameters[0] - push, parameters[1] + push), strict=True))
 
     def log_prior(self, parameters: Parameters) -> Float[Array, ""]:
         mean, sd = self._prior(parameters.dtype)
-        normal = -0.5 * (((jnp.stack(list(self.named(parameters).values())) - mean) / sd) ** 2).sum()
+        normal = -0.5 * (((jnp.asarray(list(self.named(parameters).values()), mean.dtype) - mean) / sd) ** 2).sum()
         return normal + log_sigmoid(parameters[1] - parameters[0]) if self.cutpoints == "both" else normal
 
     def sample_prior(self, key: PRNGKeyArray, dtype: jnp.dtype) -> Parameters:
         mean, sd = self._prior(dtype)
         if self.cutpoints != "both":
-            return mean + sd * jax.random.normal(key, (1,), dtype)
+            return mean + sd * jax.random.normal(key, mean.shape, dtype)
         # The distance is a truncated normal, and the lower cutpoint is normal given it.
         distance_key, lower_key = jax.random.split(key)
         usual, spread = mean[1] - mean[0], jnp.hypot(*sd)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.loops import elementwise
 from jaxbeta_kernels.newton import Maximum, approach, maximise
-from jaxbeta_kernels.observations import Beta, BetaBinomial, Given, Observation, OrderedBeta
+from jaxbeta_kernels.observations import Beta, BetaBinomial, Given, Observation, OrderedBeta, RoundedBeta
 from jaxbeta_kernels.observations.base import ONE_SIDED
 from jaxbeta_kernels.regression.information import expected_information
 from jaxbeta_kernels.regression.noise import NoisePrior, log_information, mean_effects
@@ -42,7 +42,7 @@ class Problem(NamedTuple):
     @property
     def scatters_as_beta(self) -> bool:
         """Whether the values between the bounds are beta."""
-        return isinstance(self.observation, Beta) and not isinstance(self.observation, BetaBinomial)
+        return isinstance(self.observation, Beta) and not isinstance(self.observation, BetaBinomial | RoundedBeta)
 
     def split(self, coordinates: Float[Array, " coordinate"]) -> tuple[Float[Array, " size"], Float[Array, " own"]]:
         """The coordinates of the coefficients, and the observation's own unknowns."""

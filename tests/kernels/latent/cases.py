@@ -134,6 +134,10 @@ CASES = {
     "wishart-staged": Case(wishart(), 3, staged=True),
     "every-part": Case(every_part(), 2, staged=False),
     "every-part-ordered-staged": Case(every_part(jb.OrderedBeta([-2, 1], 0.7, "both", 0.5)), 4, staged=True),
+    "rounded": Case(common_alone(-2.5, observation=jb.RoundedBeta(step=[0.1, 0.02, 0])), 3, staged=False),
+    "rounded-ordered-staged": Case(
+        every_part(jb.RoundedBeta([-2, 1], 0.7, "both", 1.0, step=0.2)), 3, staged=True, dtype="float32"
+    ),
     "no-common-moving-staged": Case(jb.HierarchicalBeta(independent(), MOVING), 3, staged=True),
     "no-own-users-staged": Case(common_alone(observation=Overdispersed()), 3, staged=True),
     "one-rare-series": Case(common_alone(-5.0, level(-6.0) + jb.Noise(H(0.5))), 1, staged=False),
