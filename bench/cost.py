@@ -1,4 +1,4 @@
-"""What a whole `jaxbeta fit` costs in CPU seconds, which other work on the machine disturbs less than it does a clock."""
+"""What a whole `jaxbeta fit` costs in CPU seconds, which other work disturbs less than it does a clock."""
 
 import resource
 import tempfile
@@ -39,7 +39,7 @@ class Cost(NamedTuple):
 
 
 def cost(arguments: Sequence[str], cache: Path, release: Path | None = None, limit: float | None = None) -> Cost:
-    """Of `jaxbeta fit` with these arguments, on this checkout or a release's. It is stopped after `limit` CPU seconds."""
+    """Of `jaxbeta fit` with these arguments, on this checkout or a release's, stopped after `limit` CPU seconds."""
     before = _children_seconds()
     with tempfile.TemporaryDirectory() as scratch:
         try:

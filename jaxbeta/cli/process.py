@@ -40,7 +40,7 @@ def _cache_folder() -> Path | None:
 def _prune(folder: Path) -> None:
     """Delete the oldest programs beyond the cache's size. Another process may be doing the same."""
     with contextlib.suppress(OSError):
-        files = [(path, path.stat()) for pattern in ("traced-*", "*-cache") for path in folder.glob(pattern)]
+        files = [(path, path.stat()) for pattern in ("traced-*", "whole-*", "*-cache") for path in folder.glob(pattern)]
         total = 0
         for path, status in sorted(files, key=lambda file: -file[1].st_mtime):
             total += status.st_size

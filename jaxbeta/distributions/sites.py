@@ -11,6 +11,7 @@ from jaxbeta.arithmetic import arithmetic
 from jaxbeta.components import observations
 from jaxbeta.components.observations import Observation
 from jaxbeta.streams import generator, next_stream
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.observations import Given
 
 _BLOCK = 2**14
@@ -50,12 +51,12 @@ def _blockwise(function: Callable[..., Array], given: Given, *values: np.ndarray
         return blocks.operands[-1]
 
 
-@jax.jit
+@loops.jit
 def _log_density(observation: Observation, values: Array, given: Given) -> Array:
     return observation.log_density(values, given)
 
 
-@jax.jit
+@loops.jit
 def _mean(observation: Observation, given: Given) -> Array:
     return observation.mean(given)
 

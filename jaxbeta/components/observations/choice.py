@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -22,6 +21,7 @@ from jaxbeta.components.observations.values import Cells, encode, links, steps_o
 from jaxbeta.components.spec import Numbers, one_each
 from jaxbeta.data.rates import Rates, masked
 from jaxbeta.errors import InputError
+from jaxbeta_kernels import loops
 from jaxbeta_kernels import observations as kernels
 from jaxbeta_kernels.observations import Given
 from jaxbeta_kernels.observations.ordered import SIDES
@@ -128,7 +128,7 @@ def _with_cutpoints(observation: OrderedBeta, rates: Rates, panel: bool) -> Orde
     return observation.with_defaults(**_cutpoint_priors(rates))
 
 
-@jax.jit
+@loops.jit
 def _possible(observation: Observation, values: Array, trials: Array | None) -> Array:
     link, unknowns = observation.link(values, trials), observation.named(jnp.asarray(observation.start(), values.dtype))
     return jnp.isfinite(link + observation.log_density(values, Given(link, jnp.ones_like(link), trials, unknowns)))

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxbeta.components.observations.kinds import Observation
 from jaxbeta.errors import InputError
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.observations.ordered import CUTPOINTS
 
 
@@ -48,7 +49,7 @@ def _true(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     return array if shape else float(array)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(loops.jit, static_argnums=2)
 def _from_prior(observation: Observation, key: PRNGKeyArray, series: int) -> dict[str, Array]:
     shared = observation.sample_prior(key, jnp.result_type(float))
     if not series:

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -11,6 +10,7 @@ from scipy.special import expit, logit
 
 from jaxbeta.components.observations.kinds import Beta, BetaBinomial, Observation, OrderedBeta, RoundedBeta
 from jaxbeta.data.rates import Rates
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.observations import Given
 from jaxbeta_kernels.observations.rounded import rounded
 
@@ -51,12 +51,12 @@ def links(observation: Observation, rates: Rates) -> Cells:
     return np.where(np.isnan(values), np.nan, np.asarray(_link(observation, values, trials), float))
 
 
-@jax.jit
+@loops.jit
 def _link(observation: Observation, values: Array, trials: Array | None) -> Array:
     return observation.link(values, trials)
 
 
-@jax.jit
+@loops.jit
 def sample(observation: Observation, key: PRNGKeyArray, given: Given) -> Array:
     """`observation.sample`, compiled, with a predictor and a log precision for every site."""
     predictor, log_precision = jnp.broadcast_arrays(given.predictor, given.log_precision)

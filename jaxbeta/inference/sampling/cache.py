@@ -10,6 +10,7 @@ import io
 import pickle
 import sys
 import types
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -71,15 +72,25 @@ def write_trace(path: Path, content: bytes) -> None:
             scratch.write_bytes(hashlib.sha256(content).digest() + content)
 
 
-def heal(name: str) -> None:
-    """Delete the damaged compilations of the programs of this name. JAX writes them in place, and never again."""
-    if (folder := _folder()) is None:
-        return
-    with contextlib.suppress(ImportError, OSError):
-        from jax._src.compilation_cache import decompress_executable
+@contextlib.contextmanager
+def checked(name: str) -> Iterator[None]:
+    """Compile a program of this name, without the damaged compilations that JAX's cache may hold.
 
-        for path in folder.glob(f"{glob.escape(name)}-*-cache"):
-            try:
-                decompress_executable(path.read_bytes())
-            except Exception:  # Each library that JAX may compress with has errors of its own.
+    JAX writes a compilation in place, and never again. So each that was there when a compilation ended gets an empty
+    file named by its checksum, and one that has no such file is deleted beforehand.
+    """
+    for path, receipt in _compilations(name):
+        if not receipt.exists():
+            with contextlib.suppress(OSError):
                 path.unlink()
+    yield
+    for _, receipt in _compilations(name):
+        with contextlib.suppress(OSError):
+            receipt.touch()
+
+
+def _compilations(name: str) -> Iterator[tuple[Path, Path]]:
+    folder = _folder()
+    for path in folder.glob(f"{glob.escape(name)}-*-cache") if folder else ():
+        with contextlib.suppress(OSError):
+            yield path, path.with_name(f"whole-{hashlib.sha256(path.read_bytes()).hexdigest()}")

@@ -35,8 +35,8 @@ class Program:
         """The compiled function. In Python 3.11 a `cached_property` would let only one program compile at a time."""
         with self._lock:
             if self._executable is None:
-                cache.heal(f"jit_{self._name}")
-                self._executable = self.traced.lower().compile(loops.compiler_options(devices.platform()))
+                with cache.checked(f"jit_{self._name}"):
+                    self._executable = self.traced.lower().compile(loops.compiler_options(devices.platform()))
                 with contextlib.suppress(OSError, AttributeError, TypeError):
                     ctypes.CDLL(None).malloc_trim(0)  # Else glibc keeps the hundreds of megabytes that XLA has freed.
             return self._executable

@@ -11,6 +11,7 @@ from jaxbeta.distributions.dirichlet import log_closure
 from jaxbeta.errors import require_known
 from jaxbeta.models.parameters import fixed
 from jaxbeta.streams import generator
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.dirichlet.predictor import Predictor
 from jaxbeta_kernels.dirichlet.problem import PROCESSES, Problem
 from jaxbeta_kernels.latent.dynamics import Dynamics
@@ -49,7 +50,7 @@ def forecast(rng: np.random.Generator, problem: Problem, draws: Mapping[str, np.
     return signals["mean"], -signals["dispersion"]
 
 
-@jax.jit
+@loops.jit
 def _from_prior(key: PRNGKeyArray, predictor: Predictor) -> dict[str, Draw]:
     """Draws that have only their factors and their diagonals."""
     scales = predictor.sample_scales(key)

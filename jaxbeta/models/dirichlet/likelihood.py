@@ -13,6 +13,7 @@ from scipy.linalg import block_diag, helmert
 from jaxbeta.errors import InputError
 from jaxbeta.models.estimation import orthogonal_basis, require_full_rank, standard_errors
 from jaxbeta.models.hierarchical.independent import initial_effects
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.dirichlet.predictor import Predictor
 from jaxbeta_kernels.dirichlet.problem import Problem
 from jaxbeta_kernels.newton import Maximum, maximise
@@ -60,7 +61,7 @@ def _told(x: Float[np.ndarray, "part time column"], seen: np.ndarray) -> Float[n
     return (x - average * (len(x) > 1))[seen]
 
 
-@jax.jit
+@loops.jit
 def _maximum(log_y: Array, mean: Array, dispersion: Array, start: Array) -> Maximum:
     def log_likelihood(free: Array) -> Array:
         of_mean, of_dispersion = jnp.split(free, [mean.shape[-1]])

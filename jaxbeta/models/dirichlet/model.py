@@ -30,12 +30,13 @@ from jaxbeta.models.dirichlet import assemble, defaults, forward, rows
 from jaxbeta.models.dirichlet.likelihood import maximum_likelihood
 from jaxbeta.results.inputs import rates_for
 from jaxbeta.streams import generator
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.dirichlet.problem import PROCESSES, Problem
 from jaxbeta_kernels.dirichlet.sampler import Joint
 from jaxbeta_kernels.observations.dirichlet import log_density
 
 _SEASON = re.compile(r"(own_)?seasonal(_\d+)?")
-_log_densities = jax.jit(lambda log_y, *draws: jax.lax.map(lambda one: log_density(log_y.T, one[0].T, one[1]), draws))
+_log_densities = loops.jit(lambda log_y, *draws: jax.lax.map(lambda one: log_density(log_y.T, one[0].T, one[1]), draws))
 
 
 class DynamicDirichlet(SampledModel):

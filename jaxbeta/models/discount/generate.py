@@ -16,13 +16,14 @@ from jaxbeta.models.discount import design, links
 from jaxbeta.models.discount.batch import cast
 from jaxbeta.models.discount.candidates import Candidates
 from jaxbeta.models.parameters import fixed
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.discount import State, System
 from jaxbeta_kernels.discount import filter as kernel
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.system import Moments
 
 
-@jax.jit
+@loops.jit
 def _ahead(system: System, grid: Candidates | None, *given: Any) -> Moments:
     def lane(candidate: Candidates | None, *given: Any) -> Moments:
         return kernel.ahead(system if candidate is None else candidate.applied(system), *given)
@@ -37,7 +38,7 @@ def ahead(built: design.Design, grid: Candidates | None, state: State, start: in
     return jax.device_get(_ahead(*cast(given, state.held.dtype.name)))
 
 
-@jax.jit
+@loops.jit
 def _simulate(key: PRNGKeyArray, rule: Rule, system: System, *arrays: Array) -> tuple[Array, Array, Array]:
     def one(series: Array, *arrays: Any) -> tuple[Array, Array, Array]:
         return kernel.simulate(jax.random.fold_in(key, series), rule, design.of_series(system, series), *arrays)

@@ -13,6 +13,7 @@ from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta.models.discount.candidates import Candidates
 from jaxbeta.models.discount.design import Design, by_series, of_series, on_grid
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.arrays import grown
 from jaxbeta_kernels.discount.monitor import Carry, Monitor, advance
 from jaxbeta_kernels.discount.rule import Rule
@@ -64,7 +65,7 @@ def total(
     return _total(rule, built.system, grid, built.monitor, *timed, values, sizes, learning)
 
 
-@jax.jit
+@loops.jit
 def _total(
     rule: Rule,
     system: System,

@@ -15,6 +15,7 @@ from jaxbeta.distributions.predictive import Predictive
 from jaxbeta.models.discount import links, table
 from jaxbeta.models.discount.batch import cast, in_threads, is_dear, taken
 from jaxbeta.streams import generator
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.discount.rule import Rule
 from jaxbeta_kernels.discount.system import Moments
 from jaxbeta_kernels.loops import lane_map
@@ -27,7 +28,7 @@ _DRAWS = 2000
 _ROWS = 512  # Of fine tables in memory at once.
 
 
-@jax.jit
+@loops.jit
 def _evaluate(rule: Rule, predictor: Moments, size: Array, values: Array) -> tuple[Array, Array]:
     def one(predictor: Moments, size: Array, values: Array) -> tuple[Array, Array]:
         prior, _ = rule.match(predictor)

@@ -17,6 +17,7 @@ from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError, count
 from jaxbeta.models.discount import groups as grouping
 from jaxbeta.models.discount import likelihood
+from jaxbeta_kernels import loops
 
 _MOST_COMBINATIONS = 10_000
 
@@ -83,7 +84,7 @@ def by_gradient(model: Any, rates: Rates, steps: int) -> Any:
         values = model._working(rates)
         return -likelihood.total(model._rule(), built, values, sizes, model.learning)
 
-    @jax.jit
+    @loops.jit
     def descend(point: dict[str, Array], state: Any) -> tuple[dict[str, Array], Any, Array]:
         value, gradient = jax.value_and_grad(loss)(point)
         change, state = optimiser.update(gradient, state)

@@ -13,6 +13,7 @@ from scipy.special import expit, logit
 from jaxbeta.errors import require_known
 from jaxbeta.models.parameters import fixed
 from jaxbeta.streams import generator, next_stream
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.latent.dynamics import Dynamics
 from jaxbeta_kernels.latent.problem import Problem
 from jaxbeta_kernels.latent.record import Draw, describe_noise
@@ -106,7 +107,7 @@ def forecast(rng: np.random.Generator, problem: Problem, draws: Mapping[str, np.
     return _with_noise(rng, problem, signals, draws["noise_factor"])[:2]
 
 
-@jax.jit
+@loops.jit
 def _from_prior(key: PRNGKeyArray, problem: Problem) -> tuple[dict[str, Any], Any]:
     """Each part's factor and the diagonal of its transition; and the noise's factors."""
     dtype, series, parts = problem.values.dtype, problem.values.shape[1], list(_parts(problem))

@@ -28,6 +28,7 @@ from jaxbeta.errors import InputError
 from jaxbeta.models.estimation import orthogonal_basis, require_full_rank, standard_errors
 from jaxbeta.models.lagged import alone
 from jaxbeta.models.regression.design import SIDES, Column, centring, matrix, without_idle_events
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.newton import Maximum
 from jaxbeta_kernels.observations import Given
 from jaxbeta_kernels.regression.noise import NoisePrior
@@ -98,7 +99,7 @@ def _is_precision_intercept(column: Column) -> bool:
     return column.side == 1 and isinstance(column.source, Static)
 
 
-@jax.jit
+@loops.jit
 def _maximum(own: Problem) -> tuple[Maximum, dict[str, Array], dict[str, Array], Float[Array, ""]]:
     """The top; the observation's unknowns there, with their slopes in the coordinates; and the log likelihood."""
 

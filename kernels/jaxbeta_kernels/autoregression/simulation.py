@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.regression.paths import Paths, run_forward
 
 
-@jax.jit
+@loops.jit
 def simulate(
     key: PRNGKeyArray,
     coefficients: Float[Array, "sample coefficient"],

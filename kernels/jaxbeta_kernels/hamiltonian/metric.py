@@ -3,7 +3,7 @@
 Each series has a dense block. One more block holds the shared parameters together with a shift of all the series at
 once, which is how a pooled factor or a common season moves them. A block's inverse mass is the geometric mean of the
 draws' covariance and the inverse of the gradients' covariance. That minimises the Fisher divergence from a standard
-normal (Seyboldt, Carlson and Carpenter 2026), and for a normal posterior it is exact after as many draws as dimensions.
+normal, as nutpie does, and for a normal posterior it is exact after as many draws as dimensions.
 """
 
 from typing import NamedTuple, Self

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.given import BySite, GivenScales, Pseudo
@@ -98,7 +99,7 @@ def _posterior(given: GivenScales, pseudo: Pseudo) -> dict[str, Any]:
     return {"states": given.named(states), "predictor": predictor, "mean": mean}
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+@functools.partial(loops.jit, static_argnames="steps")
 def _marginal(given: GivenScales, steps: int) -> Marginal:
     mode, remaining = _mode(given, steps=steps)
     pseudo = given.pseudo(mode)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.given import BySite, GivenScales, Pseudo
 from jaxbeta_kernels.latent.problem import Problem
@@ -28,7 +29,7 @@ White = Float[Array, " size"]
 _QUARTER_TURN = math.pi / 2
 
 
-@functools.partial(jax.jit, static_argnames="steps")
+@functools.partial(loops.jit, static_argnames="steps")
 def _approximation(given: GivenScales, steps: int) -> tuple[Pseudo, Scalar]:
     """The pseudo-observations of the last of these steps, and their log likelihood with the states integrated out."""
     pseudo = given.pseudo(given.climb(steps - 1)[0] if steps > 1 else given.guess())
@@ -40,7 +41,7 @@ def _template(given: GivenScales, pseudo: Pseudo) -> tuple[Normals, Panel]:
     return blank(unfold(*given.model(pseudo))), pseudo.values
 
 
-@jax.jit
+@loops.jit
 def _unwhitened(given: GivenScales, pseudo: Pseudo, white: White) -> tuple[States, Panel]:
     """The states and the predictors. For standard normal `white`, they are a draw given the pseudo-observations."""
     normals, white_noise = ravel_pytree(_template(given, pseudo))[1](white)

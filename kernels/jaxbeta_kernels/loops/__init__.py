@@ -4,7 +4,7 @@ from jaxbeta_kernels.loops.backends import compiles_every_loop, serving, using
 from jaxbeta_kernels.loops.batched import lane_loop
 from jaxbeta_kernels.loops.elementwise import elementwise
 from jaxbeta_kernels.loops.export import exported, imported
-from jaxbeta_kernels.loops.options import compiler_options
+from jaxbeta_kernels.loops.options import compiler_options, jit
 from jaxbeta_kernels.loops.scan import lane_map, lane_scan
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "elementwise",
     "exported",
     "imported",
+    "jit",
     "lane_loop",
     "lane_map",
     "lane_scan",

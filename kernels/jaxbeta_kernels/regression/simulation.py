@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.observations import Given, Observation
 from jaxbeta_kernels.regression.paths import Paths, run_forward
 
 
-@jax.jit
+@loops.jit
 def simulate(
     key: PRNGKeyArray,
     observation: Observation,

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.metropolis import normal_like
 from jaxbeta_kernels.statespace import augmented, kalman, start
@@ -30,7 +30,7 @@ class Normals(NamedTuple):
     noise: Float[Array, "time series"]
 
 
-@jax.jit
+@loops.jit
 def draw_states(key: PRNGKeyArray, system: System, observations: Float[Array, "time series"]) -> StateDraw:
     """A draw from the distribution that forward filtering, backward sampling draws from. NaN means missing.
 

@@ -2,10 +2,10 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.loops import lane_scan
 from jaxbeta_kernels.statespace import augmented, kalman, start
@@ -16,7 +16,7 @@ from jaxbeta_kernels.statespace.transition import apply
 Panel = Float[Array, "time series"]
 
 
-@jax.jit
+@loops.jit
 def log_likelihood(system: System, observations: Panel) -> Float[Array, ""]:
     """log p(y), differentiable in every part of the system. NaN means missing."""
     steps = unfold(system, observations)
@@ -32,7 +32,7 @@ def log_constants(steps: Steps, precisions: Panel) -> Panel:
     return jnp.log(jnp.where(steps.rows.observed == 1, precisions / (2 * math.pi), 1)) / 2
 
 
-@jax.jit
+@loops.jit
 def pulls(system: System, observations: Panel) -> Panel:
     """u = Var(y)⁻¹ (y − E y), which is 0 where a value is missing. The smoothed signal is y − v u.
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbeta_kernels import loops
 from jaxbeta_kernels.arrays import matmul
 from jaxbeta_kernels.loops import lane_scan
 from jaxbeta_kernels.statespace import augmented, kalman, start
@@ -43,7 +44,7 @@ def _marginal(root: start.Root, mean: Means, covariance: Square) -> tuple[Array,
     return mean[:, -1] - matmul(spread, root[:-1, -1]), (covariance + covariance.T) / 2
 
 
-@jax.jit
+@loops.jit
 def kalman_filter(system: System, observations: Float[Array, "time series"]) -> Filtered:
     """The Kalman filter. NaN means missing, so rows of NaN at the end give forecasts of the state."""
     steps = unfold(system, observations)
@@ -66,7 +67,7 @@ def _informed(step: Step, gains: Gains, information: Square) -> Square:
     return kalman.by_series(take, information, (step.loading, *gains), reverse=True)[0]
 
 
-@jax.jit
+@loops.jit
 def smooth(system: System, observations: Float[Array, "time series"]) -> Smoothed:
     """The fixed-interval smoother, which inverts no covariance.
 
