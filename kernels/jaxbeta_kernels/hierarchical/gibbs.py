@@ -125,7 +125,7 @@ def draw_noise_scales(key: PRNGKeyArray, problem: Problem, state: State) -> Stat
     times, series = problem.values.shape
     noises = jnp.stack(standard_noises(problem, state), axis=-1)
     update = jax.vmap(problem.noise.update, (0, 0, 1, None))
-    return state._replace(noise_scales=update(jax.random.split(key, series), state.noise_scales, noises, times)[0])
+    return state._replace(noise_scales=update(jax.random.split(key, series), state.noise_scales, noises, times))
 
 
 def _dispersed(key: PRNGKeyArray, prior: ScalePrior, dtype: jnp.dtype) -> Scales:
@@ -191,7 +191,7 @@ class Gibbs(Sampler):
     ) -> BySeries:
         if not problem.static_precision:
             return tuning
-        return tuned(tuning, info.precision_acceptance - _BEST_ACCEPTANCE, iteration.astype(tuning.dtype), gain=1)
+        return tuned(tuning, info.precision_acceptance - _BEST_ACCEPTANCE, iteration.astype(tuning.dtype))
 
     def record(self, state: State, problem: Problem) -> dict[str, Array]:
         found = describe_noise(problem, jax.vmap(problem.noise.factor)(state.noise_scales))

@@ -36,7 +36,7 @@ def draw_process(
     given = zip(scale_keys, process.parts.values(), parts, split(parts, drawn.shocks, shocks=True), strict=True)
     for scale_key, dynamics, part, shocks in given:
         times, copies, _ = shocks.shape
-        new_scales.append(dynamics.prior.update(scale_key, part.scales[0], shocks, times * copies)[0])
+        new_scales.append(dynamics.prior.update(scale_key, part.scales[0], shocks, times * copies))
     return Unknowns(jnp.concatenate(new_scales), drawn.states[1:], signal(parts, drawn.states[1:], process.series))
 
 

@@ -16,7 +16,6 @@ from jaxbeta_kernels.latent.blocks import (
     Square,
     UniformBlock,
     WishartBlock,
-    lower_solve,
 )
 
 
@@ -60,10 +59,10 @@ class ScalePrior(eqx.Module):
 
     def update(
         self, key: PRNGKeyArray, scales: Scales, standardised: Float[Array, "*batch shock"], count: int
-    ) -> tuple[Scales, Float[Array, "*batch shock"]]:
-        """New scales given the shocks L ε, of which `count` are free, and the ε that keeps those shocks."""
+    ) -> Scales:
+        """New scales, given `count` independent vectors of shocks L ε by their ε."""
         if not self.count:
-            return scales, standardised
+            return scales
         shocks = (self.factor(scales) * standardised[..., None, :]).sum(-1)
         scatter = (shocks[..., None] * shocks[..., None, :]).sum(range(shocks.ndim - 1))
         updates = [
@@ -72,5 +71,4 @@ class ScalePrior(eqx.Module):
             else scales[own]
             for n, (block, own, span) in enumerate(self._spans())
         ]
-        factor = self.factor(jnp.concatenate(updates))
-        return jnp.concatenate(updates), jnp.where(jnp.diagonal(factor) == 0, standardised, lower_solve(factor, shocks))
+        return jnp.concatenate(updates)

@@ -34,7 +34,7 @@ class Observation(eqx.Module):
     """The distribution of a value given its linear predictors. Every method works site by site, and is pure.
 
     A subclass needs only `log_density` and `sample`, and `link` and `mean` unless its predictor is a logit. The last
-    four methods shape proposals: a poor one costs speed and never correctness.
+    three methods shape proposals: a poor one costs speed and never correctness.
     """
 
     takes_logits: ClassVar[bool] = False
@@ -108,7 +108,3 @@ class Observation(eqx.Module):
         `given.predictor` is the link. A value that only bounds its predictor has a precision near zero.
         """
         return jnp.zeros_like(given.predictor), self.scoring(value, given, jnp.zeros_like(given.predictor))[1]
-
-    def level_bias(self, link: Sites, log_count: Sites) -> Sites:
-        """How far a series' predictors lie above its links, from their mean and that of log ζ y (1 − y)."""
-        return jnp.zeros_like(link)

@@ -41,6 +41,3 @@ class Beta(Observation):
     def peak(self, value: Sites, given: Given) -> tuple[Sites, Sites]:
         inverse, excess = first_shape(given.log_precision + sum(beta.log_shares(value)))
         return -jnp.tanh(value / 2) * excess, 1 / inverse + 0.5
-
-    def level_bias(self, link: Sites, log_count: Sites) -> Sites:
-        return -jnp.tanh(link / 2) * first_shape(log_count)[1]

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbeta_kernels import loops
 from jaxbeta_kernels.arrays import matmul
-from jaxbeta_kernels.metropolis import normal_like
 from jaxbeta_kernels.statespace import augmented, kalman, start
 from jaxbeta_kernels.statespace.kalman import Perturbation, Start, Step
 from jaxbeta_kernels.statespace.system import Steps, System, unfold
@@ -37,7 +37,8 @@ def draw_states(key: PRNGKeyArray, system: System, observations: Float[Array, "t
     No covariance is factorised, so any may be singular.
     """
     steps = unfold(system, observations)
-    return condition(steps, normal_like(key, blank(steps)))[0]
+    flat, unravel = ravel_pytree(blank(steps))
+    return condition(steps, unravel(jax.random.normal(key, flat.shape, flat.dtype)))[0]
 
 
 def blank(steps: Steps) -> Normals:
