@@ -25,7 +25,7 @@ _LENGTH, _LONGEST = (
 )  # Of a trajectory: in deviations of the parameter that the metric serves worst, and at most.
 _FIRST_STEPS, _MOST_STEPS = 6, 100  # Trajectories start short, since the first steps are small.
 
-_SETTLED = 0.5  # The chains' means may vary so much, as a share of a parameter's variance within a chain.
+_SETTLED = 0.2  # The chains' means may vary so much, as a share of a parameter's variance within a chain.
 _FEWEST_DRAWS = 400  # Of all chains together, for a metric to rest on.
 _STANDARD_ERRORS = 4.0  # By which a chain's mean log density must fall short for it to be left behind.
 
