@@ -64,7 +64,10 @@ class Moments(NamedTuple):
 
     @classmethod
     def about(cls, mean: Blocks, variance: float) -> Self:
-        return cls(mean, jax.tree.map(lambda x: variance * jnp.eye(x.shape[-1]) * jnp.ones_like(x)[..., None], mean))
+        def spherical(x: Array) -> Square:
+            return jnp.eye(x.shape[-1], dtype=x.dtype) * jnp.full_like(x, variance)[..., None]
+
+        return cls(mean, jax.tree.map(spherical, mean))
 
     def after(self, draw: Blocks, rate: Float[Array, ""]) -> "Moments":
         """With one more draw, which has the weight `rate`."""
