@@ -3,6 +3,7 @@
 With no GPU, a quick run lets the CPU stand in for one, to see that everything works.
 """
 
+import itertools
 import math
 import multiprocessing
 import time
@@ -43,12 +44,9 @@ def measure(
     yield figure(
         "The loops' back end", math.nan, "", "not scan", backend != "scan", f"{backend} on {device.device_kind}"
     )
-    yield from _gradients(device, quick)
-    yield from _whole_fits(device, quick)
-    if problems is None:
-        yield skipped("Reference problems", "", "it needs --problems")
-    else:
-        yield from _references(problems, only or [], quick, deadline)
+    parts = _gradients(device, quick), _whole_fits(device, quick), _references(problems, only or [], quick, deadline)
+    for row in itertools.chain(*parts):
+        yield row._replace(target="", met=None) if quick else row
 
 
 def _gradient_seconds(device: jax.Device, chains: int, panel: dict[str, int]) -> float:
@@ -98,8 +96,11 @@ def _outcome(fit: jb.Fit) -> str:
     return f"ESS {fit.summary()['ess_bulk'].min():,.0f} in {sizes['chain']} × {sizes['draw']} draws"
 
 
-def _references(problems: Path, only: list[str], quick: bool, deadline: float) -> Iterator[Row]:
+def _references(problems: Path | None, only: list[str], quick: bool, deadline: float) -> Iterator[Row]:
     """Each in a process of its own, since most of the time is compilation, which is the CPU's work."""
+    if problems is None:
+        yield skipped("Reference problems", "", "it needs --problems")
+        return
     configs = sorted(path for path in problems.glob("*/model.toml") if panels.is_chosen(path.parent.name, only))
     folders = [path.parent for path in configs if isinstance(load_config(path).model, jb.HierarchicalBeta)]
     folders = folders[: 1 if quick else None]

@@ -81,5 +81,5 @@ def _gpu_seconds(jobs: Jobs, settings: Settings) -> float:
     bandwidth = len(devices.in_use()) * min(devices.memory() / _H200_BYTES, 1)
     width = np.dtype(settings.dtype).itemsize / 4
     moving = settings.chains * _values(jobs) * width * _GPU_VALUE / bandwidth
-    waiting = _GPU_LAUNCHES + _GPU_TIME * max(len(rates.index) for _, rates in jobs)
+    waiting = _GPU_LAUNCHES + width * _GPU_TIME * max(len(rates.index) for _, rates in jobs)
     return _FURTHER_COMPILATION + _gradients(settings) * (waiting + moving)

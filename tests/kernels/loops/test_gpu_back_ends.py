@@ -13,6 +13,7 @@ from jax.experimental import pallas as pl
 from jax.experimental.pallas import mosaic_gpu as plgpu
 from jax.extend.mlir import ir
 
+from bench import programs
 from jaxbeta_kernels.loops import backends, lane_map, lane_scan, ptx, using
 from tests.kernels.loops.test_lane_scan import agree, arguments, random_loop, total
 
@@ -46,6 +47,22 @@ def run_threads(launch, results, *operands):
     return [buffer[GUARD:-GUARD].reshape(x.shape) for buffer, x in zip(buffers[len(operands) :], results, strict=True)]
 
 
+def ffi_call(target, results, custom_call_api_version, legacy_backend_config):
+    """The arrays travel as bytes, since a callback may run in a thread that would round float64."""
+    launch, dtype = launch_of(legacy_backend_config), results[0].dtype
+    shapes = [jax.ShapeDtypeStruct((*result.shape, dtype.itemsize), np.uint8) for result in results]
+
+    def kernel(*operands):
+        found = run_threads(launch, results, *(np.asarray(operand).view(dtype) for operand in operands))
+        return [array[..., None].view(np.uint8) for array in found]
+
+    def call(*operands):
+        found = jax.pure_callback(kernel, shapes, *(jax.lax.bitcast_convert_type(x, np.uint8) for x in operands))
+        return [jax.lax.bitcast_convert_type(array, dtype) for array in found]
+
+    return call
+
+
 def interpreted(body, out_type, grid, **options):
     """Pallas's public interpreter knows neither a named axis of the grid nor layouts, so the fixture replaces them."""
     return pl.pallas_call(body, out_type, grid=grid, interpret=True)
@@ -53,10 +70,6 @@ def interpreted(body, out_type, grid, **options):
 
 @pytest.fixture(params=backends.BY_PLATFORM["cuda"])
 def backend(request, monkeypatch):
-    def ffi_call(target, results, custom_call_api_version, legacy_backend_config):
-        kernel = functools.partial(run_threads, launch_of(legacy_backend_config), results)
-        return functools.partial(jax.pure_callback, kernel, results)
-
     monkeypatch.setattr(ptx, "_assemble", lambda source: source)
     monkeypatch.setattr(jax.ffi, "ffi_call", ffi_call)
     monkeypatch.setattr(plgpu, "kernel", interpreted)
@@ -124,6 +137,16 @@ def test_carries_that_are_totals_or_only_look_like_them(backend, step):
     first, rows = np.arange(1.0, 7).reshape(3, 2), np.random.default_rng(0).normal(size=(3, 4, 2))
     found, expected = (jax.vmap(functools.partial(scan, step))(first, rows) for scan in (lane_scan, jax.lax.scan))
     jax.tree.map(np.testing.assert_allclose, found, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["ptx"], indirect=True)  # The interpreter would take minutes.
+def test_the_default_models_gradient(backend):
+    ((gradient, given),) = programs.gradient(3, length=40, series=4)
+    found = jax.jit(gradient)(*given)
+    with using("scan"):
+        expected = jax.jit(gradient)(*given)
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-6, atol=1e-6), found, expected)
 
 
 def grids(text):
