@@ -18,5 +18,5 @@ def elementwise(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(arguments)
     shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
     flat = [jnp.broadcast_to(leaf, shape).reshape(1, -1) for leaf in leaves]
-    found = jax.vmap(lambda row: lane_map(lambda x: function(*structure.unflatten(x)), row), 1, 1)(flat)
+    found = jax.vmap(lambda row: lane_map(lambda x: function(*jax.tree.unflatten(structure, x)), row), 1, 1)(flat)
     return jax.tree.map(lambda x: x.reshape(shape), found)
