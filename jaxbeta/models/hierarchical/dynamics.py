@@ -14,7 +14,7 @@ from jaxbeta.components.grid import Grid, block_on, known_factor, pattern_of
 from jaxbeta.components.panel import Offsets
 from jaxbeta.components.priors import Uniform
 from jaxbeta.components.spec import as_array, assumed, block_diagonal, is_traced, namespace, one_each
-from jaxbeta.components.states import Regression, StateComponent, Trend
+from jaxbeta.components.states import Regression, Seasonal, StateComponent, Trend
 from jaxbeta.data.rates import Rates
 from jaxbeta.errors import InputError
 from jaxbeta_kernels.latent.blocks import (
@@ -94,6 +94,16 @@ def named_block(component: StateComponent, rates: Rates | Grid, form: str, taken
     return block._replace(outputs=outputs, shocks=tuple(names[name] for name in block.shocks))
 
 
+def _signs(component: StateComponent, block: Block) -> np.ndarray:
+    """The entries of a transition that its kind of component fixes at 1 or −1."""
+    if isinstance(component, Trend):
+        ones = np.eye(component.order) + np.eye(component.order, k=1)
+        ones[-1, -1] = 0  # The damping.
+        return ones
+    is_fixed = isinstance(component, Seasonal | Regression | Offsets)
+    return block.transition if is_fixed else np.zeros(np.shape(block.transition))
+
+
 def dynamics(parts: Sequence[tuple[StateComponent, Block]], place: str, *, may_pool: bool = False) -> Dynamics:
     """The sum of some components. Levels go first, as they do in the final states of a saved fit."""
     parts = sorted(parts, key=lambda part: not isinstance(part[0], Trend | Offsets))
@@ -124,6 +134,7 @@ def dynamics(parts: Sequence[tuple[StateComponent, Block]], place: str, *, may_p
     return Dynamics(
         matrix=matrix,
         pattern=tuple(map(tuple, block_diagonal([pattern_of(*part) for part in parts]).tolist())),
+        signs=tuple(map(tuple, block_diagonal([_signs(*part) for part in parts]).astype(int).tolist())),
         loading=loading[loaded],
         loaded=tuple(np.flatnonzero(loaded).tolist()),
         regressors=tuple(np.flatnonzero(regressed).tolist()),

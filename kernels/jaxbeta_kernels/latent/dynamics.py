@@ -18,6 +18,7 @@ class Dynamics(eqx.Module):
     Attributes:
         matrix: G.
         pattern: Where G may be nonzero.
+        signs: Where it is 1 or −1 whatever the model's numbers are, which spares a loop those products.
         loaded: The states that have a loading.
         regressors: Those whose loading is a covariate. That of the others is one.
         outputs: The name of each path that a draw records, with the states that it is the sum of.
@@ -29,6 +30,7 @@ class Dynamics(eqx.Module):
 
     matrix: Float[Any, "state state"]
     pattern: Pattern = eqx.field(static=True)
+    signs: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     loading: Float[Any, "loaded #series time"]
     loaded: tuple[int, ...] = eqx.field(static=True)
     regressors: tuple[int, ...] = eqx.field(static=True)
@@ -47,7 +49,8 @@ class Dynamics(eqx.Module):
         return len(self.pattern)
 
     def transition(self, scales: Scales) -> Sparse:
-        matrix = self.matrix
+        signs = np.array(self.signs, np.float32)
+        matrix = jnp.where(signs == 0, self.matrix, signs)
         for (_, state), position in zip(self.damped, self.prior.dampings, strict=True):
             matrix = jnp.where(np.diag(np.arange(self.size) == state), scales[position], matrix)
         return Sparse(matrix, pattern=self.pattern)

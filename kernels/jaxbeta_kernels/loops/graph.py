@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-MOST_NODES = 40_000
+MOST_NODES = 100_000
 """Beyond this a step takes longer to compile than it is likely to save."""
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
