@@ -56,7 +56,6 @@ _OPTIONS = {
     "start": (str, "DATE", "observations: the first period to read"),
     "columns": (_names, "LIST", "observations: the series to read"),
     "limit": (float, "SECONDS", "waiting, gpu: when to give up on a process"),
-    "unit": (float, "SECONDS", "waiting: U as an earlier run measured it, in place of --release"),
 }
 """Each goes to the topics whose `measure` has a parameter of its name."""
 

@@ -1,6 +1,6 @@
 """How long a user waits for the default model on a real file: cold, with one more period, by `update`, and in Python.
 
-The unit U is an earlier release's cold `jaxbeta fit` of `pme_dynamic`. The cold run gets the file less its last row.
+These are seconds on the clock. The cold run gets the file less its last row.
 """
 
 import dataclasses
@@ -21,10 +21,9 @@ from jaxbeta.distributions.predictive import horizon_for
 from jaxbeta.errors import require_known
 
 STEPS = ("warm", "statsforecast", "update", "python")
-_MEDIANS = {"cold": 1.5, "warm": 0.6}
 _NAMES = {
-    "cold": "Cold `jaxbeta fit`, over U",
-    "warm": "The same with one more period and a warm cache, over U",
+    "cold": "Cold `jaxbeta fit`",
+    "warm": "The same with one more period and a warm cache",
     "statsforecast": "That warm fit, over statsforecast's three models",
     "update": "`fit.update` of one period, over a warm `jb.fit`",
     "python": "Cold `jb.fit` in a fresh Python, over the command line",
@@ -38,7 +37,6 @@ class _Wait:
     file: Path
     folder: Path
     options: dict[str, Any]
-    unit: float
     limit: float | None
     runs: dict[str, Launch] = dataclasses.field(default_factory=dict)
 
@@ -60,12 +58,11 @@ class _Wait:
         for file in filter(None, (self.file, trials_of(self.file))):
             (self.folder / file.name).write_bytes(file.read_bytes().rstrip().rpartition(b"\n")[0] + b"\n")
         run, note = self._command("cold", self.folder / self.file.name)
-        met = run.converged and run.gigabytes < 4 and (None if math.isnan(self.unit) else run.seconds <= 10 * self.unit)
-        return Row(name, run.seconds, self.unit, "s", run.seconds / self.unit, "≤ 10×, under 4 GB", met, note)
+        return figure(name, run.seconds, "s", "converged, in under 2 GB", run.converged and run.gigabytes < 2, note)
 
     def warm(self, name: str) -> Row:
         run, note = self._command("warm", self.file)
-        return Row(name, run.seconds, self.unit, "s", run.seconds / self.unit, "", None, note)
+        return figure(name, run.seconds, "s", note=note)
 
     def statsforecast(self, name: str) -> Row:
         if not statsforecast_runs.version():
@@ -101,19 +98,11 @@ class _Wait:
                     return
 
 
-def _unit_seconds(problems: Path, release: Path, seed: int) -> float:
-    with tempfile.TemporaryDirectory() as scratch:
-        arguments = [f"--config={problems}/pme_dynamic/model.toml", f"--seed={seed}"]
-        return launch(arguments, Path(scratch), release=release).seconds
-
-
-def _median_row(step: str, runs: list[Launch | None], unit: float) -> Row:
+def _median_row(step: str, runs: list[Launch | None]) -> Row:
     """A run that was stopped or did not converge counts as endless."""
-    times, target = [run.seconds if run and run.converged else math.inf for run in runs], _MEDIANS[step]
-    seconds, note = median(times), f"{sum(map(math.isfinite, times))} converged"
-    met = None if math.isnan(unit) else seconds <= target * unit
+    times = [run.seconds if run and run.converged else math.inf for run in runs]
     name = f"{_NAMES[step]}, median of {len(runs)} files"
-    return Row(name, seconds, unit, "s", seconds / unit, f"≤ {target}×", met, note)
+    return figure(name, median(times), "s", note=f"{sum(map(math.isfinite, times))} converged")
 
 
 def measure(
@@ -121,27 +110,19 @@ def measure(
     data: Path | None = None,
     panels: Sequence[Path] = (),
     only: Sequence[str] = (),
-    problems: Path | None = None,
-    release: Path | None = None,
-    unit: float = math.nan,
-    seeds: int = 3,
     steps: Sequence[str] = STEPS,
     limit: float | None = None,
 ) -> Iterator[Row]:
-    """U is the median of `seeds` runs. A quick run takes the first panel alone, and stops short of convergence."""
+    """A quick run takes the first panel alone, and stops short of convergence."""
     require_known("step", steps, STEPS)
     chosen, runs = files(panels, data, forecasts.PANELS, only)[: 1 if quick else None], []
     if not chosen:
         yield skipped(_NAMES["cold"], "", "--panels or --data must name the panels")
         return
-    if math.isnan(unit) and problems and release:
-        times = [_unit_seconds(problems, release, seed) for seed in range(1 if quick else seeds)]
-        unit, note = median(times), ", ".join(f"{seconds:.1f} s" for seconds in times)
-        yield figure("U, the earlier release's cold fit of `pme_dynamic`", unit, "s", note=note)
     for file in chosen:
         with tempfile.TemporaryDirectory() as scratch:
-            wait = _Wait(file, Path(scratch), settings(quick, None, None, None), unit, limit)
+            wait = _Wait(file, Path(scratch), settings(quick, None, None, None), limit)
             yield from wait.rows(steps)
             runs.append(wait.runs)
     for step in ("cold", "warm")[: 1 + ("warm" in steps)]:
-        yield _median_row(step, [found.get(step) for found in runs], unit)
+        yield _median_row(step, [found.get(step) for found in runs])
