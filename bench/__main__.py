@@ -55,7 +55,7 @@ _OPTIONS = {
     "origins": (int, "N", "the origins of a backtest"),
     "start": (str, "DATE", "observations: the first period to read"),
     "columns": (_names, "LIST", "observations: the series to read"),
-    "limit": (float, "SECONDS", "waiting, gpu: when to give up on a process"),
+    "limit": (float, "SECONDS", "waiting, cost, gpu: when to give up on a process"),
 }
 """Each goes to the topics whose `measure` has a parameter of its name."""
 

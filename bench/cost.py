@@ -2,7 +2,7 @@
 
 import resource
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from bench.launch import python
+from bench.panels import files, is_chosen, trials_of
+from bench.table import Row, skipped
 
 # With this clock the runner reports its sampling in CPU seconds too.
 _SCRIPT = """
@@ -60,3 +62,34 @@ def cost(arguments: Sequence[str], cache: Path, release: Path | None = None, lim
 def _children_seconds() -> float:
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
     return usage.ru_utime + usage.ru_stime
+
+
+def _rows(name: str, arguments: list[str], release: Path | None, limit: float | None) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as scratch:
+        ours = cost(arguments, Path(scratch, "ours"))
+        theirs = cost(arguments, Path(scratch, "theirs"), release, limit) if release else Cost(float("nan"))
+    note = f"{ours.gigabytes:.2f} GB, warm-up {ours.warmup}" + "; the release was stopped there" * theirs.stopped
+    ratio = theirs.seconds / ours.seconds
+    yield Row(f"Cold fit, `{name}`", ours.seconds, theirs.seconds, "CPU s", ratio, "converged", ours.converged, note)
+    yield Row(f"Effective draws, `{name}`", ours.rate, theirs.rate, "1/CPU s", ours.rate / theirs.rate, "", None)
+
+
+def measure(
+    quick: bool,
+    panels: Sequence[Path] = (),
+    problems: Path | None = None,
+    only: Sequence[str] = (),
+    release: Path | None = None,
+    limit: float | None = None,
+) -> Iterator[Row]:
+    """The default on each panel and the model of each reference problem, each beside the `release`."""
+    jobs = {}
+    for file in files(panels, None, (), only):
+        jobs[file.stem] = [str(file), *(f"--trials={trials}" for trials in filter(None, [trials_of(file)]))]
+    for config in sorted(problems.glob("*/model.toml")) if problems else ():
+        if is_chosen(config.parent.name, only):
+            jobs[config.parent.name] = [f"--config={config}"]
+    if not jobs:
+        yield skipped("Cold fit", "", "--panels or --problems must name what to fit")
+    for name, arguments in list(jobs.items())[: 1 if quick else None]:
+        yield from _rows(name, arguments, release, limit)

@@ -47,7 +47,7 @@ def test_quality_is_that_of_the_worst_reference_row(tmp_path):
 
 
 def test_topics_without_their_folders_are_skipped():
-    for topic in "forecasts", "observations", "waiting", "hierarchical":
+    for topic in "forecasts", "observations", "waiting", "cost", "hierarchical":
         rows = run_topic(topic, True, {"only": ["counts"], "limit": 1})
         assert len(rows) == 1
         assert rows[0].note.startswith("skipped: --p")
