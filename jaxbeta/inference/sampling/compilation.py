@@ -48,15 +48,21 @@ class Program:
 def program(build: Callable[..., Any], options: tuple[Hashable, ...], arguments: tuple[PyTree, ...]) -> Program:
     """The function `build(*options)`, for arguments shaped like these."""
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+    shapes = tuple((leaf.shape, leaf.dtype.name, _spread(leaf)) for leaf in leaves)
     return _program((build, options, structure, shapes, jax.dtypes.canonicalize_dtype(float).name), devices.in_use())
+
+
+def _spread(leaf: Any) -> jax.sharding.Sharding | None:
+    """How an array lies on several devices. Left to choose, XLA would ask for an unused one whole on each."""
+    return leaf.sharding if isinstance(leaf, jax.Array) and len(leaf.devices()) > 1 else None
 
 
 @functools.lru_cache(maxsize=64)
 def _program(identity: tuple[Any, ...], placed: tuple[Any, ...]) -> Program:
     """An executable belongs to the devices that it was `placed` on, and a trace only to their platform."""
     build, options, structure, shapes, _ = identity
-    arguments, function = [jax.ShapeDtypeStruct(*shape) for shape in shapes], build(*options)
+    arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype, sharding in shapes]
+    function = build(*options)
 
     def chains(*leaves: Any) -> PyTree:
         return function(*structure.unflatten(leaves))
