@@ -10,10 +10,14 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from scipy.special import logit
 
+from jaxbeta.components.observations import RoundedBeta, choose_observation
+from jaxbeta.components.spec import as_array
 from jaxbeta.components.states import Regression
 from jaxbeta.data.rates import Rates
-from jaxbeta.distributions.mixture import BetaMixture
+from jaxbeta.distributions.mixture import BetaMixture, Mixture
+from jaxbeta.distributions.rounded import RoundedMixture
 from jaxbeta.errors import InputError
 from jaxbeta.streams import generator, next_stream
 from jaxbeta_kernels.regression.paths import Paths
@@ -100,6 +104,18 @@ class PathMixture(BetaMixture):
         self.logits, *betas = last_steps(paths, horizon)
         super().__init__(key, *betas)
         self.follow(self.logits)
+
+
+def path_mixture(key: PRNGKeyArray, paths: Sequence[Paths], horizon: int, rates: Rates) -> Mixture:
+    """`PathMixture`; or, if the `rates` are coarsely rounded, that of the values as they will be published."""
+    exact = PathMixture(key, paths, horizon)
+    observation = choose_observation(None, dataclasses.replace(rates, trials=None))
+    if not isinstance(observation, RoundedBeta):
+        return exact
+    mixture = RoundedMixture(key, observation, exact.given)
+    blur = as_array(observation.blur) * as_array(observation.step) * generator(key).spawn(4)[3].normal(size=exact.shape)
+    mixture.follow(logit(np.clip(exact.draws + blur, 0, 1)))
+    return mixture
 
 
 def stacked(each: Sequence[Mapping[str, Any]], axis: int) -> dict[str, np.ndarray]:

@@ -34,9 +34,10 @@ def percents(*columns, **options):
         ([np.arange(10, 82) / 10], jb.RoundedBeta, "none"),
         ([np.tile(FINE[:12], 6)], jb.RoundedBeta, "none"),
         ([CREEPING, np.zeros(72)], jb.RoundedBeta, "none"),
+        ([np.r_[CREEPING[:36], np.zeros(36)], np.r_[FINE[:36], np.zeros(36)]], jb.OrderedBeta, "lower"),
         ([100 - CREEPING, OUTAGES], jb.RoundedBeta, "lower"),
     ],
-    ids=["fine", "outages", "rare", "whole", "shift", "climb", "season", "creeping", "mixed"],
+    ids=["fine", "outages", "rare", "whole", "shift", "climb", "season", "creeping", "spells", "mixed"],
 )
 def test_the_data_choose_the_observation(columns, kind, cutpoints):
     observation = jb.BetaRegression().resolve(percents(*columns)).observation
@@ -104,3 +105,14 @@ def test_repeats_collapse_no_forecast(model, tmp_path):
     assert fit.predictive(1).cdf(0)[0, 2] < 1e-3
     assert 0.7 < fit.residuals()["residual"].std() < 1.2
     assert np.isfinite(jb.compare({"fit": fit})["dic"]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [jb.BetaARMA(1), jb.BetaAutoregression(order=1)], ids=lambda m: m.kind)
+def test_a_model_of_exact_values_rounds_its_forecasts(model):
+    fit = jb.fit(model, percents(RARE, np.full(72, 5.3)), **RUN)
+    table, predictive = fit.forecast(2), fit.predictive(2)
+    assert (table["upper"] - table["lower"] > 0.09).all()
+    above = 1 - predictive.cdf([0.001, 0.053])
+    assert (above > 1e-4).all()
+    np.testing.assert_allclose((predictive.draws > [0.0011, 0.0531]).mean(axis=0), above, atol=0.01)

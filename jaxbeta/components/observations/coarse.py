@@ -19,7 +19,7 @@ Counts = Float[np.ndarray, " time"]
 _OFTEN = 0.45
 """The share of a series' changes that are alike, from which on its rounding is modelled."""
 _FEW_STEPS = 3
-"""A series that moves by no more, and is no further from a bound before and after it, gets there by rounding."""
+"""A series gets to a bound by rounding if its moves, and its distances before and after, average no more."""
 
 
 def _changes(counts: Counts, lag: int) -> np.ndarray:
@@ -34,9 +34,9 @@ def _repeats(counts: Counts, lag: int) -> bool:
 
 
 def _are_few(steps: np.ndarray) -> bool:
-    """Whether the median of the distances that are not zero is small, if there are any."""
+    """Whether the mean of the distances that are not zero is small, if there are any."""
     distances = np.abs(steps[np.abs(steps) > 0])
-    return not distances.size or bool(np.median(distances) < _FEW_STEPS + 0.5)
+    return not distances.size or bool(distances.mean() <= _FEW_STEPS)
 
 
 def _creeps(counts: Counts) -> bool:
@@ -67,7 +67,8 @@ class Rounding(NamedTuple):
                 beside = np.r_[counts[1:][own[side, :-1]], counts[:-1][own[side, 1:]]]
                 found.explains[side, series] = _creeps(counts) and _are_few(np.round(beside - side / steps[series]))
             inside = np.where(own.any(axis=0), np.nan, counts)
-            repeats = any(_repeats(inside, lag) for lag in lags) and (not in_spells or _creeps(counts))
-            rounds_to_bound = found.explains[:, series].any() and np.isfinite(inside).any()
-            found.matters[series] = repeats or rounds_to_bound
+            found.matters[series] = any(_repeats(inside, lag) for lag in lags) and (not in_spells or _creeps(counts))
+        # Spells that need cutpoints anyway are left to them, since each series has its own.
+        if not (in_spells and (bounds.any(axis=1) & ~found.explains).any()):
+            found.matters[found.explains.any(axis=0) & np.isfinite(rates.logits).any(axis=0)] = True
         return found

@@ -247,7 +247,7 @@ class BetaARMA(SampledModel):
             if (share := (np.abs(logits) >= paths.EDGE).any(axis=0).mean()) >= _MOST_AT_A_BOUND:
                 note(f"{share:.0%} of the paths of {series.name!r} reach a bound, where the lags may keep them.")
             found.append(Paths._make((logits, means, np.broadcast_to(draws[:, -1], means.shape))))
-        return lagged.PathMixture(keys[0], found, horizon)
+        return lagged.path_mixture(keys[0], found, horizon, rates)
 
     def prior_paths(self, key: PRNGKeyArray, grid: Rates, count: int) -> np.ndarray:
         """`simulate` draws again where a series reaches a bound, which would make the prior look tame."""

@@ -143,9 +143,9 @@ class BetaAutoregression(SampledModel):
             start, history = lagged.last_start(detrended, i, self.depth)
             logits = np.append(detrended.logits[start:, i], np.full(horizon, np.nan))
             paths.append(simulate(keys[i], alpha[chosen, i], precision[chosen, i], history, logits))
-        mixture = lagged.PathMixture(keys[-1], paths, horizon)
         if not self.detrend:
-            return mixture
+            return lagged.path_mixture(keys[-1], paths, horizon, rates)
+        mixture = lagged.PathMixture(keys[-1], paths, horizon)
         return Shifted(mixture, Line.through(rates).shift(len(extended.index))[-horizon:]).within_bounds()
 
     def simulate(self, key: PRNGKeyArray, grid: Rates, parameters: Mapping[str, Any]) -> tuple[Rates, xr.Dataset]:
