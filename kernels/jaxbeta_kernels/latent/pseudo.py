@@ -29,7 +29,7 @@ class Sites(NamedTuple):
     trials: Panel | None
     link: Panel
     observed: Panel
-    step: Panel | None
+    step: Panel | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> "Sites":
