@@ -79,14 +79,19 @@ def checked(name: str) -> Iterator[None]:
     JAX writes a compilation in place, and never again. So each that was there when a compilation ended gets an empty
     file named by its checksum, and one that has no such file is deleted beforehand.
     """
-    for path, receipt in _compilations(name):
-        if not receipt.exists():
-            with contextlib.suppress(OSError):
-                path.unlink()
+    heal(name)
     yield
     for _, receipt in _compilations(name):
         with contextlib.suppress(OSError):
             receipt.touch()
+
+
+def heal(name: str) -> None:
+    """Delete the compilations of this name that are not known to be whole."""
+    for path, receipt in _compilations(name):
+        if not receipt.exists():
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 def _compilations(name: str) -> Iterator[tuple[Path, Path]]:

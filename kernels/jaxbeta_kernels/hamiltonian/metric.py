@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxbeta_kernels.arrays import cholesky_and_inverse
 
@@ -57,19 +57,19 @@ def located(factors: Blocks, shared: Shared, series: BySeries) -> Blocks:
 
 
 class Moments(NamedTuple):
-    """A running mean and covariance for each block."""
+    """A running mean and covariance for each vector of a pytree, such as `Blocks`."""
 
-    mean: Blocks
-    covariance: Blocks
+    mean: PyTree
+    covariance: PyTree
 
     @classmethod
-    def about(cls, mean: Blocks, variance: float) -> Self:
+    def about(cls, mean: PyTree, variance: float) -> Self:
         def spherical(x: Array) -> Square:
             return jnp.eye(x.shape[-1], dtype=x.dtype) * jnp.full_like(x, variance)[..., None]
 
         return cls(mean, jax.tree.map(spherical, mean))
 
-    def after(self, draw: Blocks, rate: Float[Array, ""]) -> "Moments":
+    def after(self, draw: PyTree, rate: Float[Array, ""]) -> "Moments":
         """With one more draw, which has the weight `rate`."""
         change = jax.tree.map(jnp.subtract, draw, self.mean)
         mean = jax.tree.map(lambda mean, x: mean + rate * x, self.mean, change)

@@ -33,4 +33,4 @@ def normal_like(key: PRNGKeyArray, template: PyTree) -> PyTree:
 
 def squares(tree: PyTree) -> Float[Array, ""]:
     """The sum of the squares of all the elements."""
-    return sum((leaf**2).sum() for leaf in jax.tree.leaves(tree))
+    return jnp.asarray(sum((leaf**2).sum() for leaf in jax.tree.leaves(tree)))

@@ -134,7 +134,7 @@ def _reviewed(tuning: Tuning, age: Scalar, rate: Scalar, pool: Pool) -> Tuning:
     within, between = pool.covariances(tuning.draws)
     of_draws = jax.tree.map(jnp.add, within, between)
     of_gradients = jax.tree.map(jnp.add, *pool.covariances(tuning.gradients))
-    factors = jax.tree.map(lambda *pair: metric.factor(*pair, pool.size / rate), of_draws, of_gradients)
+    factors = jax.tree.map(lambda x, y: metric.factor(x, y, pool.size / rate), of_draws, of_gradients)
     factors = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new).all(), new, old), factors, tuning.factors)
     widths = jax.tree.map(
         lambda x, factor: (metric.diagonal(x) / (factor**2).sum(-1)).max(initial=0), of_draws, factors

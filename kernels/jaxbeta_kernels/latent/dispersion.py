@@ -50,7 +50,7 @@ class Scatter(NamedTuple):
         counts = jnp.maximum(sites.observed.sum(0), 1)
         variance = own.noise[:, 1, 1] ** 2
         for kind, part in mean.items():
-            copies = part if kind != "common" else jax.tree.map(lambda x: x[None], part._replace(rows=None))
+            copies = part if kind != "common" else jax.tree.map(lambda x: x[None], part._replace(rows=None))  # type: ignore[arg-type]
             ones = jnp.ones((len(part.dynamics.heavy), len(copies.scales)), variance.dtype)
             shocks = copies.variances(ones).sum(0)
             variance += (shocks if kind == "each" else shocks[0]) / 2  # A change holds one shock but two noises.

@@ -43,7 +43,7 @@ def shared_sizes(problem: Problem) -> dict[str, int]:
     The stages see a common coefficient only through the series' mean. If its covariate differs between them, the data
     pin it far better than that, so its start is a parameter.
     """
-    sizes = {}
+    sizes: dict[str, int] = {}
     for name in moving(problem):
         process = problem.processes[name]
         sizes |= {f"{name}_{kind}": dynamics.prior.count for kind, dynamics in process.parts.items()}

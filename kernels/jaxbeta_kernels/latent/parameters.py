@@ -13,6 +13,7 @@ from jaxbeta_kernels.latent import coordinates, layout
 from jaxbeta_kernels.latent.blocks import Scales
 from jaxbeta_kernels.latent.joint import Panel, Scalar
 from jaxbeta_kernels.latent.parts import Part, Rows
+from jaxbeta_kernels.latent.priors import ScalePrior
 from jaxbeta_kernels.latent.problem import Problem
 from jaxbeta_kernels.loops import lane_map
 from jaxbeta_kernels.statespace.kalman import Start
@@ -72,7 +73,7 @@ def parameters(problem: Problem, position: Position, log_knee: Float[Array, " se
             log_prior -= 0.5 * ((level - mean) / sd) ** 2
         noise, term = coordinates.constrained(problem.noise, free["noise"])
         log_prior += term - 0.5 * (free["fixed"] ** 2).sum()
-        scales, term = coordinates.constrained(prior, free["each"], shared["pooled"]) if prior else (free["each"], 0)
+        scales, term = coordinates.constrained(prior or ScalePrior(()), free["each"], shared["pooled"])
         states = fixed.mean + matmul(fixed.factor, free["fixed"]) if fixed else free["fixed"]
         unknowns, of_unknowns = problem.observation.of_series(shared["observation"], free["observation"])
         return Own(level, problem.noise.factor(noise), scales, states, unknowns), log_prior + term + of_unknowns
@@ -115,7 +116,7 @@ def _copied(part: Part, by_series: bool) -> Part:
     shared = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), (part.dynamics, part.scales, part.start))
     covariates = covariates.swapaxes(1, 2)[:, None] if by_series else covariates[..., None]
     spreads, covariates = (jnp.broadcast_to(x, (*x.shape[:-1], count)) for x in (spreads[..., None], covariates))
-    return Part(*shared, part.initial, Rows(shocks, spreads, covariates))
+    return Part._make((*shared, part.initial, Rows(shocks, spreads, covariates)))
 
 
 def noise_spreads(problem: Problem, process: str, white: dict[str, Any]) -> tuple[Panel | None, Scalar | float]:

@@ -104,7 +104,7 @@ def beside(blocks: Sequence[Block]) -> Block:
 
 def copies(part: Part, row: Rows, weights: Float[np.ndarray, "copy series"]) -> list[Block]:
     """A block for each copy of a part, which each series sees with a constant weight."""
-    stacked = jax.vmap(Part.block, (COPIES._replace(rows=None), -1))(part._replace(rows=None), row)
+    stacked = jax.vmap(Part.block, (COPIES._replace(rows=None), -1))(part._replace(rows=None), row)  # type: ignore[arg-type]
     blocks = [jax.tree.map(lambda x, n=n: x[n], stacked) for n in range(len(weights))]
     return [b._replace(loading=b.loading * own[:, None]) for b, own in zip(blocks, weights, strict=True)]
 

@@ -77,7 +77,8 @@ def _offsets(parts: dict[str, Part], seen: Pseudo, white: White, with_path: bool
         offsets += excess - (departures * coefficients.mean(1, keepdims=True)).sum(-1)
 
     variance = seen.variance if each is None else seen.variance + jax.vmap(each.variances)(each.rows.spreads).sum(1)
-    left = Pseudo(*lane_map(lambda x: _mean(*x)[0], (seen.values - offsets, seen.observed / variance)), white=mean)
+    summary = lane_map(lambda x: _mean(*x)[0], (seen.values - offsets, seen.observed / variance))
+    left = Pseudo._make((*summary, mean))
     given_mean = _innovations(None, left.less(mean)).log_likelihood
     log_weight = terms.sum() + given_mean - _innovations(_mean_copy(own), left).log_likelihood
     return log_weight, offsets, jax.tree.map(lambda x: x - x.mean(1, keepdims=True), path)
