@@ -71,9 +71,9 @@ def test_float32_keeps_the_digits_that_its_arguments_have():
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_the_slopes_are_finite_far_from_the_interval(dtype):
-    grid = itertools.product([-np.inf, logit(0.01), 0, np.inf], [0.01], [-25, -5, 0, 25], [-8, 0, 15, 35])
+    grid = itertools.product([-np.inf, logit(0.01), 0, np.inf], [0.01], [-120, -25, -5, 0, 25, 120], [-8, 0, 15, 35])
     with jax.enable_x64(dtype == "float64"):
-        found = with_slopes(*np.array(list(grid), dtype).T)
+        found = with_slopes(*np.resize(np.array(list(grid), dtype), (4000, 4)).T)  # The size that is compiled already.
     assert np.isfinite(jax.tree.leaves(found)).all()
 
 

@@ -41,7 +41,7 @@ def choose_observation(given: Observation | None, rates: Rates) -> Observation:
         given = _with_steps(given, rates)
     if not isinstance(given, OrderedBeta) or given.cutpoints is not None:
         return given
-    sides = tuple(np.flatnonzero(hidden(given, rates).any(axis=(1, 2))))
+    sides = tuple(np.flatnonzero(hidden(given, rates).any(axis=(1, 2))).tolist())
     return given.with_defaults(cutpoints=_NAMES[sides] if sides or isinstance(given, RoundedBeta) else "both")
 
 

@@ -69,7 +69,7 @@ class OrderedBeta(kernels.OrderedBeta, Observation):
             self.require("cutpoints", lambda name: bool(SIDES.get(name)), "'lower', 'upper' or 'both'")
 
 
-class RoundedBeta(OrderedBeta, kernels.RoundedBeta):
+class RoundedBeta(OrderedBeta, kernels.RoundedBeta):  # type: ignore[misc]
     """A beta that is seen only to the nearest multiple of a step, so that each value stands for an interval.
 
     It takes the arguments of `OrderedBeta` too. By default a bound has a cutpoint only if rounding does not explain

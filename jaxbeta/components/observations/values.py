@@ -24,8 +24,8 @@ def trials_for(observation: Observation, trials: Cells | None) -> Any:
     return np.where(trials > 0, trials, np.nan)
 
 
-def steps_of(observation: Observation) -> Float[np.ndarray, "*series"] | None:
-    """`observation.steps()`, in NumPy."""
+def steps_of(observation: Observation) -> Any:
+    """`observation.steps()`, as a NumPy array or None."""
     return np.asarray(observation.step, float) if isinstance(observation, RoundedBeta) else None
 
 

@@ -91,7 +91,8 @@ def _rule(interval: Interval) -> tuple[Sites, ByNode, ByNode]:
     slope = -sign * precision * sigmoid(sign * predictor) * sigmoid(-sign * densest) * jnp.expm1(-sign * beyond)
     below, above = _reaches(stop_gradient(slope), stop_gradient(precision) * p * (1 - p))
     below, above = jnp.minimum(below, top - low)[..., None], jnp.minimum(above, high - top)[..., None]
-    series = _series(jnp.where(from_zero, sigmoid(origin + cut), 0), precision * sigmoid(predictor), precision)
+    first_shape = jnp.where(from_zero, precision * sigmoid(predictor), 1)
+    series = _series(jnp.where(from_zero, sigmoid(origin + cut), 0), first_shape, precision)
 
     nodes, weights = jnp.asarray((_NODES + 1) / 2, p.dtype), jnp.asarray(_WEIGHTS / 2, p.dtype)
     nodes, weights = (jnp.broadcast_to(x, (*p.shape, len(x))) for x in (nodes, weights))

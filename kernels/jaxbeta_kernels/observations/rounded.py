@@ -15,6 +15,7 @@ from jaxbeta_kernels.observations.ordered import SIDES, OrderedBeta, log_masses
 
 LARGEST_STEP = 0.5
 _HIGHEST = 80.0  # A log precision beyond this would soon overflow in float32.
+_DEEPEST = 20.0  # A logit mean so far inside an interval at a bound gives it all the mass, and deeper would underflow.
 _TOUCHING = 1e-3  # An interval that ends within this share of its half-width from a bound reaches it.
 _ANY_STEP = 0.01  # It stands in for that of an exact series, lest a NaN reach the gradient.
 
@@ -45,6 +46,7 @@ def _around(value: Sites, given: Given, gap: Sites, step: Sites) -> interval.Int
     low = jnp.where(from_zero, -jnp.inf, jnp.log1p(-jnp.where(from_zero, 0, half / y)) - jnp.log1p(half / z))
     high = jnp.where(bound, 0, jnp.log1p(half / y) - jnp.log1p(-half / z))
     gap = jnp.where(bound, sign * given.predictor - origin, sign * gap)
+    gap = jnp.where(from_zero, jnp.maximum(gap, -_DEEPEST), gap)
     return interval.Interval(origin, low, high, gap, given.log_precision)
 
 
