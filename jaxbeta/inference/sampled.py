@@ -44,7 +44,8 @@ from jaxbeta.inference.settings import Settings
 from jaxbeta.streams import generator, next_stream, stream
 from jaxbeta_kernels.observations import Given
 
-_IN_SAMPLE_NUMBERS = 2**22  # Draws times observations in the mixture behind residuals and scores.
+_HELD_NUMBERS = 2**22  # Draws times observations that a table holds at once.
+_IN_SAMPLE_NUMBERS = 2**20  # The same in the mixture behind residuals, where each costs an incomplete beta function.
 _FEWEST_IN_SAMPLE = 200
 _ROUGH_DRAWS = 32
 
@@ -142,7 +143,8 @@ class SampledModel(ChainModel):
             )
 
     def in_sample(self, key: PRNGKeyArray, groups: Groups, rates: Rates) -> Predictive:
-        return mixture_of(key, self.observed_as, self._fitted_given(_thinned(groups, _affordable(rates)), rates))
+        thinned = _thinned(groups, _affordable(rates, _IN_SAMPLE_NUMBERS))
+        return mixture_of(key, self.observed_as, self._fitted_given(thinned, rates))
 
     def rough_residuals(self, groups: Groups, rates: Rates) -> Float[np.ndarray, "time series"]:
         return super().rough_residuals(_thinned(groups, _ROUGH_DRAWS), rates)
@@ -167,7 +169,7 @@ class SampledModel(ChainModel):
         return rates.values + plain - whole
 
     def seasonally_adjusted(self, groups: Groups, rates: Rates, level: float) -> Float[np.ndarray, "4 time series"]:
-        thinned = _thinned(groups, _affordable(rates))
+        thinned = _thinned(groups, _affordable(rates, _HELD_NUMBERS))
         if not (seasons := self.seasons(thinned, rates)):
             return super().seasonally_adjusted(groups, rates, level)
         return band(self.without_season(thinned, rates, sum(seasons[1:], seasons[0])), level)
@@ -237,9 +239,9 @@ def dic_of(deviance: float, effective: float) -> pd.Series:
     return pd.Series({"dic": deviance + effective, "effective_parameters": effective, "mean_deviance": deviance})
 
 
-def _affordable(rates: Rates) -> int:
+def _affordable(rates: Rates, numbers: int) -> int:
     """How many draws to hold for every observation at once."""
-    return int(np.clip(_IN_SAMPLE_NUMBERS // rates.values.size, _FEWEST_IN_SAMPLE, 4000))
+    return int(np.clip(numbers // rates.values.size, _FEWEST_IN_SAMPLE, 4000))
 
 
 def _thinned(groups: Groups, wanted: int) -> Groups:

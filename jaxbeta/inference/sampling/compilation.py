@@ -14,12 +14,13 @@ from jaxtyping import PyTree
 from jaxbeta import devices
 from jaxbeta.inference.sampling import cache
 from jaxbeta_kernels import loops
+from jaxbeta_kernels.hamiltonian import Hamiltonian
 
 
 class Program:
     """A function of flat arguments with these shapes, traced. It compiles when first asked to, in any thread."""
 
-    def __init__(self, function: Callable[..., Any], arguments: list[jax.ShapeDtypeStruct]) -> None:
+    def __init__(self, function: Callable[..., Any], arguments: list[jax.ShapeDtypeStruct], in_loops: bool) -> None:
         def named(*leaves: Any) -> PyTree:
             return function(*leaves)
 
@@ -27,6 +28,7 @@ class Program:
         self._name = named.__name__ = f"chains_{zlib.crc32(str(arguments).encode()):08x}"
         self.traced = jax.jit(named).trace(*arguments)
         self.shapes: PyTree = self.traced.out_info
+        self._in_loops = in_loops
         self._lock = threading.Lock()
         self._executable: Callable[..., Any] | None = None
 
@@ -36,7 +38,8 @@ class Program:
         with self._lock:
             if self._executable is None:
                 with cache.checked(f"jit_{self._name}"):
-                    self._executable = self.traced.lower().compile(loops.compiler_options(devices.platform()))
+                    options = loops.compiler_options(devices.platform(), self._in_loops)
+                    self._executable = self.traced.lower().compile(options)
                 with contextlib.suppress(OSError, AttributeError, TypeError):
                     ctypes.CDLL(None).malloc_trim(0)  # Else glibc keeps the hundreds of megabytes that XLA has freed.
             return self._executable
@@ -63,14 +66,15 @@ def _program(identity: tuple[Any, ...], placed: tuple[Any, ...]) -> Program:
     build, options, structure, shapes, _ = identity
     arguments = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype, sharding in shapes]
     function = build(*options)
+    in_loops = any(isinstance(option, Hamiltonian) for option in options)
 
     def chains(*leaves: Any) -> PyTree:
         return function(*structure.unflatten(leaves))
 
     if (path := cache.trace_path(identity)) is None:
-        return Program(chains, arguments)
+        return Program(chains, arguments, in_loops)
     if (content := cache.read_trace(path)) is None:
         content = loops.exported(jax.jit(chains), devices.platform(), arguments)
         cache.write_trace(path, content)
     # The first run takes this way too, so that it leaves in JAX's cache the very program that the second asks for.
-    return Program(loops.imported(content), arguments)
+    return Program(loops.imported(content), arguments, in_loops)
