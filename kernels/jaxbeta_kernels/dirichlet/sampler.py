@@ -52,7 +52,8 @@ class Joint(Hamiltonian):
         """A forecast takes the final states, the shocks' Cholesky factors, and the transitions' diagonals."""
         drawn = posterior.unknowns(position, problem, approximation, with_states=True)
         draws = {name: _draws(problem, name, drawn) for name in PROCESSES}
-        signals, paths = {}, {}
+        signals: dict[str, Array] = {}
+        paths: dict[str, Array] = {}
         for name, predictor in problem.moving.items():
             signals[name] = record.signal(predictor.moving, draws[name]["moving"])
             signals[name] += posterior.fixed_signal(predictor, drawn.parameters.coefficients[name])

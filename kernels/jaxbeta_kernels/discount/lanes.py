@@ -55,7 +55,8 @@ def scan(step: Step, fixed: PyTree, carry: PyTree, xs: PyTree, *, compiled: bool
             types.append(jax.tree.map(jax.typeof, y))
             return _as_numbers((_packed(carry), y), dtype)
 
-        last, ys = lane_scan(on_numbers, *_as_numbers((_packed(first), xs), dtype), reverse)
+        start, rows = _as_numbers((_packed(first), xs), dtype)
+        last, ys = lane_scan(on_numbers, start, rows, reverse)
         return _unpacked(_restored(last, first), first), _restored(ys, types[0])
 
     return jax.vmap(lane, -1, -1)(fixed, carry, xs)

@@ -45,7 +45,7 @@ def first_approximation(problem: Problem) -> tuple[Approximation, BySeries]:
     pairs = sites.observed[1:] * sites.observed[:-1]
     change = math.sqrt(math.pi / 2) * average(jnp.abs(jnp.diff(links, axis=0)), pairs)
     change = jnp.where(change > 0, jnp.minimum(change, _LARGEST_CHANGE), _USUAL_CHANGE)
-    log_spread = average(sum(log_shares(links)), sites.observed) * is_rate
+    log_spread = average(jnp.add(*log_shares(links)), sites.observed) * is_rate
     log_knee = log_spread + 2 * jnp.log(_KNEE * change)
     level = log_spread + 2 * jnp.log(_START * change)
     if problem.static_precision:

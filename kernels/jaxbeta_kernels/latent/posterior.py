@@ -140,7 +140,7 @@ def _pseudo(known: _Known, dispersion: Process | None, spreads: Panel | None) ->
     common_effects = None if effects is None or effects.shape[1] > 1 else effects[:, 0]
     own_effects = None if effects is None or effects.shape[1] == 1 else effects.mT
 
-    def one(row: tuple[Any, ...], own: Own, common_effects: Array | None) -> tuple[Any, ...]:
+    def one(row: tuple[Any, ...], own: Own, common_effects: Any) -> tuple[Any, ...]:
         site, correction, level, correlated, spread, own_effects = row
         given = site.given(0, own.level if level is None else level, own.observation)
         shift, variance = pseudo.observed(problem.observation, site, given, correction)

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 
-
 # With the library that XLA hands large sums to, JAX 0.10.2 gets a vmapped product and sum wrong.
 _SOUND = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _OPTIONS: dict[str, dict[str, Any]] = {

@@ -25,6 +25,7 @@ def blurred(given: Given, blur: Any, xp: Any = jnp) -> Given:
 
     Within a step of a bound less is added, or the beta would pile up on the bound and grow a long tail.
     """
+    assert given.step is not None
     odds, step = xp.exp(-xp.abs(given.predictor)), xp.where(given.step > 0, given.step, _ANY_STEP)
     added = (blur * given.step) ** 2 / (odds / (1 + odds) ** 2 + step / 4)
     return given._replace(log_precision=-xp.log(xp.exp(-xp.minimum(given.log_precision, _HIGHEST)) + added))

@@ -43,12 +43,12 @@ class Sparse(eqx.Module):
         pattern: A NumPy array that is nonzero wherever `matrix` may be. It is needed only if `matrix` is traced.
     """
 
-    matrix: Float[Any, "state state"]
+    matrix: Float[Any, "state state *lane"]
     pattern: Pattern = eqx.field(static=True)
 
     def __init__(self, matrix: Float[Any, "state state"], *, pattern: np.ndarray | Pattern | None = None) -> None:
         pattern = np.asarray(matrix if pattern is None else pattern)
-        if pattern.shape != np.shape(matrix) or pattern.shape != pattern.shape[:1] * 2:
+        if pattern.shape != np.shape(matrix)[:2] or pattern.shape != pattern.shape[:1] * 2:
             raise ValueError(f"The matrix {np.shape(matrix)} and its pattern {pattern.shape} must be equal squares.")
         self.matrix, self.pattern = matrix, tuple(map(tuple, (pattern != 0).tolist()))
 
@@ -58,15 +58,18 @@ class Sparse(eqx.Module):
 
     @property
     def T(self) -> "Sparse":
-        return Sparse(self.matrix.T, pattern=np.transpose(self.pattern))
+        return Sparse(self.matrix.swapaxes(0, 1), pattern=np.transpose(self.pattern))
 
 
-def apply(transition: Sparse | Float[Array, "state state"], x: Array, axis: int = 0) -> Array:
-    """G times `x` along one axis: G X for axis 0, and X G′ for axis 1."""
+def apply(transition: Sparse | Float[Array, "state state *lane"], x: Array, axis: int = 0) -> Array:
+    """G times `x` along one axis: G X for axis 0, and X G′ for axis 1. Lanes of G are the last axes of `x` too."""
+    matrix = transition.matrix if isinstance(transition, Sparse) else transition
+    size, lanes = len(matrix), matrix.shape[2:]
     if not isinstance(transition, Sparse):
-        return jnp.moveaxis(jnp.tensordot(transition, x, (1, axis), precision="highest"), 0, axis)
-    size = len(transition.matrix)
-    entries = transition.matrix.reshape(*[1] * axis, size * size, *[1] * (x.ndim - axis - 1))
+        return jnp.moveaxis(
+            jnp.einsum("ij...,j...->i...", matrix, jnp.moveaxis(x, axis, 0), precision="highest"), 0, axis
+        )
+    entries = matrix.reshape(*[1] * axis, size * size, *[1] * (x.ndim - axis - 1 - len(lanes)), *lanes)
 
     def run(array: Array, first: int, stride: int, length: int) -> Array:
         return jax.lax.slice_in_dim(array, first, first + stride * (length - 1) + 1, max(stride, 1), axis)

@@ -14,11 +14,16 @@ def test_slicing_equals_the_matrix_product_for_any_pattern():
     matrices, x = [rng.normal(size=(6, 6)) * (pattern != 0) for pattern in patterns], rng.normal(size=(6, 6, 2))
 
     def products(matrix, pattern):
-        forms = matrix, Sparse(matrix, pattern=pattern), Sparse(matrix.T, pattern=pattern.T).T
+        forms = (
+            matrix,
+            matrix[..., None],
+            Sparse(matrix[..., None], pattern=pattern),
+            Sparse(matrix.T, pattern=pattern.T).T,
+        )
         return [apply(form, x, axis) for form in forms for axis in (0, 1)]
 
     for matrix, found in zip(matrices, jax.jit(lambda all_: [*map(products, all_, patterns)])(matrices), strict=True):
-        expected = (np.tensordot(matrix, x, 1), matrix @ x) * 3
+        expected = (np.tensordot(matrix, x, 1), matrix @ x) * 4
         for ours, theirs in zip(found, expected, strict=True):
             assert_allclose(ours, theirs, atol=1e-12)
 
