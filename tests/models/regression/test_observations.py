@@ -275,7 +275,7 @@ def kept(values=Y):
         (lambda: jb.fit(jb.BetaAutoregression(order=1), counts()), "this BetaAutoregression has no mass"),
         (lambda: jb.simulate(jb.BetaRegression(observation=jb.BetaBinomial())), "needs the number of trials"),
         (lambda: jb.simulate(jb.BetaRegression(), trials=2.5), "whole numbers"),
-        (lambda: jb.simulate(jb.DynamicBeta(), trials=2), "simulates no counts"),
+        (lambda: jb.simulate(jb.BetaAutoregression(), trials=2), "simulates no counts"),
     ],
 )
 def test_a_mismatch_is_refused(act, message):
