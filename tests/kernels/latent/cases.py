@@ -242,4 +242,6 @@ def scores(case, replicates, sampler=None, **lengths):
     carried = {name: x.astype(float) for name, x in draws.items() if name.startswith("final_") or "_factor" in name}
     draws["forecast"], draws["forecast_precision"] = forward.forecast(np.random.default_rng(2), problem, carried)
     assert set(draws) - set(carried) == set(truth)
-    return joint.scores(truth, draws, values)
+    # Beyond the origin a draw's paths and its forecast are two futures, whereas the truth has one.
+    past = jax.tree.map(lambda x: x[:, : ORIGIN + 1] if x.shape[1:2] == (TIMES,) else x, (truth, draws, values))
+    return joint.scores(*past)
