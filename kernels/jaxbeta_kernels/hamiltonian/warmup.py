@@ -19,10 +19,8 @@ _STEP_GAIN = 12  # Over the number of sweeps, that of the Robbins-Monro update o
 _FORGETTING = 4  # Over that number, the weight of a new draw. The first third of warm-up then counts for 1%.
 _METRIC_EVERY = 5
 _FIRST_SD, _FIRST_STEP = 0.1, 0.1
-_LENGTH, _LONGEST = (
-    2.4,
-    6.0,
-)  # Of a trajectory: in deviations of the parameter that the metric serves worst, and at most.
+_LENGTH = 2.0  # Of a trajectory, in deviations of the parameter that the metric serves worst.
+_LONGEST = 6.0
 _FIRST_STEPS, _MOST_STEPS = 6, 100  # Trajectories start short, since the first steps are small.
 
 _SETTLED = 0.2  # The chains' means may vary so much, as a share of a parameter's variance within a chain.

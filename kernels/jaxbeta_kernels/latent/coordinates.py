@@ -18,8 +18,7 @@ from jaxbeta_kernels.loops import lane_map
 Scalar = Float[Array, ""]
 
 _KNEE, _TYPICAL = 0.3, 0.5  # Of a deviation, as shares of its prior's scale.
-_ROOT_KNEE = 0.5  # Of the cube root of a weight. A lower one would make an outlier's coordinate stiff.
-_CENTRE, _WIDTH = 0.92, 1.15  # What undoes the knee's effect on the mean and the deviation of that root.
+_ROOT_KNEE = 0.2  # Below this, the cube root of a weight nears zero only as the inverse of its coordinate.
 
 
 def _bent(free: Array) -> tuple[Array, Array]:
@@ -76,13 +75,14 @@ def constrained(prior: ScalePrior, free: Scales, factors: Scales | None = None) 
 
 
 def _spread(white: Array, df: Array) -> tuple[Array, Array]:
-    """The cube root of a gamma weight is nearly normal (Wilson and Hilferty 1931), so that is what bends."""
+    """The cube root of a gamma weight is nearly normal (Wilson and Hilferty 1931). A hyperbola keeps it positive."""
     shape = df / 2
     variance = 1 / (9 * shape)
-    log_soft, log_slope = _bent((_CENTRE - variance + _WIDTH * jnp.sqrt(variance) * white) / _ROOT_KNEE)
-    log_weight = 3 * (log_soft + math.log(_ROOT_KNEE))
-    spread = jnp.exp(-log_weight / 2)
-    return spread, shape * (log_weight + 1 - 1 / spread**2) + log_slope + white**2 / 2
+    half = (1 - variance - _ROOT_KNEE**2 + jnp.sqrt(variance) * white) / 2
+    radius = jnp.sqrt(half**2 + _ROOT_KNEE**2)
+    root = half + radius
+    log_density = shape * (1 - root**3) + (3 * shape) * jnp.log(root) - jnp.log(radius)
+    return jax.lax.rsqrt(root**3), log_density + white**2 / 2
 
 
 def spreads(white: Float[Array, "time heavy *series"], df: Float[Array, "*series heavy"]) -> tuple[Array, Scalar]:

@@ -40,7 +40,7 @@ answer:
 start:
 """
 _OPERANDS, _RESULTS, _DATA = 72, 112, 24
-_MAPPED_VECTORS = 2  # A map has registers to spare, and a second vector fills the waits within its polynomials.
+_MANY_VECTORS = 8  # Beside so many, one that is computed twice hardly counts.
 
 _lock = threading.Lock()
 _loaded: dict[str, tuple[bytes, Any]] = {}
@@ -97,6 +97,15 @@ def _vector_bytes() -> int:
     return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
 
 
+def _width(loop: Loop, program: Program) -> int:
+    """The lanes of one turn. A map has registers to spare, and a second vector fills the waits in its polynomials."""
+    lanes = math.prod(loop.lanes)
+    width = min(_vector_bytes() // program.dtype.itemsize, 2 ** (lanes.bit_length() - 1))
+    vectors = math.ceil(lanes / width)
+    is_even = vectors % 2 == 0 or vectors > _MANY_VECTORS
+    return 2 * width if not loop.carries and is_even and lanes >= 2 * width else width
+
+
 def _source(loop: Loop, program: Program, shared: list[bool]) -> str:
     """Times in the outer loop, and vectors of lanes in the inner one.
 
@@ -104,8 +113,7 @@ def _source(loop: Loop, program: Program, shared: list[bool]) -> str:
     turn reads the carries from one buffer and writes them to another. The two take turns so as to end in the results.
     """
     lanes = math.prod(loop.lanes)
-    vectors = 1 if loop.carries else _MAPPED_VECTORS
-    width = min(vectors * _vector_bytes() // program.dtype.itemsize, 2 ** (lanes.bit_length() - 1))
+    width = _width(loop, program)
     write = Writer(program.dtype, width)
 
     def follow(pointer: str, offset: int) -> str:

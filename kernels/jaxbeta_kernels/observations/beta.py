@@ -8,14 +8,21 @@ from jaxtyping import PRNGKeyArray
 from jaxbeta_kernels import beta
 from jaxbeta_kernels.observations.base import Given, Observation, Sites
 
+_FALL, _FALL_AT = 0.036, 0.1  # The fit is within about a fifth of a from x = 0.001 up.
+_LARGEST_LOG_COUNT = 80.0  # Float32 would soon overflow.
 
-def first_shape(log_count: Sites) -> tuple[Sites, Sites]:
-    """Where a small y puts the beta's first shape a, given x = ζ y (1 − y): 1 / a, and log(a / x).
 
-    The likelihood peaks where ψ(a) = log x, which is close to 1 / a = log(1 + 1 / x) for every x.
+def first_shape(log_count: Sites, factor: Sites | float = 1.0) -> tuple[Sites, Sites]:
+    """Where a small y puts the first shape a, and log(a / x), given x = ζ y (1 − y) = `factor` × exp(`log_count`).
+
+    The likelihood peaks where ψ(a) = log x. So a − x is a half for large x, and falls slowly toward zero. A rational
+    fit to that has a derivative with no logarithm in it.
     """
-    inverse = -beta.log_shares(log_count)[0]
-    return inverse, jnp.where(inverse < 0.2, inverse * (0.5 + inverse / 24), -jnp.log(inverse) - log_count)
+    count = factor * jnp.exp(jnp.minimum(log_count, _LARGEST_LOG_COUNT))
+    above = 0.5 - _FALL / (_FALL_AT + count)
+    ratio = above / jnp.maximum(count, 1)
+    series = ratio * (1 - ratio * (0.5 - ratio / 3))
+    return count + above, jnp.where(count > 5, series, jnp.log((count + above) / factor) - log_count)
 
 
 class Beta(Observation):
@@ -39,5 +46,7 @@ class Beta(Observation):
         return beta.scoring(given.predictor, given.log_precision, gap)
 
     def peak(self, value: Sites, given: Given) -> tuple[Sites, Sites]:
-        inverse, excess = first_shape(given.log_precision + sum(beta.log_shares(value)))
-        return -jnp.tanh(value / 2) * excess, 1 / inverse + 0.5
+        odds = jnp.exp(-jnp.abs(value))
+        larger = 1 / (1 + odds)
+        shape, excess = first_shape(given.log_precision - jnp.abs(value), larger**2)
+        return jnp.sign(value) * (odds - 1) * larger * excess, shape + 0.5

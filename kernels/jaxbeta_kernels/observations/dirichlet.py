@@ -53,8 +53,8 @@ class Share(Observation):
         return 0.5 - shape * gap - stirling_slope(log_shape), 0.5 + shape + stirling_curvature(log_shape)
 
     def peak(self, value: Sites, given: Given) -> tuple[Sites, Sites]:
-        inverse, excess = first_shape(value + given.log_precision)
-        return excess, 1 / inverse + 0.5
+        shape, excess = first_shape(value + given.log_precision)
+        return excess, shape + 0.5
 
 
 def log_density(log_y: Parts, predictor: Parts, log_precision: Times) -> Times:
