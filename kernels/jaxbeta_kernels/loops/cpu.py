@@ -40,7 +40,6 @@ answer:
 start:
 """
 _OPERANDS, _RESULTS, _DATA = 72, 112, 24
-_MANY_VECTORS = 8  # Beside so many, one that is computed twice hardly counts.
 
 _lock = threading.Lock()
 _loaded: dict[str, tuple[bytes, Any]] = {}
@@ -98,12 +97,11 @@ def _vector_bytes() -> int:
 
 
 def _width(loop: Loop, program: Program) -> int:
-    """The lanes of one turn. A map has registers to spare, and a second vector fills the waits in its polynomials."""
-    lanes = math.prod(loop.lanes)
-    width = min(_vector_bytes() // program.dtype.itemsize, 2 ** (lanes.bit_length() - 1))
-    vectors = math.ceil(lanes / width)
-    is_even = vectors % 2 == 0 or vectors > _MANY_VECTORS
-    return 2 * width if not loop.carries and is_even and lanes >= 2 * width else width
+    """The lanes of one turn. A map has registers to spare, and further vectors fill the waits in its polynomials."""
+    lanes, vector = math.prod(loop.lanes), _vector_bytes() // program.dtype.itemsize
+    if loop.carries:
+        return min(vector, 2 ** (lanes.bit_length() - 1))
+    return lanes if lanes <= 3 * vector else 2 * vector
 
 
 def _source(loop: Loop, program: Program, shared: list[bool]) -> str:
