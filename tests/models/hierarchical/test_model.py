@@ -177,7 +177,7 @@ SET_OFFSETS = jb.Offsets(initial_sd=1, evolution=jb.Fixed(0))
 
 
 def mean_of(components):
-    return jb.HierarchicalBeta(components, jb.Static(initial_sd=2))
+    return jb.HierarchicalBeta(components, jb.Static(initial_sd=2), observation=jb.Beta())
 
 
 @pytest.mark.parametrize(
