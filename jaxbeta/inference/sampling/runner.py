@@ -32,7 +32,7 @@ from jaxbeta.inference.settings import Settings
 CALL_SECONDS, LEG_SECONDS = 0.25, 3.0
 """A call should be long enough to hide its overhead, and a leg of many calls short enough to answer Ctrl-C."""
 
-_LONGER, _MOST_STAGES = 1.5, 7  # A warm-up that has not settled grows by half, to eleven times its first length.
+_MOST_STAGES = 4  # A warm-up that has not settled doubles, up to eight times its first length.
 _LARGE_GIGABYTES = 0.5
 _MOST_CHAINS = 2**20
 
@@ -148,7 +148,7 @@ class _Driver:
     def _stages(self) -> list[int]:
         """The sweeps after which warm-up may end. Sampling takes its keys from the last on, however soon it begins."""
         lengthens = self.task.lengthens and "tuning.settled" in self.run.leaves
-        return [round(self.task.warmup * _LONGER**stage) for stage in range(_MOST_STAGES if lengthens else 1)]
+        return [self.task.warmup * 2**stage for stage in range(_MOST_STAGES if lengthens else 1)]
 
     def _warm_up(self) -> None:
         """After each stage, chains that were left behind join their leaders, and the jobs that have settled stop."""

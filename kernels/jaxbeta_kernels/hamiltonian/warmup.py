@@ -15,15 +15,18 @@ Scalar = Float[Array, ""]
 
 _ACCEPTANCE = 0.8
 _APPROACH = 30  # The sweeps in which each chain finds its way to the bulk, with a step size of its own.
-_STEP_GAIN = 12  # Over the number of sweeps, that of the Robbins-Monro update of the log step size.
-_FORGETTING = 4  # Over that number, the weight of a new draw. The first third of warm-up then counts for 1%.
+_FORGETTING = 4  # Over the number of sweeps, the weight of a new draw in the approximation, and in the first window.
+# The moments start anew after these sweeps, or the steep gradients on the way in would shrink the metric for long.
+_WINDOWS = (0, 37, 75, 150, 300, 600)
+_SHORTEST_WINDOW = 15  # Until a later window has so many sweeps, the metric stays as it is.
+_STEP_GAIN = 6  # Over the sweeps of a window and a few more, that of the Robbins-Monro update of the log step size.
 _METRIC_EVERY = 5
 _FIRST_SD, _FIRST_STEP = 0.1, 0.1
 _LENGTH = 2.0  # Of a trajectory, in deviations of the parameter that the metric serves worst.
 _LONGEST = 6.0
 _FIRST_STEPS, _MOST_STEPS = 6, 100  # Trajectories start short, since the first steps are small.
 
-_SETTLED = 0.2  # The chains' means may vary so much, as a share of a parameter's variance within a chain.
+_SETTLED = 0.25  # The chains' means may vary so much, as a share of a parameter's variance within a chain.
 _FEWEST_DRAWS = 400  # Of all chains together, for a metric to rest on.
 _STANDARD_ERRORS = 4.0  # By which a chain's mean log density must fall short for it to be left behind.
 
@@ -109,22 +112,29 @@ def adapted(
 ) -> Tuning:
     """The tuning after one more sweep, which ended at `position` and gave this term of the `approximation`."""
     age = sweep.astype(acceptance.dtype) + 1
-    rate = jnp.minimum(_FORGETTING / age, 1 / _FORGETTING)
+    forgetting = jnp.minimum(_FORGETTING / age, 1 / _FORGETTING)
+    starts = jnp.asarray(_WINDOWS, age.dtype)
+    window = age - jnp.where(starts < age, starts, 0).max()
+    rate = jnp.where(window == age, forgetting, 1 / window)
 
-    log_step = jnp.log(tuning.step) + (acceptance - _ACCEPTANCE) * jnp.where(age < _APPROACH, 2, _STEP_GAIN / age)
+    gain = jnp.where(age < _APPROACH, 2, _STEP_GAIN / (window + _STEP_GAIN))
+    log_step = jnp.log(tuning.step) + gain * (acceptance - _ACCEPTANCE)
     log_step = jnp.minimum(log_step, 0)
     common_step = jnp.exp(pool.mean(log_step))
     height = evaluation.log_weight - squares(position.white) / 2
     tuning = tuning._replace(
         step=jnp.where(age < _APPROACH, jnp.exp(log_step), common_step),
         steps=jnp.minimum(tuning.length / common_step, jnp.minimum(_FIRST_STEPS + age / 3, _MOST_STEPS)),
-        approximation=jax.tree.map(lambda x, new: x + rate * (new - x), tuning.approximation, pool.mean(approximation)),
+        approximation=jax.tree.map(
+            lambda x, new: x + forgetting * (new - x), tuning.approximation, pool.mean(approximation)
+        ),
         draws=tuning.draws.after(metric.located(tuning.factors, position.shared, position.series), rate),
         gradients=tuning.gradients.after(evaluation.gradient, rate),
         heights=tuning.heights.after(height[None], rate),
     )
 
-    return jax.lax.cond((sweep + 1) % _METRIC_EVERY == 0, lambda: _reviewed(tuning, age, rate, pool), lambda: tuning)
+    is_due = ((sweep + 1) % _METRIC_EVERY == 0) & ((window == age) | (window >= _SHORTEST_WINDOW))
+    return jax.lax.cond(is_due, lambda: _reviewed(tuning, age, rate, pool), lambda: tuning)
 
 
 def _reviewed(tuning: Tuning, age: Scalar, rate: Scalar, pool: Pool) -> Tuning:
@@ -141,7 +151,7 @@ def _reviewed(tuning: Tuning, age: Scalar, rate: Scalar, pool: Pool) -> Tuning:
 
     ratios = jax.tree.map(lambda x, y: (metric.diagonal(x) / metric.diagonal(y)).max(initial=0), between, within)
     settled = (jnp.maximum(*ratios) < _SETTLED) & (age * pool.size >= _FEWEST_DRAWS)
-    # The running means have a variance of rate / 2 times a draw's, twice that apart, and twice again for their memory.
-    error = jnp.sqrt(2 * rate * pool.mean(tuning.heights.covariance[0, 0]))
+    # A mean's variance is `rate` times a draw's. It is doubled for a difference, and again for the chains' memory.
+    error = jnp.sqrt(4 * rate * pool.mean(tuning.heights.covariance[0, 0]))
     leader = pool.leader(tuning.heights.mean[0], _STANDARD_ERRORS * error)
     return tuning._replace(length=length, factors=factors, settled=settled, leader=leader)
