@@ -18,6 +18,7 @@ _LARGEST_LOGIT = 15.0  # A value that all but rounds to a bound says little of w
 _USUAL_CHANGE, _LARGEST_CHANGE = 0.1, 2.0  # Of the links, for a series that shows none and for a very noisy one.
 # The observation's own deviation at the knee of its coordinate and at the start, as shares of the series' changes.
 _KNEE, _START = 0.2, 0.3
+_MOVING_KNEE = 0.05  # A moving dispersion has a longer tail below its knee, which a lower knee makes shorter.
 
 
 class Approximation(NamedTuple):
@@ -46,7 +47,7 @@ def first_approximation(problem: Problem) -> tuple[Approximation, BySeries]:
     change = math.sqrt(math.pi / 2) * average(jnp.abs(jnp.diff(links, axis=0)), pairs)
     change = jnp.where(change > 0, jnp.minimum(change, _LARGEST_CHANGE), _USUAL_CHANGE)
     log_spread = average(jnp.add(*log_shares(links)), sites.observed) * is_rate
-    log_knee = log_spread + 2 * jnp.log(_KNEE * change)
+    log_knee = log_spread + 2 * jnp.log((_KNEE if problem.static_precision else _MOVING_KNEE) * change)
     level = log_spread + 2 * jnp.log(_START * change)
     if problem.static_precision:
         mean, sd = problem.static_prior
