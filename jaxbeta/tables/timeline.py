@@ -106,7 +106,7 @@ def period_starts(dates: pd.DatetimeIndex, frequency: str | None, origin: Any = 
         return dates
     first = np.datetime64(step.base.rollback(dates.min().normalize()) if origin is None else origin, "M")
     months = dates.to_numpy("datetime64[M]")
-    return pd.DatetimeIndex(months - (months - first).astype(int) % (step.n * MONTHS_IN[unit])).as_unit("us")
+    return pd.DatetimeIndex(months - (months - first) % np.timedelta64(step.n * MONTHS_IN[unit], "M")).as_unit("us")
 
 
 def join(earlier: pd.Index, later: pd.Index, frequency: str | None, own: str | None) -> tuple[pd.Index, np.ndarray]:

@@ -41,7 +41,7 @@ def device(monkeypatch):
     monkeypatch.setattr(lanes, "in_use", lambda: (types.SimpleNamespace(platform="gpu"),))
     run = Program.__call__
 
-    def install(room, after=0, fail=lambda: jnp.zeros(2**60, np.int8).block_until_ready()):
+    def install(room, after=0, fail=lambda: jnp.zeros(2**49, np.int8).block_until_ready()):
         widths = []
 
         def call(program, words, *others):

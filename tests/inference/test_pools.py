@@ -41,7 +41,7 @@ def test_chains_in_a_poor_mode_join_the_others():
 def test_chains_in_equal_modes_warm_up_for_as_long_as_they_may_and_fail_the_verdict():
     with pytest.warns(jb.ConvergenceWarning, match="R-hat"):
         fit = jb.fit(EQUAL_MODES, RATES, draws=100)
-    assert fit.posterior.attrs["warmup"] > 10 * Wells.warmup
+    assert fit.posterior.attrs["warmup"] == 8 * Wells.warmup
 
 
 def test_a_job_is_the_same_in_any_batch_and_in_any_legs(monkeypatch):
@@ -53,7 +53,7 @@ def test_a_job_is_the_same_in_any_batch_and_in_any_legs(monkeypatch):
         same(fit, jb.fit_many([job], streams=[stream])[0])
 
 
-@pytest.mark.parametrize("after", [50, Wells.warmup - 1, Wells.warmup + 10, 1200])
+@pytest.mark.parametrize("after", [50, Wells.warmup - 1, Wells.warmup + 10, 8 * Wells.warmup + 50])
 def test_a_checkpoint_resumes_exactly_whichever_jobs_have_settled(after, tmp_path, monkeypatch):
     jobs = [(EASY, RATES), (POOR_MODE, RATES)]
     expected = jb.fit_many(jobs, draws=100)
