@@ -47,7 +47,7 @@ def cost(arguments: Sequence[str], cache: Path, release: Path | None = None, lim
         try:
             done = python(["-c", _SCRIPT, str(round(limit or 0)), "fit", *arguments, "--out", scratch], cache, release)
         except RuntimeError:
-            if limit and _children_seconds() - before >= limit - 1:
+            if limit and _children_seconds() - before >= 0.9 * limit:  # The limit counts by a coarser clock.
                 return Cost(limit, stopped=True)
             raise
         seconds = _children_seconds() - before

@@ -32,7 +32,7 @@ def chart() -> Figure:
     left.set_title("Less forecast error (CRPS) than\nthe average of ETS, ARIMA and Theta", loc="left", size=10)
     bars = right.barh(names, [number(waits[name]) for name in names], 0.6, color="0.6")
     right.bar_label(bars, [waits[name] for name in names], padding=3)
-    right.set_title("Time to a converged fit on two cores,\nwith compilation", loc="left", size=10)
+    right.set_title("Processor time to a converged fit,\nwith compilation", loc="left", size=10)
     for axes in left, right:
         axes.spines[["top", "right", "bottom"]].set_visible(False)
         axes.set_xticks([])
