@@ -95,7 +95,8 @@ class SmoothMixture(Mixture):
         return found
 
     def _sample(self) -> Samples:
-        return expit(self._logits)
+        """A beta has no mass on a bound, so a draw that is nearer to one than any double is rounded inward."""
+        return np.clip(expit(self._logits), np.nextafter(0, 1), np.nextafter(1, 0))
 
     def _component_cdf(self, values: np.ndarray, given: Given) -> np.ndarray:
         return beta.cdf(values, given.predictor, given.log_precision)
