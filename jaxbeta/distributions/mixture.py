@@ -95,8 +95,9 @@ class SmoothMixture(Mixture):
         return found
 
     def _sample(self) -> Samples:
-        """A beta has no mass on a bound, so a draw that is nearer to one than any double is rounded inward."""
-        return np.clip(expit(self._logits), np.nextafter(0, 1), np.nextafter(1, 0))
+        """A beta has no mass on a bound, so a draw is rounded inward, unless even its mean rounds to the bound."""
+        mean = expit(self.given.predictor, dtype=float)
+        return np.clip(expit(self._logits), np.minimum(mean, np.nextafter(0, 1)), np.maximum(mean, np.nextafter(1, 0)))
 
     def _component_cdf(self, values: np.ndarray, given: Given) -> np.ndarray:
         return beta.cdf(values, given.predictor, given.log_precision)
